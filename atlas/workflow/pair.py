@@ -19,10 +19,9 @@ from atlas.io.headers import Header, Source, open_image
 from atlas.io.images import read_image, read_labels, write_image
 from atlas.io.itk import write_field
 from atlas.io.text import suggestion
-from atlas.registration import methods, quality
+from atlas.registration import immersion, methods, quality
 from atlas.registration.affine import align
 from atlas.registration.pair import Pair
-from atlas.registration.pairing import pair_up, working_grid
 from atlas.registration.settings import Settings
 from atlas.registration.similarity import SIMILARITIES
 from atlas.release.outputs import json_bytes, output_folder
@@ -115,8 +114,8 @@ def _prepared(role: str, image: Source, mask: Source | None) -> tuple[Image, Ima
 def _register(fixed: Image, moving: Image, settings: Settings) -> tuple[Transform, Transform, dict[str, Any]]:
     """The forward and inverse maps, and what `result.json` says of the fit."""
     matrix = align(fixed, moving)
-    images = pair_up(fixed, moving, matrix, working_grid(fixed))
-    facts: dict[str, Any] = {"affine": matrix.tolist()}
+    images = immersion.paired(fixed, moving, matrix)
+    facts: dict[str, Any] = {"affine": matrix.tolist(), "immersed": len(images.weights) > 1}
     if settings.method == "shooting":
         velocity, facts["logarithm_error_mm"] = _shoot(images, settings)
     else:
@@ -169,6 +168,6 @@ def _write(
 
 
 def _rounded(displacement: Field) -> Field:
-    """To a power of two below a thousandth of a voxel, which halves the file."""
+    """In place, to a power of two below a thousandth of a voxel, which halves the file."""
     step = 2.0 ** np.floor(np.log2(displacement.grid.spacing.min() / 1000))
-    return Field((displacement.vectors / step).round_().mul_(step), displacement.grid)
+    return Field(displacement.vectors.div_(step).round_().mul_(step), displacement.grid)

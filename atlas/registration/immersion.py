@@ -1,0 +1,46 @@
+"""A second view of stripped brains, in which their masks make no edge.
+
+A brain lies in fluid, and a mask keeps as much of that as there happens to be. Where fluid is bright, as in
+T2w, the mask's edge is the strongest in the image. It would hold the cortex of a brain with little fluid to
+the outline of one with much. With the background made as bright as fluid, cortex meets cortex.
+"""
+
+import numpy as np
+import torch
+
+from atlas.geometry.image import Image
+from atlas.ops import filters
+from atlas.registration.pair import Pair
+from atlas.registration.pairing import pair_up, working_grid
+
+_WEIGHTS = (1.0, 2.0)  # of the image as it is, which keeps the outlines together, and of the immersed one
+_LEAST_BACKGROUND = 0.1  # the share of exact zeros in the box around a stripped brain
+
+
+def paired(fixed: Image, moving: Image, matrix: np.ndarray) -> Pair:
+    """As `pair_up` on the working grid, with the immersed view as a second channel if both have one."""
+    grid, ours, theirs = working_grid(fixed), fluid_level(fixed), fluid_level(moving)
+    if ours is None or theirs is None:
+        return pair_up(fixed, moving, matrix, grid)
+    return pair_up(immersed(fixed, ours), immersed(moving, theirs), matrix, grid, _WEIGHTS)
+
+
+def fluid_level(image: Image) -> float | None:
+    """The intensity of fluid in a normalised scalar image, if it is stripped and its fluid is bright.
+
+    Fluid is taken to be the longer tail of the intensities inside the brain.
+    """
+    step = max(1, round((image.data.numel() / 200_000) ** (1 / 3)))
+    sample = image.data[::step, ::step, ::step]
+    background = sample == 0
+    values = sample[~filters.dilate(background, 1)].cpu().numpy()  # the outermost voxels are partly empty
+    if background.float().mean() < _LEAST_BACKGROUND or not values.size:
+        return None
+    darkest, typical, fluid, brightest = np.percentile(values, [2, 50, 95, 98])
+    return float(fluid) if brightest - typical > typical - darkest else None
+
+
+def immersed(image: Image, level: float) -> Image:
+    """Two channels: the image, and a copy whose background and outermost voxels have the value `level`."""
+    outside = filters.window_mean((image.data == 0).float(), 1).mul_(3).clamp_(max=1)
+    return Image(torch.stack([image.data, image.data + outside * (level - image.data)], -1), image.grid)
