@@ -16,6 +16,7 @@ import typer
 
 from atlas.errors import InputError, RunError
 from atlas.version import __version__
+from atlas.workflow.execution.process import tune
 
 # Each is the function NAME in the module atlas.cli.NAME. `--help` lists them in this order.
 COMMANDS = [
@@ -103,19 +104,20 @@ def main() -> None:
     # Idle threads of OpenMP and OpenBLAS spin while the kernels work. Our matrices are too small for threads.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    statuses: list[int] = []
-    atexit.register(_leave, statuses)  # registered before the libraries' handlers, it runs after them
+    tune()
+    status = None
+
+    @atexit.register  # registered before the libraries' handlers, it runs after them
+    def leave() -> None:
+        """After an orderly end, skip Python's unloading of torch, a tenth of a short command's time."""
+        if isinstance(status, int):
+            with suppress(OSError, ValueError):
+                sys.stdout.flush()
+                sys.stderr.flush()
+                os._exit(status)
+
     try:
         app(prog_name="atlas")
     except SystemExit as ending:
-        statuses += [ending.code] if isinstance(ending.code, int) else []
+        status = ending.code
         raise
-
-
-def _leave(statuses: list[int]) -> None:
-    """After an orderly end, skip Python's unloading of torch, which is a tenth of a short command's time."""
-    with suppress(OSError, ValueError):
-        for status in statuses:
-            sys.stdout.flush()
-            sys.stderr.flush()
-            os._exit(status)

@@ -100,9 +100,13 @@ def _inflate(proxy: Any) -> np.ndarray:
 
 def write_image(path: Path | str, array: np.ndarray, grid: Grid, *, intent: str = "none") -> None:
     """Write `nifti_image`, whole or not at all. Equal input gives equal bytes."""
-    content = nifti_image(array, grid, intent=intent).to_bytes()
-    with atomic(path) as temporary:
-        temporary.write_bytes(igzip.compress(content, 1, mtime=0) if str(path).endswith(".gz") else content)
+    image = nifti_image(array, grid, intent=intent)
+    with atomic(path) as temporary, temporary.open("wb") as file:
+        if str(path).endswith(".gz"):
+            with igzip.IGzipFile("", "wb", 1, file, mtime=0) as compressed:
+                image.to_stream(compressed)
+        else:
+            image.to_stream(file)
 
 
 def nifti_image(array: np.ndarray, grid: Grid, *, intent: str = "none") -> nib.Nifti1Image:

@@ -11,8 +11,6 @@ import psutil
 
 _PATIENCE = 3.0  # seconds
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS")}
-# Have glibc reuse freed volumes. By default it returns them to the system and faults them in afresh.
-_MALLOC = {"MALLOC_ARENA_MAX": "1", "MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**40)}
 
 _spare: ContextVar[subprocess.Popen[bytes] | None] = ContextVar("supervisor", default=None)
 
@@ -42,7 +40,7 @@ def launch() -> subprocess.Popen[bytes]:
         ],
         stdin=subprocess.PIPE,
         stdout=subprocess.DEVNULL,
-        env=_MALLOC | dict(os.environ) | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        env=dict(os.environ) | _ONE_THREAD | {"PYTHONPATH": os.pathsep.join(sys.path)},
         start_new_session=True,  # Ctrl-C is for this process to handle
     )
 

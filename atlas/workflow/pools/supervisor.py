@@ -20,6 +20,7 @@ from importlib import import_module
 from multiprocessing.connection import wait
 from typing import Any
 
+from atlas.workflow.execution.process import tune
 from atlas.workflow.pools.resources import Seat
 
 _PRELOAD = ("atlas.workflow.stages.sequence", "distributed")
@@ -37,6 +38,7 @@ class Crew:
 
 def main(parent: int) -> None:
     _die_with(parent)
+    tune()
     gc.disable()  # imports make no garbage, and collections would take a tenth of their time
     for name in _PRELOAD:
         import_module(name)
