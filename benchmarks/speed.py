@@ -2,7 +2,8 @@
 
     python -m benchmarks.speed FOLDER [PART]... [--tools NAME...]
 
-The parts are `template` (ixi/small.tsv without ages), `adult-pairs`, `fetal-pairs`, `workers` and `start-up`.
+The parts are `template` (ixi/small.tsv without ages), `adult-pairs`, `fetal-pairs`, `held-out-fetal-pairs`,
+`workers` and `start-up`. The tools take turns on each pair, so that a drift in the machine's speed meets all.
 ANTsPy needs an environment of its own: name its interpreter in ANTS_PYTHON. Every tool's transforms are
 applied to the labels by SimpleITK, after the clock has stopped.
 """
@@ -10,6 +11,10 @@ applied to the labels by SimpleITK, after the clock has stopped.
 import argparse
 import os
 import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +27,10 @@ from benchmarks.timing import ATLAS, Cost, run
 TOOLS = ("atlas", "greedy-default", "greedy-light", "ants")
 PEERS = Path(__file__).parent / "peers"
 FETAL_PAIRS = ((1, 4), (4, 8), (7, 10), (11, 14))  # rows from 0: weeks 22-25, 25-28, 27-30 and 31-34
-HEADER = ["Tool", "Seconds", "Core-seconds", "Peak MB", "Dice", "Folded voxels", "SD of log Jacobian"]
+HELD_OUT_FETAL_PAIRS = ((1, 5), (3, 7), (5, 8), (10, 13))  # weeks 22-25, 24-27, 25-28 and 30-33
+HEADER = ["Tool", "Seconds", "Core-seconds", "Dice", "Folded voxels", "SD of log Jacobian", "Peak MB"]
+
+Job = Callable[[str, Path], "Outcome"]  # of a tool, in a folder
 
 
 def run_peer(tool: str, job: str, images: list[Path], out: Path) -> tuple[Cost, list[Path]]:
@@ -52,48 +60,65 @@ def whole_transform(folder: Path, n: int) -> Path:
     return folder / f"{n}.whole.nii"
 
 
-def row(tool: str, costs: list[Cost], dice: float, fields: list[scoring.Regularity]) -> list[object]:
-    seconds = np.mean([(cost.seconds, cost.core_seconds) for cost in costs], axis=0)
+@dataclass(frozen=True)
+class Outcome:
+    cost: Cost
+    dice: float
+    fields: list[scoring.Regularity]
+
+
+def row(tool: str, outcomes: list[Outcome]) -> list[object]:
+    means = np.mean([(each.cost.seconds, each.cost.core_seconds, each.dice) for each in outcomes], axis=0)
+    fields = [field for each in outcomes for field in each.fields]
     folded, spread = sum(field.folded for field in fields), np.mean([field.log_spread for field in fields])
-    return [tool, *seconds, round(max(cost.memory for cost in costs)), dice, folded, spread]
+    return [tool, *means, folded, spread, round(max(each.cost.memory for each in outcomes))]
 
 
-def template(tool: str, out: Path, table: str = "ixi/small.tsv") -> list[object]:
+def template(tool: str, out: Path) -> Outcome:
+    table = scoring.data_folder() / "ixi/small.tsv"
     scans = scoring.read_rows(table)
     if tool == "atlas":
-        cost = run([*ATLAS, "build", scoring.data_folder() / table, "--out", out, "--set", "age_column=none"])
+        cost = run([*ATLAS, "build", table, "--out", out, "--set", "age_column=none"])
         atlas.export(out, out / "fields", workers=1)
         fields = [out / "fields" / f"{scan['id']}_to-atlas.nii.gz" for scan in scans]
     else:
         cost, fields = run_peer(tool, "template", [scan["T1w"] for scan in scans], out)
     labels = [scoring.resample_labels(scan["dseg"], field) for scan, field in zip(scans, fields, strict=True)]
     regularity = [scoring.regularity(field, brain > 0) for field, brain in zip(fields, labels, strict=True)]
-    return row(tool, [cost], scoring.group_dice(labels), regularity)
+    return Outcome(cost, scoring.group_dice(labels), regularity)
 
 
-def pairs(tool: str, out: Path, scans: list[tuple[dict, dict]], channel: str) -> list[object]:
-    costs, overlaps, regularity = [], [], []
-    for n, (fixed, moving) in enumerate(scans):
-        images, folder = [fixed[channel], moving[channel]], out / str(n)
-        if tool == "atlas":
-            cost, field = run([*ATLAS, "pair", *images, "--out", folder]), folder / "forward.nii.gz"
-        else:
-            cost, [field] = run_peer(tool, "pair", images, folder)
-        truth = scoring.read_array(fixed["dseg"])
-        costs.append(cost)
-        overlaps.append(scoring.dice(scoring.resample_labels(moving["dseg"], field), truth))
-        regularity.append(scoring.regularity(field, truth > 0))
-    return row(tool, costs, float(np.mean(overlaps)), regularity)
+def pair(fixed: dict, moving: dict, channel: str, tool: str, out: Path) -> Outcome:
+    images = [fixed[channel], moving[channel]]
+    if tool == "atlas":
+        cost, field = run([*ATLAS, "pair", *images, "--out", out]), out / "forward.nii.gz"
+    else:
+        cost, [field] = run_peer(tool, "pair", images, out)
+    truth = scoring.read_array(fixed["dseg"])
+    dice = scoring.dice(scoring.resample_labels(moving["dseg"], field), truth)
+    return Outcome(cost, dice, [scoring.regularity(field, truth > 0)])
 
 
-def adult_pairs(tool: str, out: Path) -> list[object]:
-    scans = scoring.read_rows("ixi/small.tsv")
-    return pairs(tool, out, list(zip(scans[::2], scans[1::2], strict=True)), "T1w")
+def comparisons() -> dict[str, list[Job]]:
+    adults, fetal = scoring.read_rows("ixi/small.tsv"), scoring.read_rows("fetal-sba/cohort.tsv")
+
+    def fetal_pairs(rows: tuple[tuple[int, int], ...]) -> list[Job]:
+        return [partial(pair, fetal[older], fetal[younger], "T2w") for younger, older in rows]
+
+    return {
+        "template": [template],
+        "adult-pairs": [partial(pair, *two, "T1w") for two in zip(adults[::2], adults[1::2], strict=True)],
+        "fetal-pairs": fetal_pairs(FETAL_PAIRS),
+        "held-out-fetal-pairs": fetal_pairs(HELD_OUT_FETAL_PAIRS),
+    }
 
 
-def fetal_pairs(tool: str, out: Path) -> list[object]:
-    scans = scoring.read_rows("fetal-sba/cohort.tsv")
-    return pairs(tool, out, [(scans[older], scans[younger]) for younger, older in FETAL_PAIRS], "T2w")
+def compare(jobs: list[Job], tools: list[str], out: Path) -> None:
+    outcomes: dict[str, list[Outcome]] = {tool: [] for tool in tools}
+    for (n, job), tool in product(enumerate(jobs), tools):
+        outcomes[tool].append(outcome := job(tool, out / tool / str(n)))
+        print(f"{n} {tool}: {outcome.cost.core_seconds:.1f} core-s, Dice {outcome.dice:.4f}", file=sys.stderr)
+    scoring.print_table(HEADER, (row(tool, outcomes[tool]) for tool in tools))
 
 
 def workers(out: Path) -> None:
@@ -117,27 +142,26 @@ def start_up(out: Path) -> None:
     scoring.print_table(["", "Seconds"], rows)
 
 
-COMPARISONS = {"template": template, "adult-pairs": adult_pairs, "fetal-pairs": fetal_pairs}
 OURS = {"workers": workers, "start-up": start_up}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path, help="a new folder to work in")
-    parser.add_argument("parts", nargs="*", default=[*COMPARISONS, *OURS])
+    parser.add_argument("parts", nargs="*")
     parser.add_argument("--tools", nargs="+", choices=TOOLS, default=TOOLS)
-    options = parser.parse_args()
+    options, jobs = parser.parse_args(), comparisons()
+    if unknown := set(options.parts) - {*jobs, *OURS}:
+        parser.error(f"there is no part {', '.join(sorted(unknown))}")
     options.folder.mkdir(parents=True)
-    for warm_up in (template, adult_pairs):  # so that no timed run compiles
-        warm_up("atlas", options.folder / "warm-up" / warm_up.__name__)
-    for part in options.parts:
-        print(f"\n{part}\n")
+    for part in jobs:  # so that no timed run compiles
+        jobs[part][0]("atlas", options.folder / "warm-up" / part)
+    for part in options.parts or [*jobs, *OURS]:
+        print(f"\n{part}\n", flush=True)
         if part in OURS:
             OURS[part](options.folder / part)
         else:
-            scoring.print_table(
-                HEADER, (COMPARISONS[part](t, options.folder / part / t) for t in options.tools)
-            )
+            compare(jobs[part], options.tools, options.folder / part)
 
 
 if __name__ == "__main__":
