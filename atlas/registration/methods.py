@@ -19,14 +19,16 @@ METHODS = ("svffd", "demons", "shooting")  # each a module here with a `register
 
 
 def register(pair: Pair, settings: Settings, initial: Field | None = None) -> Field:
-    """The velocity v for which moving∘exp(v) matches fixed, refined from `initial` (on any grid).
-
-    From a cold start, a large image gets coarser levels than `settings` lists.
-    """
+    """The velocity v for which moving∘exp(v) matches fixed, refined from `initial` (on any grid)."""
     if initial is None and settings.iterations[0]:
-        missing = pyramid_depth(pair.grid) - len(settings.iterations)
-        settings = replace(settings, iterations=settings.iterations[:1] * missing + settings.iterations)
+        settings = for_cold_start(settings, pair.grid)
     return import_module(f"atlas.registration.{settings.method}").register(pair, settings, initial)
+
+
+def for_cold_start(settings: Settings, grid: Grid) -> Settings:
+    """With the coarsest level repeated as often as a large image needs."""
+    missing = pyramid_depth(grid) - len(settings.iterations)
+    return replace(settings, iterations=settings.iterations[:1] * missing + settings.iterations)
 
 
 def pyramid_depth(grid: Grid) -> int:

@@ -20,7 +20,7 @@ from atlas.registration.settings import Settings
 _SAME_POSE = np.radians(30)
 _IN_DOUBT = 2.0  # times the least affine cost
 _MOST_TRIALS = 4
-_SAME_CONTRAST = 0.6  # mean local correlation
+_RELIABLE = 0.6  # mean local correlation
 _TRIAL = Settings(iterations=(15, 10))
 _LOYALTY = 0.9  # another pose must leave less than this share of the given one's misfit
 
@@ -50,7 +50,7 @@ class Trial:
 
     def is_reliable(self) -> bool:
         """Whether the images share a contrast. If not, the trial ranks poses well, but its map is biased."""
-        return agreement(self.pair, self.velocity) > _SAME_CONTRAST
+        return agreement(self.pair, self.velocity) > _RELIABLE
 
     def whole(self) -> np.ndarray:
         """The affine map that is nearest, within the anatomy, to the matrix and the deformation together."""
@@ -75,7 +75,7 @@ def choose(fixed: Image, moving: Image, fits: np.ndarray, given: np.ndarray) -> 
         left = 1 - agreement(trial.pair, trial.velocity, squared=True)
         return left * _LOYALTY if _alike(affine.nearest_rotation(trial.matrix[:3, :3]), turn) else left
 
-    return min(map(attempt, fits), key=misfit)
+    return min(map(attempt, fits), key=misfit) if len(fits) > 1 else attempt(fits[0])
 
 
 def _alike(a: np.ndarray, b: np.ndarray) -> bool:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -130,8 +129,7 @@ def _shoot(images: Pair, settings: Settings) -> tuple[Field, dict[str, float]]:
     """As `methods.register`, and the error of taking the logarithm."""
     from atlas.registration import shooting
 
-    coarser = settings.iterations[:1] * (methods.pyramid_depth(images.grid) - len(settings.iterations))
-    shot = shooting.match(images, replace(settings, iterations=coarser + settings.iterations))
+    shot = shooting.match(images, methods.for_cold_start(settings, images.grid))
     velocity = shot.logarithm()
     return velocity, quality.logarithm_error(velocity, shot.displacement, images.region(0) > 0)
 
