@@ -9,8 +9,6 @@ from atlas.geometry.grid import Grid
 from atlas.io.headers import Source, load_image
 from atlas.io.images import voxels, write_image
 
-_RAS_LPS = np.array([-1, -1, 1], np.float32)
-
 
 def write_field(path: Path | str, vectors: np.ndarray, grid: Grid) -> None:
     """Write displacements (X, Y, Z, 3) in RAS mm that lie on `grid`.
@@ -18,7 +16,10 @@ def write_field(path: Path | str, vectors: np.ndarray, grid: Grid) -> None:
     ITK takes a field on one slice for 2D, and then needs two components. So the third is left out if
     the slice is axial and moves within its plane.
     """
-    stored = np.asarray(vectors, np.float32) * _RAS_LPS
+    stored = np.empty(vectors.shape, np.float32, order="F")  # the file's order
+    for j in range(stored.shape[1]):  # plane by plane, the transposition stays in the cache
+        stored[:, j] = vectors[:, j]
+    stored[..., :2] *= -1
     is_axial = grid.shape[2] == 1 and np.abs(grid.affine[2, :2]).max() < 1e-5 * grid.spacing[:2].min()
     if is_axial and np.ptp(stored[..., 2]) < 1e-3:
         stored = stored[..., :2]
@@ -32,4 +33,5 @@ def read_field(source: Source) -> tuple[np.ndarray, Grid]:
         raise InputError(f"{name} has shape {image.shape}, but a displacement field has (X, Y, Z, 1, 3).")
     vectors = np.zeros((*image.shape[:3], 3), np.float32)
     vectors[..., : image.shape[4]] = voxels(name, image)[:, :, :, 0]
-    return vectors * _RAS_LPS, Grid(image.shape[:3], image.affine)
+    vectors[..., :2] *= -1
+    return vectors, Grid(image.shape[:3], image.affine)
