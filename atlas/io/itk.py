@@ -17,7 +17,7 @@ def write_field(path: Path | str, vectors: np.ndarray, grid: Grid) -> None:
     the slice is axial and moves within its plane.
     """
     stored = np.empty(vectors.shape, np.float32, order="F")  # the file's order
-    for j in range(stored.shape[1]):  # plane by plane, the transposition stays in the cache
+    for j in range(vectors.shape[1]):  # plane by plane, the transposition stays in the cache
         stored[:, j] = vectors[:, j]
     stored[..., :2] *= -1
     is_axial = grid.shape[2] == 1 and np.abs(grid.affine[2, :2]).max() < 1e-5 * grid.spacing[:2].min()
