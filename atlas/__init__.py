@@ -8,18 +8,18 @@ from atlas.version import __version__ as __version__
 
 # Imported on first use, so that `import atlas` does not wait for torch.
 _HOMES = {
-    "build": "atlas.workflow.build",
-    "check": "atlas.workflow.check",
-    "demo": "atlas.workflow.demo",
-    "evaluate": "atlas.workflow.evaluate",
-    "export": "atlas.workflow.export",
-    "fetch": "atlas.workflow.fetch",
-    "init": "atlas.workflow.init",
+    "build": "atlas.commands.build",
+    "check": "atlas.commands.check",
+    "demo": "atlas.commands.demo",
+    "evaluate": "atlas.commands.evaluate",
+    "export": "atlas.commands.export",
+    "fetch": "atlas.commands.fetch",
+    "init": "atlas.commands.init",
     "package": "atlas.release.archive",
-    "pair": "atlas.workflow.pair",
-    "register": "atlas.workflow.register",
-    "sample": "atlas.release.sample",
-    "time_series": "atlas.workflow.series",
+    "pair": "atlas.commands.pair",
+    "register": "atlas.commands.register",
+    "sample": "atlas.commands.sample",
+    "time_series": "atlas.commands.series",
     "verify": "atlas.release.verify",
 }
 

@@ -12,8 +12,8 @@ from PIL import Image, ImageDraw, ImageFont
 
 from atlas.geometry.grid import Grid
 from atlas.groupwise.template import Template, most_likely
+from atlas.pipeline.finished import Finished
 from atlas.report import pictures
-from atlas.workflow.stages.finished import Finished
 
 AGES = (22, 24, 26, 28, 30, 32, 34)
 ZOOM = 1.25

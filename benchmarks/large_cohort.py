@@ -18,10 +18,10 @@ import numpy as np
 import psutil
 
 import atlas
+from atlas.execution.progress import Progress
 from atlas.groupwise.kernel import Kernel
 from atlas.phantom.cohort import write_cohort
-from atlas.workflow.execution.progress import Progress
-from atlas.workflow.stages.finished import Finished
+from atlas.pipeline.finished import Finished
 from benchmarks.scoring import data_folder, print_table
 
 WORKERS, ROUNDS, KNOTS = 2, 8, range(36, 45)

@@ -19,12 +19,12 @@ from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
+from atlas.pipeline.prepare import prepare_scan
 from atlas.registration.methods import register
 from atlas.registration.pairing import working_grid
 from atlas.registration.settings import Settings
 from atlas.series.methods import estimate
 from atlas.series.model import Series, SeriesSettings
-from atlas.workflow.stages.prepare import prepare_scan
 from benchmarks.scoring import print_table, read_rows
 
 VISITS = 8

@@ -19,11 +19,11 @@ from atlas.io.cohort_table import read_cohort
 from atlas.io.images import read_image, read_labels
 from atlas.io.table import is_missing, read_table
 from atlas.phantom.cohort import write_cohort
+from atlas.pipeline.prepare import prepare_scan
 from atlas.registration.affine import align
 from atlas.release.blend import Blend
 from atlas.release.fit import driving_template
 from atlas.release.reader import Release
-from atlas.workflow.stages.prepare import prepare_scan
 from benchmarks.scoring import data_folder, dice, print_table
 
 

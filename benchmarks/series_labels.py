@@ -14,9 +14,9 @@ import numpy as np
 import atlas
 from atlas.geometry.transform import Transform
 from atlas.io.images import read_grid
+from atlas.pipeline.prepare import driving_image, prepare_scan
 from atlas.release.writer import write_transform
 from atlas.series.alignment import align_visits
-from atlas.workflow.stages.prepare import driving_image, prepare_scan
 from benchmarks.scoring import (
     data_folder,
     dice,

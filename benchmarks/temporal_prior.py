@@ -10,10 +10,10 @@ from atlas.geometry.field import Field
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
 from atlas.ops import filters
+from atlas.pipeline.prepare import driving_image, prepare_scan
 from atlas.series import demons
 from atlas.series.alignment import align_visits
 from atlas.series.model import Series, SeriesSettings
-from atlas.workflow.stages.prepare import driving_image, prepare_scan
 from benchmarks.scoring import dice, print_table, read_rows
 
 RESOLUTION = 1.6

@@ -22,11 +22,11 @@ def build(
 ) -> None:
     """Build an atlas. The same command again resumes."""
     from atlas.cli.progress import show_progress
-    from atlas.workflow.pools.launcher import head_start
+    from atlas.execution.launcher import head_start
 
     with nullcontext() if scheduler or workers == 1 else head_start(), show_progress() as progress:
-        from atlas.workflow.build import build as build_atlas
-        from atlas.workflow.recipes.reading import parse_settings
+        from atlas.commands.build import build as build_atlas
+        from atlas.recipe.reading import parse_settings
 
         folder = build_atlas(
             source,

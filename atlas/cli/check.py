@@ -16,8 +16,8 @@ def check(
     as_json: Annotated[bool, typer.Option("--json", help="Print the findings and the plan as JSON.")] = False,
 ) -> None:
     """List every problem in the input, and show what would be built."""
-    from atlas.workflow.check import check as check_source
-    from atlas.workflow.recipes.reading import parse_settings
+    from atlas.commands.check import check as check_source
+    from atlas.recipe.reading import parse_settings
 
     result = check_source(source, settings=parse_settings(settings))
     if as_json:

@@ -15,8 +15,8 @@ def demo(
 ) -> None:
     """Make a synthetic cohort and build its atlas, offline, within about a minute."""
     from atlas.cli.progress import show_progress
-    from atlas.workflow.demo import COHORT
-    from atlas.workflow.demo import demo as build_demo
+    from atlas.commands.demo import COHORT
+    from atlas.commands.demo import demo as build_demo
 
     with show_progress() as progress:
         folder = build_demo(out, workers=workers, device=device.value, progress=progress)

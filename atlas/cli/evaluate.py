@@ -39,7 +39,7 @@ def evaluate(
 ) -> None:
     """Measure the quality of a build, by age and by round."""
     from atlas.cli.progress import show_progress
-    from atlas.workflow.evaluate import evaluate as evaluate_build
+    from atlas.commands.evaluate import evaluate as evaluate_build
 
     with show_progress() as progress:
         figures = evaluate_build(folder, workers=workers, device=device.value, progress=progress)

@@ -23,7 +23,7 @@ def export(
 ) -> None:
     """Write each scan's transforms to and from the atlas, for ITK and ANTs."""
     from atlas.cli.progress import show_progress
-    from atlas.workflow.export import export as export_scans
+    from atlas.commands.export import export as export_scans
 
     with show_progress() as progress:
         written = export_scans(

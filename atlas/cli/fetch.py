@@ -14,7 +14,7 @@ def fetch(
     ] = None,
 ) -> None:
     """Download and verify a data set, and write its cohort table."""
-    from atlas.workflow.fetch import fetch_reporting
+    from atlas.commands.fetch import fetch_reporting
 
     table = fetch_reporting(manifest, out, mirror, lambda message: typer.echo(message, err=True))
     typer.echo(f"Cohort: {table}")

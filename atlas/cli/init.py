@@ -19,8 +19,8 @@ def init(
     settings: SettingsOption = None,
 ) -> None:
     """Write a commented recipe fitted to a cohort."""
-    from atlas.workflow.init import write_recipe
-    from atlas.workflow.recipes.reading import parse_settings
+    from atlas.commands.init import write_recipe
+    from atlas.recipe.reading import parse_settings
 
     path, findings = write_recipe(cohort, preset, out, parse_settings(settings))
     for finding in findings:

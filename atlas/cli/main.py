@@ -15,8 +15,8 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from atlas.errors import InputError, RunError
+from atlas.execution.process import tune
 from atlas.version import __version__
-from atlas.workflow.execution.process import tune
 
 # Each is the function NAME in the module atlas.cli.NAME. `--help` lists them in this order.
 COMMANDS = [

@@ -23,7 +23,7 @@ def pair(
 ) -> None:
     """Register two images: affine, then deformable."""
     from atlas.cli.progress import Lines
-    from atlas.workflow.pair import pair as register_pair
+    from atlas.commands.pair import pair as register_pair
 
     result = register_pair(
         fixed,

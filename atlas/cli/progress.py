@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
-from atlas.workflow.execution.progress import Progress
+from atlas.execution.progress import Progress
 
 if TYPE_CHECKING:
     import rich.progress
 
-    from atlas.workflow.execution.tasks import Task
+    from atlas.execution.tasks import Task
 
 LOG_INTERVAL = 30.0  # seconds between lines within one phase
 

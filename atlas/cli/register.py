@@ -24,7 +24,7 @@ def register(
 ) -> None:
     """Register new scans to an atlas: transforms, labels, volumes and age."""
     from atlas.cli.progress import show_progress
-    from atlas.workflow.register import register as register_scans
+    from atlas.commands.register import register as register_scans
 
     with show_progress() as progress:
         results = register_scans(

@@ -18,6 +18,6 @@ def sample(
     ] = None,
 ) -> None:
     """Write the atlas at any age."""
-    from atlas.release.sample import sample as sample_atlas
+    from atlas.commands.sample import sample as sample_atlas
 
     typer.echo(sample_atlas(release, out, age=age, to_age=to_age))

@@ -38,8 +38,8 @@ def series(
 ) -> None:
     """Register one time series: transforms, change maps, volumes and images between visits."""
     from atlas.cli.progress import show_progress
-    from atlas.workflow.recipes.reading import parse_settings
-    from atlas.workflow.series import time_series
+    from atlas.commands.series import time_series
+    from atlas.recipe.reading import parse_settings
 
     with show_progress() as progress:
         folder = time_series(

@@ -4,8 +4,8 @@ import sys
 import pytest
 
 from atlas.cli.progress import Estimate, Lines, duration, show_progress
-from atlas.workflow.execution.tasks import Task
-from tests.workflow.toy_tasks import add
+from atlas.execution.tasks import Task
+from tests.execution.toy_tasks import add
 
 
 class Clock:

@@ -5,7 +5,7 @@ import pytest
 
 import atlas
 from atlas.io.images import read_labels
-from atlas.workflow.planning.plan import make_plan
+from atlas.pipeline.planning.plan import make_plan
 from tests.io.samples import brain, messages, radius, save, tissues, write_rows
 
 

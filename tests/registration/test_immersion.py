@@ -9,8 +9,8 @@ import atlas
 from atlas.io.images import read_image
 from atlas.io.itk import read_field
 from atlas.phantom.anatomy import CSF, VENTRICLES
+from atlas.pipeline.prepare import prepare_scan
 from atlas.registration import immersion
-from atlas.workflow.stages.prepare import prepare_scan
 
 FIXED, MOVING = "phantom009", "phantom005"
 

@@ -13,11 +13,11 @@ from typer.testing import CliRunner
 
 import atlas
 from atlas.cli.main import app
+from atlas.execution.cluster import open_runner
+from atlas.execution.progress import Progress
+from atlas.pipeline.finished import Finished
+from atlas.pipeline.publish import publish
 from atlas.release.staging import recover, staged
-from atlas.workflow.execution.progress import Progress
-from atlas.workflow.pools.cluster import open_runner
-from atlas.workflow.stages.finished import Finished
-from atlas.workflow.stages.publish import publish
 from tests.release.reading import contents
 
 T2W = "tpl-phantom/cohort-32/tpl-phantom_cohort-32_T2w.nii.gz"

@@ -16,9 +16,9 @@ import pytest
 from deno import find_deno_bin
 
 import atlas
+from atlas.execution.progress import Progress
 from atlas.phantom.brain import Brain
 from atlas.phantom.cohort import write_cohort
-from atlas.workflow.execution.progress import Progress
 from benchmarks.scoring import dice, resample_labels
 from tests.conftest import KNOTS
 from tests.release.reading import carried, contents, knot_file, rows, voxels, world

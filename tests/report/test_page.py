@@ -10,17 +10,17 @@ import pytest
 from PIL import Image
 
 import atlas
+from atlas.execution.cluster import open_runner
 from atlas.geometry.grid import Grid
 from atlas.io.images import write_image
 from atlas.io.table import read_table, write_table
 from atlas.phantom.brain import Brain
 from atlas.phantom.cohort import write_cohort
 from atlas.phantom.imaging import grid_around, render
+from atlas.pipeline import reporting
+from atlas.pipeline.finished import Finished
 from atlas.report import page as pages
 from atlas.report import pictures
-from atlas.workflow.pools.cluster import open_runner
-from atlas.workflow.stages import reporting
-from atlas.workflow.stages.finished import Finished
 
 MARKUP = "</script><b id=x>x</b>&'\""
 

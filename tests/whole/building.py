@@ -8,7 +8,7 @@ from atlas.io.images import write_image
 from atlas.io.table import write_table
 from atlas.phantom.brain import Brain
 from atlas.phantom.imaging import grid_around, render
-from atlas.workflow.stages.finished import Finished
+from atlas.pipeline.finished import Finished
 
 
 def scan(brain=None, voxel_size=2.8, **options):

@@ -16,10 +16,10 @@ from atlas.groupwise.unbias import weighted_sum
 from atlas.ops import sampling
 from atlas.phantom.brain import Brain
 from atlas.phantom.cohort import write_cohort
+from atlas.pipeline.finished import Finished
 from atlas.registration.affine import align
 from atlas.registration.methods import register_images
 from atlas.registration.settings import Settings
-from atlas.workflow.stages.finished import Finished
 from benchmarks.scoring import dice
 from tests.shapes import picture, points
 from tests.whole.building import build, difference, image, people, scan, volume

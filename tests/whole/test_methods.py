@@ -6,8 +6,8 @@ import pytest
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import resample
 from atlas.phantom.brain import Brain
-from atlas.workflow.recipes.model import RegistrationSettings
-from atlas.workflow.stages import schedule
+from atlas.pipeline import schedule
+from atlas.recipe.model import RegistrationSettings
 from benchmarks.scoring import group_dice
 from tests.whole.building import build, image, scan, volume
 

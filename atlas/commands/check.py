@@ -1,0 +1,68 @@
+"""Check the input of a build, and describe what would be built."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from atlas.geometry.grid import Grid
+from atlas.io.cohort import Scan
+from atlas.pipeline.planning.plan import Plan, draft_plan
+
+FORMAT_VERSION = 1
+_ORDER = ("error", "warning", "note")
+
+
+def check(source: Path | str, *, settings: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """Find every problem in a recipe, cohort table or BIDS folder, without building anything.
+
+    `settings` overrides recipe keys, as in `{"kernel.sigma": 1.5}`. Returns what `atlas check --json`
+    prints: `ok`, `findings` (each a `severity` and a `message`) and, if `ok`, the plan: `scans`,
+    `ages`, `kernel`, `grid`, `worker_memory_bytes`, `disk_bytes` and more. Bad input does not raise.
+    """
+    plan, findings = draft_plan(source, settings)
+    return {
+        "format_version": FORMAT_VERSION,
+        "ok": plan is not None,
+        "findings": [asdict(f) for f in sorted(findings, key=lambda f: _ORDER.index(f.severity))],
+        **(_describe(plan) if plan else {}),
+    }
+
+
+def _describe(plan: Plan) -> dict[str, Any]:
+    cohort, kernel = plan.cohort, plan.kernel
+    ages = list(plan.knots) if plan.has_ages else []
+    return {
+        "name": plan.recipe.name,
+        "age_unit": plan.recipe.age_unit,
+        "scans": list(map(_describe_scan, cohort.scans, plan.scan_grids)),
+        "channels": list(cohort.channels),
+        "label_sets": list(cohort.label_sets),
+        "drivers": plan.drivers,
+        "ages": ages,
+        "kernel": [
+            {
+                "age": age,
+                "sigma": round(kernel.width(age), 4),
+                "effective_size": round(kernel.effective_size(age), 2),
+            }
+            for age in ages
+        ],
+        "grid": {"resolution": plan.resolution, "shape": list(plan.shape)},
+        "worker_memory_bytes": plan.worker_memory,
+        "disk_bytes": plan.disk,
+        "recipe": plan.recipe.model_dump(mode="json"),
+    }
+
+
+def _describe_scan(scan: Scan, grid: Grid) -> dict[str, Any]:
+    return {
+        "id": scan.id,
+        "age": scan.age,
+        "subject": scan.subject,
+        "weight": scan.weight,
+        "files": {column: str(path) for column, path in scan.files.items()},
+        "shape": list(grid.shape),
+        "spacing": grid.spacing.round(4).tolist(),
+        "metadata": scan.metadata,
+    }

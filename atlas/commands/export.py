@@ -1,0 +1,145 @@
+"""Exporting each scan's whole transform to the atlas, for other tools."""
+
+from math import prod
+from pathlib import Path
+
+import numpy as np
+
+from atlas.errors import InputError
+from atlas.execution import device as devices
+from atlas.execution.cluster import open_runner
+from atlas.execution.progress import Progress
+from atlas.execution.tasks import Task
+from atlas.geometry import field
+from atlas.geometry.grid import Grid
+from atlas.geometry.image import Image, resample
+from atlas.geometry.transform import Transform
+from atlas.io.cohort import Scan
+from atlas.io.files import file_stem
+from atlas.io.images import canonical, read_grid, read_image, read_labels, read_mask, write_image
+from atlas.io.table import write_table
+from atlas.io.text import listing
+from atlas.pipeline.finished import Finished
+from atlas.release.outputs import output_folder
+from atlas.release.reader import age_within
+from atlas.release.writer import write_labels, write_transform
+
+_FEW_VOXELS = 60_000_000  # in all fields together; so few are written sooner than workers would start
+_BYTES_PER_VOXEL = 80
+
+
+def export(
+    folder: Path | str,
+    out: Path | str,
+    *,
+    age: float | str | None = None,
+    warped: bool = False,
+    jacobians: bool = False,
+    workers: int | None = None,
+    device: str = "auto",
+    progress: Progress | None = None,
+) -> Path:
+    """Write each scan's ITK fields to and from the template at `age` (default: its own) into `out`.
+
+    `warped` adds its images, mask and labels on the template's grid; `jacobians` the log-Jacobian there.
+    """
+    finished, progress = Finished.open(folder), progress or Progress()
+    scans, ages = finished.cohort.scans, _target_ages(finished, age, progress)
+    views = _views(finished, every_file=warped)
+    target = output_folder(out, finished.folder / "release")
+    sizes = [prod(view.shape) + prod(finished.grid.shape) for view in views]
+    with open_runner(
+        None,
+        workers=1 if workers is None and sum(sizes) < _FEW_VOXELS else workers,
+        device=device,
+        worker_memory=(1 << 29) + _BYTES_PER_VOXEL * max(sizes),
+        progress=progress,
+    ) as runner:
+        progress.phase("Export", 1.0)
+        scales = runner.run(
+            Task(
+                _export_scan,
+                finished,
+                n,
+                ages[n],
+                views[n],
+                target,
+                warped,
+                jacobians,
+                stage="Writing",
+                label=f"scan {scan.id}",
+            )
+            for n, scan in enumerate(scans)
+        )
+    rows = [
+        (scan.id, file_stem(scan.id), scan.age, atlas_age if finished.has_ages else None, f"{scale:.6f}")
+        for scan, atlas_age, scale in zip(scans, ages, scales, strict=True)
+    ]
+    write_table(target / "scans.tsv", ("id", "prefix", "age", "atlas_age", "affine_log_jacobian"), rows)
+    return target
+
+
+def _target_ages(finished: Finished, age: float | str | None, progress: Progress) -> list[float]:
+    knots, own = finished.knots, finished.kernel.ages
+    if age is not None:
+        if not finished.has_ages:
+            raise InputError("This atlas is one template without ages. Leave out --age.")
+        return [age_within(knots, finished.recipe.age_unit, age, "--age")] * len(own)
+    ages = np.clip(own, knots[0], knots[-1])
+    if beyond := [scan.id for scan, moved in zip(finished.cohort.scans, ages != own, strict=True) if moved]:
+        progress.note(
+            f"note: scans beyond the atlas's ages go to its first or last template: {listing(beyond)}."
+        )
+    return ages.tolist()
+
+
+def _views(finished: Finished, *, every_file: bool) -> list[Grid]:
+    """The grid of each scan's driving image, as its file has it."""
+    driver, problems = next(iter(finished.drivers)), []
+    for scan in finished.cohort.scans:
+        paths = scan.files.values() if every_file else [scan.images[driver]]
+        problems += [f"Scan {scan.id}: {path} is no longer there." for path in paths if not path.exists()]
+    if problems:
+        raise InputError(*problems, "If the scans have moved, run `atlas build` again with their new paths.")
+    return [read_grid(scan.images[driver]) for scan in finished.cohort.scans]
+
+
+def _export_scan(
+    finished: Finished, number: int, age: float, view: Grid, folder: Path, warped: bool, jacobians: bool
+) -> float:
+    """Returns the log-Jacobian of the affine part."""
+    scan, grid, placement = finished.cohort.scans[number], finished.grid, finished.placement(number, age)
+    driver, prefix = next(iter(finished.drivers)), folder / file_stem(scan.id)
+    if not canonical(np.zeros(view.shape, bool), view)[1].matches(
+        finished.prepared(number).channels[driver].view
+    ):
+        raise InputError(f"{scan.images[driver]} has changed since the build. Run `atlas build` again.")
+    forward = placement.to_atlas(finished.growth, age)
+    write_transform(Path(f"{prefix}_to-atlas.nii.gz"), forward, grid)
+    write_transform(Path(f"{prefix}_from-atlas.nii.gz"), placement.from_atlas(finished.growth, age), view)
+    if warped:
+        _write_warped(scan, forward, grid, prefix)
+    scale = float(np.log(abs(np.linalg.det(forward.after @ forward.before))))
+    if jacobians:
+        deformation = placement.deformation(finished.growth, age)
+        lattice = Image(field.jacobian(deformation).clamp(min=1e-6).log(), deformation.grid)
+        values = resample(lattice, grid, Transform(before=forward.before)).numpy() + np.float32(scale)
+        write_image(f"{prefix}_logjacobian.nii.gz", values, grid)
+    return scale
+
+
+def _write_warped(scan: Scan, forward: Transform, grid: Grid, prefix: Path) -> None:
+    """From the original files, in their own units."""
+    here = devices.current()
+    for name, path in scan.images.items():
+        array, own = read_image(path)
+        image = Image.of(np.nan_to_num(array), own, here)
+        write_image(f"{prefix}_warped-{name}.nii.gz", resample(image, grid, forward).numpy(), grid)
+    if scan.mask:
+        mask = resample(Image.of(*read_mask(scan.mask), here), grid, forward)
+        write_image(f"{prefix}_warped-mask.nii.gz", mask.numpy() >= 0.5, grid)
+    for name, path in scan.labels.items():
+        labels = Image.of(*read_labels(path, scan.background.get(name, ())), here)
+        write_labels(
+            Path(f"{prefix}_warped-{name}.nii.gz"), resample(labels, grid, forward, "nearest").numpy(), grid
+        )

@@ -1,0 +1,182 @@
+"""Registering new scans to a release: one image, or a table of them over workers."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from atlas.errors import InputError
+from atlas.execution import device as devices
+from atlas.execution.progress import Progress
+from atlas.execution.tasks import Task
+from atlas.geometry.image import Image
+from atlas.io.ages import parse_age
+from atlas.io.cohort import Scan
+from atlas.io.cohort_table import read_cohort
+from atlas.io.files import file_stem
+from atlas.io.headers import Source, open_image
+from atlas.io.inspection import image_contents, open_files
+from atlas.io.table import write_table
+from atlas.io.text import find_name, suggestion
+from atlas.pipeline.prepare import driving_image, prepare_scan
+from atlas.release.fit import Subject
+from atlas.release.model import Model
+from atlas.release.outputs import output_folder
+from atlas.release.reader import Release
+from atlas.release.register import VOLUME_COLUMNS, Volume, register_scan
+
+Result = dict[str, Any]
+Outcome = tuple[Result, list[Volume]]
+
+_TABLE_ENDINGS = (".tsv", ".csv", ".txt", ".xlsx")
+_SUMMARY = ("age_estimated", "out_of_range", "similarity", "brain_overlap", "poor_fit")
+_FEW = 3  # scans, which are done sooner than workers would start
+_BYTES_PER_VOXEL = 160
+
+
+def register(
+    release: Path | str,
+    image: Source,
+    out: Path | str,
+    *,
+    age: float | str | None = None,
+    mask: Source | None = None,
+    channel: str | None = None,
+    workers: int | None = None,
+    device: str = "auto",
+    progress: Progress | None = None,
+) -> Result | list[Result]:
+    """Register a scan to a release, label it, and write the results into the folder `out`.
+
+    Without `age`, it is estimated. `channel` names the image's contrast, if that is not the one that drove
+    the build. Returns the content of `result.json`. `image` may also be a cohort table or a BIDS folder:
+    each scan then gets a folder of its own, and a list is returned.
+    """
+    opened, progress = Release.open(release), progress or Progress()
+    devices.check_request(device)
+    if _is_cohort(image):
+        if age is not None or mask is not None:
+            raise InputError("With a table, give ages and masks in its `age` and `mask` columns.")
+        scans = _read_scans(Path(str(image)), opened.model, channel, progress)
+        return _register_all(opened, scans, output_folder(out, opened.root), workers, device, progress)
+    name, number = _channel(opened.model, channel), _age(opened.model, age)
+    for header in map(open_image, [image] if mask is None else [image, mask]):
+        for doubt in header.doubts:
+            progress.note(f"warning: {header.name}: {doubt}")
+    with devices.using(device):
+        return _register(opened.root, {name: image}, mask, number, output_folder(out, opened.root))[0]
+
+
+def _is_cohort(image: Source) -> bool:
+    if not isinstance(image, str | Path):
+        return False
+    path = Path(image)
+    return path.suffix.lower() in _TABLE_ENDINGS or (path.is_dir() and any(path.glob("sub-*")))
+
+
+def _channel(model: Model, channel: str | None) -> str:
+    name = next(iter(model.drivers)) if channel is None else find_name(channel, model.channels)
+    if name is None:
+        raise InputError(f"The atlas has no channel `{channel}`. {suggestion(str(channel), model.channels)}")
+    return name
+
+
+def _age(model: Model, age: float | str | None) -> float | None:
+    if age is None:
+        return None
+    if model.age_unit is None:
+        raise InputError("This atlas is one template without ages. Leave out --age.")
+    return parse_age(age, model.age_unit)
+
+
+def _read_scans(path: Path, model: Model, channel: str | None, progress: Progress) -> list[Scan]:
+    """The table's scans with only the files that registration needs, or all that is wrong with them."""
+    ages: dict[str, Any] = {"age_unit": model.age_unit} if model.age_unit else {"age_column": "none"}
+    cohort, findings = read_cohort(path, **ages)
+    wanted = [_channel(model, channel)] if channel else [n for n in model.drivers if n in model.channels]
+    columns = {name: column for name in wanted if (column := find_name(name, cohort.channels))}
+    if not columns and cohort.channels == ("image",):
+        columns = {wanted[0]: "image"}
+    if not columns:
+        raise InputError(
+            f"{path} has no `{wanted[0]}` column. Rename the column if that is its contrast, "
+            f"or choose another of the atlas's channels with --channel: {', '.join(model.channels)}."
+        )
+    scans = [
+        replace(scan, images={n: scan.images[c] for n, c in columns.items() if c in scan.images}, labels={})
+        for scan in cohort.scans
+    ]
+    findings += open_files(replace(cohort, scans=tuple(scans)))[1]
+    # An empty age is no fault here: it is estimated.
+    problems = [
+        f.message for f in findings if f.severity == "error" and "The age is missing" not in f.message
+    ]
+    problems += [f"{path}: scan {scan.id} has no {wanted[0]} image." for scan in scans if not scan.images]
+    if problems:
+        raise InputError(*problems)
+    for finding in findings:
+        if finding.severity == "warning" and "no age column" not in finding.message:
+            progress.note(f"warning: {finding.message}")
+    return scans
+
+
+def _register_all(
+    release: Release, scans: list[Scan], folder: Path, workers: int | None, device: str, progress: Progress
+) -> list[Result]:
+    from atlas.execution.cluster import open_runner
+
+    x, y, z = release.model.shape
+    with open_runner(
+        None,
+        workers=min(workers, len(scans)) if workers else 1 if len(scans) <= _FEW else workers,
+        device=device,
+        worker_memory=(1 << 30) + _BYTES_PER_VOXEL * x * y * z,
+        progress=progress,
+    ) as runner:
+        progress.phase("New scans", 1.0)
+        outcomes = runner.run(
+            Task(_attempt, release.root, scan, folder, stage="Registering", label=f"scan {scan.id}")
+            for scan in scans
+        )
+    done = {scan.id: o for scan, o in zip(scans, outcomes, strict=True) if not isinstance(o, str)}
+    _write_summaries(folder, done)
+    if problems := [outcome for outcome in outcomes if isinstance(outcome, str)]:
+        raise InputError(*problems, f"The results of the other {len(done)} scans are in {folder}.")
+    return [{"id": id} | result for id, (result, _) in done.items()]
+
+
+def _write_summaries(folder: Path, done: Mapping[str, Outcome]) -> None:
+    rows = []
+    for id, (result, _) in done.items():
+        interval, warnings = result["age_interval"] or (None, None), " ".join(result["warnings"])
+        rows.append((id, file_stem(id), result["age"], *interval, *map(result.get, _SUMMARY), warnings))
+    write_table(
+        folder / "results.tsv", ("id", "folder", "age", "age_low", "age_high", *_SUMMARY, "warnings"), rows
+    )
+    volumes = [(id, *volume.row()) for id, (_, own) in done.items() for volume in own]
+    write_table(folder / "volumes.tsv", ("id", *VOLUME_COLUMNS), volumes)
+
+
+def _attempt(root: Path, scan: Scan, folder: Path) -> Outcome | str:
+    """One bad file must not cost the other scans their results: its problem is returned."""
+    try:
+        return _register(root, scan.images, scan.mask, scan.age, folder / file_stem(scan.id))
+    except InputError as error:
+        return f"Scan {scan.id}: {error}"
+
+
+def _register(
+    root: Path, images: Mapping[str, Source], mask: Source | None, age: float | None, folder: Path
+) -> Outcome:
+    release = Release.open(root, devices.current())
+    headers = [open_image(source) for source in images.values()]
+    for header in headers:
+        image_contents(header)
+        if len(header.grid.axes) != len(release.model.grid.axes):
+            raise InputError(f"{header.name} is {len(header.grid.axes)}D, but the atlas is not.")
+    scan = prepare_scan(images, mask)
+    drivers = {name: release.model.drivers.get(name, 1.0) for name in images}
+    driver, brain = (
+        Image(i.data.to(release.device), i.grid) for i in (driving_image(scan, drivers), scan.mask)
+    )
+    return register_scan(release, Subject(driver, drivers, brain), headers[0].grid, age, folder)

@@ -1,0 +1,79 @@
+"""`atlas series`: the change along one series of scans."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from atlas.execution import device as devices
+from atlas.execution.progress import Progress
+from atlas.io.text import listing
+from atlas.pipeline.planning.series import SIMILARITIES, SeriesPlan, option_problems, plan_series
+from atlas.release.outputs import output_folder
+
+
+def time_series(
+    table: Path | str,
+    out: Path | str,
+    *,
+    method: str = "muster",
+    similarity: str | None = None,
+    prior: str | None = None,
+    smoothness: float = 1.0,
+    ages: Sequence[float | str] | None = None,
+    settings: Mapping[str, Any] | None = None,
+    device: str = "auto",
+    progress: Progress | None = None,
+) -> Path:
+    """Register the scans of a cohort table as one series, write the results into `out`, and return it.
+
+    `method` is "muster", "demons" or "growth". `similarity` and `prior` default to the method's own, and
+    `smoothness` is relative to its default. Images between visits are made at `ages`, or else midway.
+    `settings` holds the dotted recipe keys that concern the input, such as `resolution`.
+    """
+    problems = list(option_problems(method, similarity, prior, smoothness))
+    plan = plan_series(table, ages, settings or {}, problems)
+    progress = progress or Progress()
+    for warning in plan.warnings:
+        progress.note(f"warning: {warning}")
+    options = {
+        "method": method,
+        "similarity": similarity or SIMILARITIES[method][0],
+        "smoothness": smoothness,
+    }
+    with devices.using(device):
+        folder = output_folder(out)
+        _run(plan, options | ({"prior": prior} if prior else {}), folder, progress)
+    return folder
+
+
+def _run(plan: SeriesPlan, options: dict[str, Any], folder: Path, progress: Progress) -> None:
+    from atlas.commands.series_output import SeriesWriter
+    from atlas.geometry.field import Field
+    from atlas.geometry.image import Image
+    from atlas.pipeline.prepare import driving_image, prepare_scan
+    from atlas.series.alignment import align_visits
+    from atlas.series.methods import estimate
+    from atlas.series.model import SeriesSettings
+    from atlas.series.trajectory import Trajectory
+
+    def begin(name: str, share: float) -> None:
+        progress.phase(name, share)
+        progress.expect([])
+
+    begin(f"Aligning {len(plan.times)} visits", 0.1)
+    scans, images, driver = [], [], next(iter(plan.drivers))
+    for visit in plan.cohort.scans:
+        channels = {driver: visit.images[driver], **visit.images}
+        scans.append(prepare_scan(channels, visit.mask, visit.labels, visit.background))
+        image = driving_image(scans[-1], plan.drivers)
+        images.append(Image(image.data.to(devices.current()), image.grid))
+    alignment = align_visits(images, plan.resolution)
+    begin(f"Registering with {options['method']}", 0.6)
+    weights = tuple(plan.drivers.values())
+    motion = estimate(alignment.series(images, plan.times, weights), SeriesSettings(**options))
+    begin("Writing the results", 0.3)
+    steps = [Field(step.vectors.cpu(), step.grid) for step in motion.steps]
+    writer = SeriesWriter(plan, scans, Trajectory(alignment, plan.times, steps), folder)
+    writer.write(None if motion.template is None else motion.template.cpu(), options)
+    if writer.folded:
+        progress.note(f"warning: the brain folds in {listing(writer.folded, 3)}. Try a greater smoothness.")

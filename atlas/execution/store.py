@@ -1,0 +1,185 @@
+"""The work store: one file per finished task, named by the task's key.
+
+A file is an uncompressed .npz archive, so entries are read singly and each carries a checksum.
+"""
+
+import errno
+import io
+import json
+import os
+import re
+import struct
+import zipfile
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from isal.isal_zlib import crc32
+
+from atlas.errors import InputError, RunError
+from atlas.execution.site import is_visible
+from atlas.execution.tasks import Task
+from atlas.io.files import atomic
+
+FORMAT_VERSION = 1
+
+_INDEX = "index.json"
+_ARRAY = "$array"
+_RESULT = re.compile(r"(?P<key>[0-9a-f]{32})(?P<kept>\.kept)?\.npz")
+_DAMAGE = (zipfile.BadZipFile, EOFError, KeyError, ValueError, NotImplementedError, struct.error)
+_LOCAL_HEADER = struct.Struct("<26xHH")  # ends with the lengths of the two fields that precede the data
+_LONGEST_NPY_HEADER = 4096
+
+
+class DamagedResult(RunError):
+    """A work file is missing, truncated or corrupt. The only argument is its path."""
+
+    def __str__(self) -> str:
+        return f"The work file {self.args[0]} is missing or damaged. Run `atlas build` again to redo it."
+
+
+class Stored(Mapping[str, Any]):
+    """A task's result, read entry by entry when asked for. Each access gives a fresh, writable copy."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    @classmethod
+    def open(cls, path: Path | str) -> "Stored":
+        """The result in a work file. Raises DamagedResult at once if it is missing or truncated."""
+        stored = cls(Path(path))
+        len(stored)
+        return stored
+
+    def __getitem__(self, name: str) -> Any:
+        return self._decode(self._entries[name])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._entries
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __reduce__(self) -> tuple[type, tuple[Path]]:
+        return Stored, (self.path,)
+
+    def __repr__(self) -> str:
+        return f"Stored({str(self.path)!r})"
+
+    def is_intact(self, *, thorough: bool = False) -> bool:
+        """Whether the file is there and complete; if `thorough`, also whether every checksum holds."""
+        fresh = Stored(self.path)
+        try:
+            for name in fresh if thorough else ():
+                fresh[name]
+            return _INDEX in fresh._members
+        except DamagedResult:
+            return False
+
+    @contextmanager
+    def _file(self) -> Iterator[io.BufferedReader]:
+        if not is_visible(self.path):
+            raise DamagedResult(self.path)
+        try:
+            with self.path.open("rb") as file:
+                yield file
+        except _DAMAGE as error:
+            raise DamagedResult(self.path) from error
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, errno.EINVAL):  # the latter: an offset before the start
+                raise
+            raise DamagedResult(self.path) from error
+
+    @cached_property
+    def _members(self) -> dict[str, zipfile.ZipInfo]:
+        with self._file() as file:
+            return {member.filename: member for member in zipfile.ZipFile(file).infolist()}
+
+    def _read(self, name: str) -> np.ndarray:
+        """A member's bytes. zipfile would parse the directory again, copy twice, and check more slowly."""
+        members = self._members
+        with self._file() as file:
+            member = members[name]
+            file.seek(member.header_offset)
+            file.seek(sum(_LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))), os.SEEK_CUR)
+            content = np.empty(min(member.file_size, os.fstat(file.fileno()).st_size), np.uint8)
+            if file.readinto(content.data) != member.file_size or crc32(content.data) != member.CRC:
+                raise zipfile.BadZipFile(name)
+        return content
+
+    @cached_property
+    def _entries(self) -> dict[str, Any]:
+        index = json.loads(self._read(_INDEX).tobytes())
+        if index["format_version"] > FORMAT_VERSION:
+            raise InputError(f"{self.path} was written by a later version of atlas. Upgrade to read it.")
+        return index["entries"]
+
+    def _decode(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self._decode(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        if _ARRAY not in value:
+            return {name: self._decode(item) for name, item in value.items()}
+        content = self._read(value[_ARRAY])
+        header = io.BytesIO(content[:_LONGEST_NPY_HEADER].data)
+        np.lib.format.read_magic(header)
+        shape, _, dtype = np.lib.format.read_array_header_1_0(header)
+        return content[header.tell() :].view(dtype).reshape(shape)
+
+
+def write_result(path: Path, result: Mapping[str, Any]) -> None:
+    """Store a dict of arrays, tensors and JSON values, nested at will. The file appears whole or never."""
+    with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+
+        def encode(value: Any) -> Any:
+            if isinstance(value, np.generic):
+                return value.item()
+            if hasattr(value, "detach"):  # a tensor; asking so spares importing torch
+                value = value.detach().cpu().numpy()
+            if not isinstance(value, np.ndarray):
+                raise TypeError(f"A {type(value).__name__} cannot be part of a task's result.")
+            name = f"{len(archive.filelist)}.npy"
+            with archive.open(name, "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(value, order="C"), (1, 0), allow_pickle=False)
+            return {_ARRAY: name}
+
+        index = json.dumps({"format_version": FORMAT_VERSION, "entries": dict(result)}, default=encode)
+        archive.writestr(zipfile.ZipInfo(_INDEX), index)
+
+
+@dataclass(frozen=True)
+class Store:
+    """The results under a work folder."""
+
+    work: Path
+
+    @property
+    def folder(self) -> Path:
+        return self.work / f"results-v{FORMAT_VERSION}"
+
+    def result(self, task: Task) -> Stored:
+        return Stored(self.folder / (f"{task.key}.kept.npz" if task.keep else f"{task.key}.npz"))
+
+    def kept(self) -> set[str]:
+        """The keys of the results made with `keep`."""
+        return {path.name.partition(".")[0] for path in self.folder.glob("*.kept.npz")}
+
+    def remove_temporaries(self) -> None:
+        """Delete what a run leaves only if it is cut short: half-written results, and its marker."""
+        for path in (*self.folder.glob(".tmp-*.npz"), *self.folder.glob(".run-*")):
+            path.unlink(missing_ok=True)
+
+    def prune(self, keys: Collection[str], *, spare_kept: bool) -> None:
+        """Delete the results of all other keys. Files of other names are not ours."""
+        for path in self.folder.iterdir():
+            match = _RESULT.fullmatch(path.name)
+            if match and match["key"] not in keys and not (spare_kept and match["kept"]):
+                path.unlink(missing_ok=True)

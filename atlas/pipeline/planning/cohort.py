@@ -1,0 +1,120 @@
+"""The cohort of a recipe, and whether the two agree."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+from atlas.errors import Finding, InputError
+from atlas.io.cohort import Cohort
+from atlas.io.cohort_table import read_cohort
+from atlas.io.label_names import read_label_names
+from atlas.io.text import find_name, listing, suggestion
+from atlas.pipeline.planning.ages import doubt_unit
+from atlas.recipe.model import LabelSettings, Recipe
+
+Value = TypeVar("Value")
+
+
+def recipe_cohort(recipe: Recipe, findings: list[Finding]) -> tuple[Recipe, Cohort]:
+    """The recipe in the cohort's spelling and age unit, and its scans by age and ID."""
+    if recipe.cohort is None:
+        raise InputError('The recipe names no cohort. Add cohort = "cohort.tsv", or use --set cohort=PATH.')
+    stated = "age_unit" in recipe.model_fields_set
+    cohort, found = read_cohort(
+        recipe.cohort,
+        age_unit=recipe.age_unit if stated else None,
+        age_column=recipe.age_column,
+        select=recipe.select,
+        exclude=recipe.exclude,
+    )
+    findings += [*found, *doubt_unit(cohort, stated)]
+    scans = tuple(sorted(cohort.scans, key=lambda s: (math.inf if s.age is None else s.age, s.id)))
+    label_sets = tuple(name for name in cohort.label_sets if any(name in scan.labels for scan in scans))
+    channels = tuple(name for name in cohort.channels if any(name in scan.images for scan in scans))
+    cohort = replace(cohort, scans=scans, channels=channels or cohort.channels, label_sets=label_sets)
+    for name, settings in _by_column("labels", recipe.labels, label_sets, findings).items():
+        cohort = _with_label_settings(cohort, name, settings, findings)
+    findings += _inventory(cohort)
+    template = recipe.template
+    if isinstance(template.normalisation, dict):
+        named = _by_column("template.normalisation", template.normalisation, cohort.channels, findings)
+        template = template.model_copy(update={"normalisation": named})
+    return recipe.model_copy(update={"age_unit": cohort.age_unit, "template": template}), cohort
+
+
+def choose_drivers(recipe: Recipe, cohort: Cohort, findings: list[Finding]) -> dict[str, float]:
+    """The columns that drive registration, images first. Every scan must have them all."""
+    key, columns = "registration.channels", (*cohort.channels, *cohort.label_sets)
+    default = {cohort.channels[0]: 1.0}
+    wanted = recipe.registration.channels or default
+    weights = _by_column(key, wanted, columns, findings)
+    ranked = sorted(
+        weights, key=lambda name: (name in cohort.label_sets, -weights[name], columns.index(name))
+    )
+    drivers = {name: weights[name] for name in ranked if weights[name] > 0}
+    if not drivers.keys() & cohort.channels:
+        if len(weights) == len(wanted):
+            message = f"`{key}` must give a positive weight to an image column: {listing(cohort.channels)}."
+            findings.append(Finding("error", message))
+        drivers = default
+    for name in drivers:
+        if lacking := [scan.id or "a row without ID" for scan in cohort.scans if name not in scan.files]:
+            message = (
+                f"{recipe.cohort}: `{name}` drives registration, but is missing for {listing(lacking, 20)}."
+            )
+            remedy = f'Add the files, choose another column with `{key}`, or set select.{name} = "!= n/a".'
+            findings.append(Finding("error", f"{message} {remedy}"))
+    return drivers
+
+
+def _by_column(
+    key: str, values: Mapping[str, Value], columns: Sequence[str], findings: list[Finding]
+) -> dict[str, Value]:
+    """A setting by column, with each column as the cohort spells it."""
+    for name in values:
+        if find_name(name, columns) is None:
+            hint = suggestion(name, columns) if columns else "Remove the key."
+            findings.append(Finding("error", f"`{key}`: the cohort has no such column as `{name}`. {hint}"))
+    return {column: value for name, value in values.items() if (column := find_name(name, columns))}
+
+
+def _with_label_settings(
+    cohort: Cohort, name: str, settings: LabelSettings, findings: list[Finding]
+) -> Cohort:
+    if settings.background is not None:
+        chosen = {name: tuple(sorted(settings.background))}
+        cohort = replace(
+            cohort, scans=tuple(replace(s, background=s.background | chosen) for s in cohort.scans)
+        )
+    try:
+        names = {name: read_label_names(settings.names)} if settings.names else {}
+    except InputError as error:
+        findings += [Finding("error", f"`labels.{name}.names`: {problem}") for problem in error.args]
+        return cohort
+    return replace(cohort, label_names=cohort.label_names | names)
+
+
+def _inventory(cohort: Cohort) -> Iterator[Finding]:
+    """Counts that the user should recognise."""
+    total = len(cohort.scans)
+    for column in (*cohort.channels, "mask", *cohort.label_sets):
+        lacking = [scan.id for scan in cohort.scans if column not in scan.files]
+        if 0 < len(lacking) < total:
+            count = f"{total - len(lacking)} of {total} scans"
+            yield Finding("note", f"`{column}` comes from {count}; it is missing for {listing(lacking)}.")
+    for name in cohort.label_sets:
+        if labels := sorted({label for scan in cohort.scans for label in scan.background.get(name, ())}):
+            yield Finding("note", f"`{name}`: label {listing(map(str, labels))} is read as background.")
+    people = len({scan.subject or (scan.id,) for scan in cohort.scans})
+    if people < total:
+        yield Finding(
+            "note", f"The {total} scans are of {people} people. Scans of one person share their weight."
+        )
+    files = Counter(path for scan in cohort.scans for path in set(scan.images.values()))
+    if repeated := [str(path) for path, count in files.items() if count > 1]:
+        yield Finding("warning", f"Several rows name the same image: {listing(repeated, 3)}.")
+    if all(scan.weight > 20 for scan in cohort.scans):
+        message = "`weight` says how many times a scan counts. If it holds body weights, rename the column."
+        yield Finding("warning", message)

@@ -1,0 +1,157 @@
+"""The plan of a build: the input as read, with every default filled in."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from atlas.errors import Finding, InputError
+from atlas.execution.resources import available_memory
+from atlas.geometry.grid import Grid
+from atlas.groupwise.kernel import Kernel
+from atlas.io.cohort import Cohort
+from atlas.io.headers import open_image
+from atlas.io.inspection import Files, image_contents, inspect_files, open_files
+from atlas.pipeline.planning import footprint
+from atlas.pipeline.planning.ages import plan_ages
+from atlas.pipeline.planning.cohort import choose_drivers, recipe_cohort
+from atlas.recipe.model import Recipe
+from atlas.recipe.reading import load_recipe
+
+
+@dataclass(frozen=True)
+class Plan:
+    recipe: (
+        Recipe  # as the user gave it, with absolute paths, the table's age unit and its spelling of columns
+    )
+    cohort: Cohort  # sorted by age and ID, so that the order of rows cannot matter
+    kernel: Kernel  # in the cohort's order; every age is 0 in a cohort without ages
+    knots: tuple[float, ...]  # increasing; (0.0,) in a cohort without ages
+    has_ages: bool
+    resolution: float  # mm
+    drivers: dict[str, float]  # the columns that drive registration, with weights; an image comes first
+    worker_memory: int  # estimated peak, in bytes
+    findings: tuple[Finding, ...]  # warnings and notes
+    scan_grids: tuple[Grid, ...]  # of the first driver, in the cohort's order
+    shape: tuple[int, ...]  # estimated: the voxels of the largest brain's bounding box
+    disk: int  # estimated, in bytes
+
+
+def make_plan(source: Path | str, settings: Mapping[str, Any] | None = None, *, remote: bool = False) -> Plan:
+    """Check a recipe, table or BIDS folder, and raise InputError with every problem.
+
+    `remote` says that the work runs elsewhere, so that this machine's memory sets no limit.
+    """
+    plan, findings = draft_plan(source, settings, remote=remote)
+    if plan is None:
+        raise InputError(*(finding.message for finding in findings if finding.severity == "error"))
+    return plan
+
+
+def draft_plan(
+    source: Path | str, settings: Mapping[str, Any] | None = None, *, remote: bool = False
+) -> tuple[Plan | None, list[Finding]]:
+    """The plan, or None if there are errors; and all findings."""
+    findings: list[Finding] = []
+    plan = None
+    with _collecting(findings):
+        recipe, problems = load_recipe(source, settings)
+        findings += [Finding("error", problem) for problem in problems]
+        findings += _contradictions(recipe)
+        with _collecting(findings):
+            _check_reference(recipe, findings)
+        plan = _plan(recipe, remote or recipe.cluster.queue is not None, findings)
+    return plan, findings
+
+
+@contextmanager
+def _collecting(findings: list[Finding]) -> Iterator[None]:
+    """Turn a refusal into findings, so that the checks after this block still run."""
+    try:
+        yield
+    except InputError as error:
+        findings += [Finding("error", problem) for problem in error.args]
+
+
+def _plan(recipe: Recipe, remote: bool, findings: list[Finding]) -> Plan | None:
+    recipe, cohort = recipe_cohort(recipe, findings)
+    drivers = choose_drivers(recipe, cohort, findings)
+    has_ages = cohort.scans[0].age is not None
+    with _collecting(findings):
+        dated = tuple(scan for scan in cohort.scans if (scan.age is not None) == has_ages)
+        kernel, knots, support = plan_ages(replace(cohort, scans=dated), recipe)
+        findings += support
+    files, faults = open_files(cohort)
+    findings += faults
+    driver = next(iter(drivers))
+    grids = tuple(files[scan.id, driver].grid for scan in cohort.scans if (scan.id, driver) in files)
+    if not grids:
+        return None
+    resolution = recipe.resolution or footprint.default_resolution(grids)
+    shape, memory = _measure(files, driver, resolution, remote, findings)
+    if any(finding.severity == "error" for finding in findings):
+        return None
+    return Plan(
+        recipe=recipe,
+        cohort=cohort,
+        kernel=kernel,
+        knots=knots,
+        has_ages=has_ages,
+        resolution=resolution,
+        drivers=drivers,
+        worker_memory=memory,
+        findings=tuple(findings),
+        scan_grids=grids,
+        shape=shape,
+        disk=footprint.disk_space(shape, cohort, len(knots)),
+    )
+
+
+def _measure(
+    files: Files, driver: str, resolution: float, remote: bool, findings: list[Finding]
+) -> tuple[tuple[int, ...], int]:
+    """The atlas's voxels and a worker's memory. What cannot fit is refused from the headers if possible."""
+    available = None if remote else available_memory()
+
+    def fitting(shape: tuple[int, ...]) -> tuple[tuple[int, ...], int]:
+        needed = footprint.worker_memory(shape, (header.grid for header in files.values()))
+        footprint.require_fit(shape, resolution, needed, available)
+        return shape, needed
+
+    views = [header.grid for (_, column), header in files.items() if column == driver]
+    least = fitting(footprint.least_shape(views, resolution))
+    boxes, faults = inspect_files(files, driver)
+    findings += faults
+    if any(fault.severity == "error" for fault in faults) or not boxes:
+        return least
+    shape = footprint.box_shape(boxes.values(), resolution)
+    if sorted(shape)[1] < 4:
+        raise InputError(
+            f"At {resolution:g} mm the anatomy is a few voxels across. Set a finer `resolution`."
+        )
+    shape, needed = fitting(shape)
+    if available is not None and needed > available:
+        findings.append(Finding("warning", footprint.shortage(shape, resolution, needed, available)))
+    return shape, needed
+
+
+def _contradictions(recipe: Recipe) -> Iterator[Finding]:
+    """What is wrong with keys that each have a valid type."""
+    if not recipe.name.strip():
+        yield Finding("error", "`name` is empty. Give the atlas a name, or remove the key.")
+    if recipe.ages and len(set(recipe.ages)) < len(recipe.ages):
+        yield Finding("error", "`ages` lists an age twice. List each once, with a decimal point if any.")
+    if recipe.kernel.sigma is not None and recipe.kernel.effective_size is not None:
+        yield Finding("warning", "`kernel.sigma` fixes the width, so `kernel.effective_size` is not used.")
+
+
+def _check_reference(recipe: Recipe, findings: list[Finding]) -> None:
+    if recipe.reference is None:
+        return
+    try:
+        header = open_image(recipe.reference)
+        image_contents(header)
+    except InputError as error:
+        raise InputError(f"`reference`: {error}") from error
+    findings += [Finding("warning", f"{header.name}: {doubt}") for doubt in header.doubts]

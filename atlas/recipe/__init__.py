@@ -1,0 +1,1 @@
+"""The recipe: its schema, reading it, and describing it."""

@@ -1,1 +1,0 @@
-"""Tasks, the store of their results, and running those that are missing."""

@@ -1,1 +1,0 @@
-"""The recipe: its keys, reading it, and its reference page."""

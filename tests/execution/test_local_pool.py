@@ -1,0 +1,102 @@
+"""Real worker processes on this machine."""
+
+import os
+import signal
+import subprocess
+
+import psutil
+import pytest
+from tests.workflow import toy_tasks as toy
+
+from atlas.errors import InputError, RunError
+from atlas.execution import cluster
+from atlas.execution.cluster import open_runner
+from atlas.execution.tasks import Task
+from tests.execution.processes import descendants, is_alive, listening, python
+from tests.execution.toy_tasks import add, meeting, rounds, wait_until
+
+
+@pytest.fixture(scope="module")
+def runner():
+    before = set(descendants(os.getpid()))
+    with open_runner(None, workers=2, device="cpu") as runner:
+        yield runner
+        started = set(descendants(os.getpid())) - before
+    assert not any(process.is_running() for process in started)  # not even as zombies
+
+
+def test_a_graph_gives_the_right_result(runner):
+    assert runner.compute([rounds(3)[-1]])[0]["value"][0] == 39
+
+
+def test_tasks_run_side_by_side_and_nothing_listens_beyond_loopback(runner, tmp_path):
+    pids = {result["pid"] for result in runner.compute(meeting(tmp_path / "room", 2))}
+    assert len(pids - {os.getpid()}) == 2
+    assert {address.ip for address in listening(map(psutil.Process, [os.getpid(), *pids]))} == {"127.0.0.1"}
+
+
+def test_a_client_without_the_runs_certificate_is_turned_away(runner):
+    from distributed import Client
+
+    address = runner._pool.client.scheduler.address.replace("tls://", "tcp://")
+    with pytest.raises(OSError):
+        Client(address, timeout=0.5, set_as_default=False)
+
+
+def test_errors_arrive_whole_and_the_runner_carries_on(runner):
+    with pytest.raises(InputError) as raised:
+        runner.compute([Task(toy.refuse), *rounds(4)])
+    assert raised.value.args == ("first problem", "second problem")
+    assert runner.compute([rounds(4)[-1]])[0]["value"][0] == 120
+
+
+def test_a_result_that_vanishes_mid_run_is_redone(runner):
+    first = Task(add, 50)
+    assert runner.compute([Task(toy.add_later, 1, first, Task(toy.delete, first))])[0]["value"][0] == 51
+
+
+def test_the_task_of_a_dead_worker_is_redone_and_the_worker_replaced(runner, tmp_path):
+    assert runner.compute([Task(toy.die_once, tmp_path / "died")])[0]["value"][0] == 1
+    assert len({result["pid"] for result in runner.compute(meeting(tmp_path / "room", 2))}) == 2
+
+
+def test_a_scan_that_keeps_killing_workers_is_named(runner):
+    innocents = [Task(add, number, label=f"scan {number}") for number in range(100, 130)]
+    with pytest.raises(RunError, match=r"scan poison.*keeps killing"):
+        runner.compute([*innocents[:3], Task(toy.die, label="scan poison"), *innocents[3:]])
+
+
+@pytest.mark.slow
+def test_a_dead_supervisor_is_replaced(runner, tmp_path):
+    worker = psutil.Process(runner.compute(meeting(tmp_path / "before", 1))[0]["pid"])
+    worker.parent().kill()
+    wait_until(lambda: not is_alive(worker), 5)
+    assert len({result["pid"] for result in runner.compute(meeting(tmp_path / "after", 2))}) == 2
+
+
+@pytest.mark.slow
+def test_each_worker_gets_a_gpu_of_its_own(tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "visible_gpus", lambda _: ["3", "GPU-8f2"])
+    monkeypatch.setattr(cluster, "available_cores", lambda: 8)
+    with open_runner(None, worker_memory=1) as runner:
+        runner._device = "cpu"  # the GPUs are not real
+        assert {result["gpu"] for result in runner.compute(meeting(tmp_path / "room", 2))} == {"3", "GPU-8f2"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT])
+def test_a_script_needs_no_main_guard_and_its_workers_die_with_it(tmp_path, ending):
+    script, room = tmp_path / "script.py", tmp_path / "room"
+    script.write_text(
+        "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "from atlas.execution.cluster import open_runner\n"
+        "from tests.execution.toy_tasks import *\n"
+        "with open_runner('work', workers=2) as runner: runner.compute(meeting(Path('room'), 3))\n"
+    )
+    with python(script, cwd=tmp_path, stderr=subprocess.DEVNULL) as process:
+        wait_until(lambda: len(list(room.glob("*"))) == 2)
+        family = descendants(process.pid)
+        assert len(family) == 3
+        process.send_signal(ending)
+        process.wait(10)
+        wait_until(lambda: not any(map(is_alive, family)), 5)

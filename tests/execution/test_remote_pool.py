@@ -1,0 +1,211 @@
+"""A real `dask scheduler` with separate `dask worker` processes, and job queues, all on loopback."""
+
+import os
+import shlex
+import shutil
+import socket
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import psutil
+import pytest
+
+import atlas
+from atlas.errors import InputError, RunError
+from atlas.execution import queue_pool, remote_pool
+from atlas.execution.cluster import open_runner
+from atlas.execution.site import check_site
+from atlas.execution.tasks import Task
+from atlas.recipe.model import ClusterSettings, TlsSettings
+from tests.execution.processes import CHECKOUT, is_alive, listening
+from tests.execution.real_cluster import dask_scheduler, dask_worker
+from tests.execution.toy_tasks import Recorder, add, meeting, rounds, wait_until
+
+
+@pytest.fixture(scope="module")
+def scheduler(tmp_path_factory):
+    with dask_scheduler(tmp_path_factory.mktemp("scheduler")) as (address, _):
+        yield address
+
+
+def compute(folder, tasks, **options):
+    with open_runner(folder, **options) as runner:
+        return runner.compute(tasks)
+
+
+@pytest.mark.slow
+def test_workers_join_and_leave_mid_run(scheduler, tmp_path):
+    room, recorder = tmp_path / "room", Recorder()
+    tasks = [*meeting(room, 2, tasks=6), rounds(3)[-1]]
+    with ThreadPoolExecutor() as threads:
+        run = threads.submit(compute, tmp_path / "work", tasks, scheduler=scheduler, progress=recorder)
+        wait_until(lambda: recorder.notes)
+        with dask_worker(scheduler) as first:
+            wait_until(lambda: (room / str(first.pid)).exists())
+        with dask_worker(scheduler) as second, dask_worker(scheduler) as third:
+            *met, mean = run.result(90)
+    assert "Waiting for workers" in recorder.notes[0]
+    assert {result["pid"] for result in met} <= {second.pid, third.pid}
+    assert mean["value"][0] == 39
+
+
+@pytest.mark.slow
+def test_a_worker_of_another_version_is_refused(scheduler, tmp_path):
+    other = shutil.copytree(
+        Path(atlas.__file__).parent, tmp_path / "atlas", ignore=shutil.ignore_patterns("__py*")
+    )
+    (other / "version.py").write_text('__version__ = "0.0.1"')
+    with (
+        dask_worker(scheduler, cwd=tmp_path, path=[tmp_path]),
+        pytest.raises(InputError, match=r"runs atlas 0\.0\.1"),
+    ):
+        compute(tmp_path / "work", [Task(add, 1)], scheduler=scheduler)
+
+
+@pytest.mark.slow
+def test_what_a_worker_lacks_is_said_before_any_task(scheduler, tmp_path):
+    private = Path(f"/proc/self/task/{os.getpid()}/comm")  # a file that only this process sees
+    assert private.exists()
+    with dask_worker(scheduler):
+        compute(tmp_path, [Task(add, 1)], scheduler=scheduler, inputs=[Path(__file__)])
+        with pytest.raises(InputError, match=f"cannot read {private}"):
+            compute(tmp_path, [], scheduler=scheduler, inputs=[Path(__file__), private])
+        with pytest.raises(InputError, match="CUDA was asked for"):
+            compute(tmp_path, [], scheduler=scheduler, device="cuda")
+
+
+@pytest.mark.slow
+def test_workers_need_atlas_but_the_scheduler_does_not(tmp_path):
+    (tmp_path / "atlas.py").touch()  # hides the package
+    bare = {"cwd": tmp_path, "path": [tmp_path]}
+    with dask_scheduler(tmp_path, **bare) as (address, _):
+        with dask_worker(address, **bare), pytest.raises(InputError, match="worker cannot import atlas"):
+            compute(tmp_path, [Task(add, 1)], scheduler=address)
+        with dask_worker(address):
+            assert compute(tmp_path, [Task(add, 1)], scheduler=address)[0]["value"][0] == 1
+
+
+def test_a_worker_must_see_this_runs_own_marker(tmp_path):
+    with pytest.raises(InputError, match=f"cannot see {tmp_path}"):  # it has a folder of the same name
+        check_site(atlas.__version__, str(tmp_path / ".run-1"))
+
+
+@pytest.mark.slow
+def test_a_lost_scheduler_ends_the_run(tmp_path):
+    room = tmp_path / "room"
+    with (
+        dask_scheduler(tmp_path) as (address, process),
+        dask_worker(address),
+        ThreadPoolExecutor() as threads,
+    ):
+        run = threads.submit(compute, tmp_path, meeting(room, 2), scheduler=str(tmp_path / "scheduler.json"))
+        wait_until(lambda: list(room.iterdir()))
+        process.kill()
+        with pytest.raises(RunError, match="scheduler was lost"):
+            run.result(90)
+
+
+def test_a_wrong_address_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(remote_pool, "CONNECT_TIMEOUT", 0.2)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        port = closed.getsockname()[1]
+        for address in (
+            f"127.0.0.1:{port}",
+            f"tpc://127.0.0.1:{port}",
+            "127.0.0.1:x",
+            str(tmp_path / "no.json"),
+        ):
+            with pytest.raises(InputError, match=address):
+                compute(tmp_path, [], scheduler=address)
+
+
+@pytest.mark.slow
+def test_a_cluster_with_tls_needs_the_certificate(tmp_path, monkeypatch):
+    request = (
+        "openssl req -x509 -newkey rsa:2048 -nodes -days 30 -subj /CN=atlas -keyout key.pem -out cert.pem"
+    )
+    subprocess.run(request.split(), cwd=tmp_path, check=True, capture_output=True)
+    certificate, key = tmp_path / "cert.pem", tmp_path / "key.pem"
+    flags = ["--protocol", "tls", "--tls-ca-file", certificate, "--tls-cert", certificate, "--tls-key", key]
+    cluster = ClusterSettings(tls=TlsSettings(ca=certificate, certificate=certificate, key=key))
+    with dask_scheduler(tmp_path, *flags) as (address, _), dask_worker(address, *flags):
+        assert address.startswith("tls://")
+        assert compute(tmp_path, [Task(add, 4)], scheduler=address, cluster=cluster)[0]["value"][0] == 4
+        monkeypatch.setattr(remote_pool, "CONNECT_TIMEOUT", 1)
+        with pytest.raises(InputError, match=r"cluster\.tls"):
+            compute(tmp_path, [], scheduler=address)
+
+
+@pytest.fixture
+def commands(tmp_path, monkeypatch):
+    """Puts a shell script on the PATH."""
+    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
+
+    def install(name, body):
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+
+    return install
+
+
+HEADERS = {
+    "slurm": ["-p long", "-A brains", "--cpus-per-task=1", "--mem=3G", "-t 02:00:00", "--extra"],
+    "pbs": ["-q long", "-A brains", "-l select=1:ncpus=1:mem=3072MB", "-l walltime=02:00:00", "--extra"],
+}
+
+
+@pytest.mark.parametrize(
+    ("queue", "submit", "prefix"), [("slurm", "sbatch", "#SBATCH"), ("pbs", "qsub", "#PBS")]
+)
+def test_the_job_script_follows_the_recipe_and_a_refusal_is_passed_on(
+    tmp_path, commands, queue, submit, prefix
+):
+    commands(submit, f'cp "$1" {tmp_path}/script; echo "Invalid account" >&2; exit 1')
+    settings = ClusterSettings(
+        queue=queue,
+        host="127.0.0.1",
+        partition="long",
+        account="brains",
+        walltime="02:00:00",
+        directives=["--extra"],
+        prologue=["module load python"],
+    )
+    with pytest.raises(RunError, match="Invalid account"):
+        compute(tmp_path / "my work", [Task(add, 1)], cluster=settings, workers=1, worker_memory=2 * 2**30)
+    *header, command = (tmp_path / "script").read_text().strip().splitlines()
+    assert {f"{prefix} {line}" for line in HEADERS[queue]} | {"module load python"} <= set(header)
+    words = shlex.split(command)
+    assert words[0] == sys.executable and words[3].startswith("tls://127.0.0.1:")
+    assert words[words.index("--nthreads") + 1] == "1"
+    assert Path(words[words.index("--tls-key") + 1]).is_relative_to(tmp_path / "my work")
+
+
+def test_a_queue_that_cannot_work_is_refused_at_once(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with pytest.raises(InputError, match=r"cluster\.host.*\n.*sbatch is not on the PATH"):
+        compute(tmp_path, [], cluster=ClusterSettings(queue="slurm"))
+
+
+@pytest.mark.slow
+def test_jobs_are_started_replaced_and_cancelled(tmp_path, commands, monkeypatch):
+    """The queue is a stand-in that runs the real job script on this machine."""
+    monkeypatch.setattr(queue_pool, "GRACE", 0.1)
+    commands(
+        "sbatch", f'setsid bash -c "$(cat "$1")" >> {tmp_path}/log 2>&1 &\necho $! | tee -a {tmp_path}/jobs'
+    )
+    commands("scancel", 'kill -9 "-$1"')
+    prologue = [f"export PYTHONPATH={shlex.quote(str(CHECKOUT))}:$PYTHONPATH"]
+    settings = ClusterSettings(queue="slurm", host="127.0.0.1", jobs=2, prologue=prologue)
+    with open_runner(tmp_path / "my work", cluster=settings) as runner:
+        workers = [psutil.Process(result["pid"]) for result in runner.compute(meeting(tmp_path / "first", 2))]
+        assert {address.ip for address in listening([psutil.Process(), *workers])} == {"127.0.0.1"}
+        subprocess.run(["scancel", (tmp_path / "jobs").read_text().split()[0]], check=True)
+        workers += [
+            psutil.Process(result["pid"]) for result in runner.compute(meeting(tmp_path / "later", 2))
+        ]
+    assert len(set(workers)) == len((tmp_path / "jobs").read_text().split()) == 3
+    wait_until(lambda: not any(map(is_alive, workers)), 10)
+    assert not list(tmp_path.rglob("*.pem"))

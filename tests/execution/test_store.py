@@ -1,0 +1,78 @@
+import io
+import json
+import os
+import pickle
+import zipfile
+
+import numpy as np
+import pytest
+import torch
+
+from atlas.errors import InputError
+from atlas.execution.store import DamagedResult, Stored, write_result
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "result.npz"
+
+
+def test_a_result_comes_back_as_written(path):
+    volume = np.arange(24, dtype=np.float32).reshape(2, 3, 4).T
+    tensor = torch.ones(2, requires_grad=True)
+    nested = {"boxes": [np.array(True), np.zeros((0, 3), np.uint8)], "loss": np.float32(0.5), "name": "é"}
+    write_result(path, {"volume": volume, "tensor": tensor, "nested": nested, "none": None, "worst": np.inf})
+    stored = pickle.loads(pickle.dumps(Stored.open(path)))
+    assert list(stored) == ["volume", "tensor", "nested", "none", "worst"]
+    np.testing.assert_array_equal(stored["volume"], volume, strict=True)
+    np.testing.assert_array_equal(stored["tensor"], np.ones(2, np.float32), strict=True)
+    np.testing.assert_equal(stored["nested"], nested)
+    assert stored["volume"].flags.writeable and stored["volume"].flags.c_contiguous
+    assert (stored["none"], stored["worst"], stored.get("absent", 7)) == (None, np.inf, 7)
+
+
+def test_a_failed_write_leaves_nothing(path):
+    with pytest.raises(TypeError, match="object"):
+        write_result(path, {"fine": np.ones(3), "not": object()})
+    assert not list(path.parent.iterdir())
+
+
+def test_every_truncation_is_noticed(path):
+    write_result(path, {"values": np.arange(10)})
+    whole = path.read_bytes()
+    for length in reversed(range(len(whole))):
+        os.truncate(path, length)
+        assert not Stored(path).is_intact()
+
+
+def test_no_changed_byte_gives_wrong_values(path):
+    write_result(path, {"values": np.arange(10), "count": 12345})
+    whole, noticed = path.read_bytes(), 0
+    for place in range(len(whole)):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x81]) + whole[place + 1 :])
+        try:
+            np.testing.assert_equal(dict(Stored(path)), {"values": np.arange(10), "count": 12345})
+        except DamagedResult:
+            noticed += 1
+            assert not Stored(path).is_intact(thorough=True)
+    assert noticed > len(whole) / 2
+
+
+def write_by_hand(path, version):
+    array = io.BytesIO()
+    np.save(array, np.array([1.5, 2.5], "<f4"))
+    index = {"format_version": version, "entries": {"age": 30, "velocity": {"$array": "0.npy"}}}
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("0.npy", array.getvalue())
+        archive.writestr("index.json", json.dumps(index))
+
+
+def test_version_1_stays_readable(path):
+    write_by_hand(path, 1)
+    np.testing.assert_equal(dict(Stored.open(path)), {"age": 30, "velocity": [1.5, 2.5]})
+
+
+def test_a_later_version_is_refused(path):
+    write_by_hand(path, 2)
+    with pytest.raises(InputError, match="later version"):
+        Stored.open(path)

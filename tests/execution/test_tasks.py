@@ -1,0 +1,101 @@
+import os
+import pickle
+import subprocess
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from atlas.execution import tasks
+from atlas.execution.tasks import InputFile, Task, upstream
+from atlas.recipe.model import ClusterSettings, Recipe
+from tests.execution.processes import python
+from tests.execution.toy_tasks import add, read, rounds
+
+
+@dataclass(frozen=True)
+class Pair:
+    first: object
+    second: object = None
+
+
+def test_different_arguments_give_different_keys():
+    ramp = np.arange(6)
+    values = [
+        *(None, 1, 1.0, True, "1", b"1", Path("1"), add, read, Task(add, 1), Task(add, 2)),
+        *([], [[]], [1, [2]], [[1], 2], ["ab", "c"], ["a", "bc"], {1, 2}),
+        *({"a": 1, "b": 2}, {"b": 2, "a": 1}, Pair(1, 2), Pair(2, 1), Recipe(), Recipe(rounds=9)),
+        *(
+            ramp,
+            ramp.reshape(2, 3),
+            ramp.reshape(3, 2).T,
+            ramp.view(float),
+            np.arange(9999),
+            np.arange(9999) % 9998,
+        ),
+    ]
+    assert len({Task(add, value).key for value in values}) == len(values)
+
+
+def test_the_key_depends_on_the_function_and_the_version_but_not_on_presentation(monkeypatch):
+    key = Task(add, 1).key
+    assert Task(add, np.int64(1), stage="Other", label="scan", cost=5).key == key
+    assert Task(read, 1).key != key
+    monkeypatch.setattr(tasks, "__version__", "99")
+    assert Task(add, 1).key != key
+
+
+def test_where_a_build_runs_does_not_change_keys():
+    assert Task(add, Recipe(cluster=ClusterSettings(queue="slurm"))).key == Task(add, Recipe()).key
+
+
+def test_another_process_finds_the_same_key():
+    code = "from tests.execution.toy_tasks import *; print(Task(add, set('abcdefgh'), rounds(2)).key)"
+    with python("-c", code, stdout=subprocess.PIPE) as process:
+        assert process.stdout.read().strip() == Task(add, set("abcdefgh"), rounds(2)).key
+
+
+@pytest.mark.parametrize("value", [object(), lambda: 1, np.array([None]), Path("a").exists])
+def test_an_argument_that_cannot_be_described_is_refused(value):
+    with pytest.raises(TypeError, match="cannot be a task's argument"):
+        Task(add, value)
+
+
+def test_an_input_counts_by_content(tmp_path):
+    path = tmp_path / "scan.nii"
+    path.write_text("one")
+    key = Task(read, InputFile(path)).key
+    moved = path.rename(tmp_path / "moved.nii")
+    os.utime(moved, (1000, 1000))
+    assert Task(read, InputFile(moved)).key == key
+    moved.unlink()
+    (tmp_path / "other").write_text("two")
+    os.utime((tmp_path / "other").rename(moved), (1000, 1000))  # the same name, size and date
+    assert Task(read, InputFile(moved)).key != key
+
+
+@pytest.mark.parametrize(
+    ("named", "other"), [("a.hdr", "a.img"), ("a.b.img.gz", "a.b.hdr.gz"), ("A.HDR", "A.IMG")]
+)
+def test_both_halves_of_a_pair_count(tmp_path, named, other):
+    (tmp_path / named).write_text("half")
+    (tmp_path / other).write_text("one")
+    before = InputFile(tmp_path / named).digest
+    (tmp_path / other).write_text("three")
+    assert InputFile(tmp_path / named).digest != before
+
+
+def test_tasks_and_files_are_replaced_at_any_depth():
+    first, second = Task(add, 1), Task(add, 2)
+    task = Task(add, [first, (second,)], {"pair": Pair(first, InputFile(__file__))})
+    assert task.dependencies == (first, second)
+    expected = ([1, (2,)], {"pair": Pair(1, Path(__file__))})
+    assert task.arguments(lambda dependency: dependency.args[0]) == expected
+
+
+def test_a_long_history_is_neither_recursed_into_nor_pickled():
+    last = rounds(3000, scans=2)[-1]
+    assert len(upstream([last])) == 9001
+    with pytest.raises(TypeError, match="whole history"):
+        pickle.dumps(last)

@@ -1,0 +1,92 @@
+"""Small tasks for the tests of the runner. Workers import them from here."""
+
+import os
+import signal
+import time
+from pathlib import Path
+
+import numpy as np
+
+from atlas.errors import InputError
+from atlas.execution.progress import Progress
+from atlas.execution.tasks import Task
+
+
+def add(number, *terms):
+    return {"value": np.full(4096, float(number)) + sum(term["value"] for term in terms)}
+
+
+def read(path):
+    return {"text": path.read_text()}
+
+
+def rewrite(path):
+    path.write_text("longer than it was")
+    return {}
+
+
+def write(path, result):
+    path.write_text(str(result["value"][0]))
+    return path.name
+
+
+def delete(result):
+    result.path.unlink(missing_ok=True)
+    return {}
+
+
+def add_later(number, term, _other):
+    return add(number, term)
+
+
+def refuse():
+    raise InputError("first problem", "second problem")
+
+
+def die():
+    os.kill(os.getpid(), signal.SIGKILL)
+
+
+def die_once(flag):
+    if not flag.exists():
+        flag.touch()
+        die()
+    return add(1)
+
+
+def meet(folder, count, _name):
+    """Ends only once `count` processes have been here, and says who this one was."""
+    (folder / str(os.getpid())).touch()
+    wait_until(lambda: len(list(folder.iterdir())) >= count)
+    return {"pid": os.getpid(), "gpu": os.environ.get("CUDA_VISIBLE_DEVICES")}
+
+
+def meeting(folder: Path, count: int, tasks: int | None = None):
+    folder.mkdir()
+    return [Task(meet, folder, count, name) for name in range(tasks or count)]
+
+
+def rounds(count, scans=3):
+    """The shape of a build: every round, a task per scan and a mean of them all."""
+    means = [Task(add, 0)]
+    for _ in range(count):
+        means.append(Task(add, 0, *(Task(add, scan, means[-1]) for scan in range(scans))))
+    return means
+
+
+def wait_until(condition, seconds=60):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+
+
+class Recorder(Progress):
+    def __init__(self):
+        self.done, self.notes = [], []
+
+    def advance(self, task):
+        self.done.append(task)
+
+    def note(self, message):
+        self.notes.append(message)
