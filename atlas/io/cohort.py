@@ -17,11 +17,13 @@ class Scan:
     weight: float = 1.0
     metadata: dict[str, str] = field(default_factory=dict)
     background: dict[str, tuple[int, ...]] = field(default_factory=dict)  # labels to read as 0, by column
+    ignore: Path | None = None  # a mask of the voxels to leave out
 
     @property
     def files(self) -> dict[str, Path]:
         """Every file, by column."""
-        return {**self.images, **({"mask": self.mask} if self.mask else {}), **self.labels}
+        masks = {"mask": self.mask, "ignore": self.ignore}
+        return {**self.images, **{name: path for name, path in masks.items() if path}, **self.labels}
 
 
 @dataclass(frozen=True)

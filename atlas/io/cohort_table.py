@@ -10,7 +10,7 @@ from atlas.errors import Finding, InputError
 from atlas.io.ages import convert_age, parse_age, parse_number
 from atlas.io.bids import read_bids
 from atlas.io.cohort import Cohort, Scan
-from atlas.io.columns import Columns, assign_columns, is_known, is_label_set, resembles_age, stated_unit
+from atlas.io.columns import Columns, assign_columns, is_channel, is_known, is_label_set, resembles_age, stated_unit
 from atlas.io.files import locate
 from atlas.io.label_names import protocol_of, read_label_names
 from atlas.io.limits import MAX_SCANS
@@ -66,7 +66,7 @@ def _cohort(
             *table.problems or [f"{table.path} has no scans. Give a header, then a row per scan."]
         )
     columns, problems = assign_columns(table, age_column)
-    channels = tuple(name for name in columns.files if name != "mask" and not is_label_set(name))
+    channels = tuple(filter(is_channel, columns.files))
     if not columns.id or not channels:
         raise InputError(*problems, *table.problems[:5])
     findings = [Finding("error", problem) for problem in (*problems, *table.problems)]
@@ -177,8 +177,9 @@ def _read_scan(
     return Scan(
         id=id,
         age=age,
-        images={name: path for name, path in paths.items() if name != "mask" and not is_label_set(name)},
+        images={name: path for name, path in paths.items() if is_channel(name)},
         mask=paths.get("mask"),
+        ignore=paths.get("ignore"),
         labels=labels,
         subject=None if is_missing(subject) else subject,
         weight=weight,

@@ -12,6 +12,7 @@ from atlas.io.text import find_name, simplified, suggestion
 
 CONTRASTS = ("T2w", "T1w", "FLAIR", "PDw", "T2starw", "T1map", "T2map", "FA", "MD")
 NO_AGES = "none"
+MASK_COLUMNS = ("mask", "ignore")
 
 _IDS = ("id", "scanid", "imageid")
 _SUBJECTS = ("subject", "subjectid", "participantid", "participant", "patientid")
@@ -31,7 +32,7 @@ class Columns:
     subject: str | None
     age: str | None
     weight: str | None
-    files: dict[str, str]  # by our name: a channel, "mask", "dseg" or "dseg_NAME"
+    files: dict[str, str]  # by our name: a channel, "mask", "ignore", "dseg" or "dseg_NAME"
 
     @property
     def used(self) -> set[str | None]:
@@ -46,6 +47,10 @@ def is_known(column: str) -> bool:
 
 def is_label_set(name: str) -> bool:
     return name == "dseg" or name.startswith("dseg_")
+
+
+def is_channel(name: str) -> bool:
+    return name not in MASK_COLUMNS and not is_label_set(name)
 
 
 def is_age(column: str) -> bool:
@@ -116,7 +121,7 @@ def _file_columns(table: Table, problems: list[str]) -> dict[str, str]:
             problems.append(f"{table.path}: `{files[twin]}` and `{column}` both give the {name}. Rename one.")
         else:
             files[name] = column
-    if all(name == "mask" or is_label_set(name) for name in files):
+    if not any(map(is_channel, files)):
         problems.append(
             f"{table.path} has no column of images; its columns are: {', '.join(table.header)}. "
             "Add one, such as `T2w`, with the path of each scan's file."
@@ -143,6 +148,8 @@ def _our_name(column: str) -> str:
     plain = simplified(column)
     if plain in _MASKS:
         return "mask"
+    if plain in ("ignore", "ignoremask"):
+        return "ignore"
     if plain in _LABELS:
         return "dseg"
     letters = re.sub("[^A-Za-z0-9]", "", column)

@@ -10,7 +10,7 @@ import numpy as np
 from atlas.errors import Finding, InputError
 from atlas.geometry.grid import Grid
 from atlas.io.cohort import Cohort
-from atlas.io.columns import is_label_set
+from atlas.io.columns import is_channel, is_label_set
 from atlas.io.headers import Header, open_image
 from atlas.io.images import inside, voxels, whole_numbers
 from atlas.io.limits import MAX_LABELS
@@ -58,7 +58,7 @@ def inspect_files(files: Files, driver: str) -> tuple[dict[str, Grid], list[Find
     findings = [result for result in results.values() if isinstance(result, Finding)]
     contents = {key: result for key, result in results.items() if isinstance(result, Contents)}
     for column in dict.fromkeys(column for _, column in contents):
-        if column != "mask" and not is_label_set(column):
+        if is_channel(column):
             findings += _channel_findings(
                 column, {k[0]: c for k, c in contents.items() if k[1] == column}, files
             )
@@ -94,17 +94,15 @@ def _about(id: str, column: str, problem: str) -> Finding:
 
 def _try_contents(key: tuple[str, str], header: Header) -> Contents | Finding:
     try:
-        if key[1] == "mask" or is_label_set(key[1]):
-            return _region_contents(header, key[1] == "mask")
-        return image_contents(header)
+        return image_contents(header) if is_channel(key[1]) else _region_contents(header, key[1])
     except InputError as error:
         return _about(*key, str(error))
 
 
-def _region_contents(header: Header, is_mask: bool) -> Contents:
+def _region_contents(header: Header, column: str) -> Contents:
     values = voxels(header.name, header.image).reshape(header.grid.shape)
-    values = inside(values) if is_mask else whole_numbers(header.name, values)
-    if not values.any():
+    values = whole_numbers(header.name, values) if is_label_set(column) else inside(values)
+    if not values.any() and column != "ignore":  # a lesion detector writes an empty mask for a healthy brain
         raise InputError(f"{header.name} is empty. Replace it, or clear its cell to build without it.")
     sample, grid = _sample(values, header.grid)
     foreground = sample > 0

@@ -147,7 +147,7 @@ class Finished:
 
 def _scan(facts: dict[str, Any]) -> Scan:
     facts = facts | {kind: {n: Path(p) for n, p in facts[kind].items()} for kind in ("images", "labels")}
-    facts["mask"] = facts["mask"] and Path(facts["mask"])
+    facts |= {name: Path(facts[name]) for name in ("mask", "ignore") if facts.get(name)}
     return Scan(**facts)
 
 

@@ -251,3 +251,20 @@ def test_a_real_label_map_among_real_images(data, tmp_path, name):
     images = [scans[0].labels["dseg"], *(next(iter(scan.images.values())) for scan in scans[1:])]
     table = write_rows(tmp_path / "t.tsv", [["id", "image"], *zip("abc", images, strict=True)])
     assert messages(table, "error").startswith(f"Scan a, image: {images[0]} looks like a label map")
+
+
+def test_ignore_is_a_mask_and_no_channel(tmp_path):
+    save(tmp_path / "cyst.nii.gz", tissues((1, 0)))
+    save(tmp_path / "healthy.nii.gz", tissues((0, 0)))
+    table = write_cohort(tmp_path, Ignore=["cyst.nii.gz", "healthy.nii.gz", "n/a", ""])
+    cohort = make_plan(table).cohort
+    assert cohort.channels == ("T2w",)
+    assert [scan.ignore and scan.ignore.name for scan in cohort.scans[::2]] == ["cyst.nii.gz", None]
+    assert list(cohort.scans[0].files) == ["T2w", "ignore"]
+    save(tmp_path / "cyst.nii.gz", tissues((1, 0)), np.eye(4))
+    assert "Scan a, ignore" in messages(table, "error")
+
+
+def test_a_column_ignore_without_files_stays_metadata(tmp_path):
+    (scan, *_) = make_plan(write_cohort(tmp_path, ignore=["yes", "no", "no", "no"])).cohort.scans
+    assert (scan.ignore, scan.metadata) == (None, {"ignore": "yes"})

@@ -104,6 +104,8 @@ def _inventory(cohort: Cohort) -> Iterator[Finding]:
         if 0 < len(lacking) < total:
             count = f"{total - len(lacking)} of {total} scans"
             yield Finding("note", f"`{column}` comes from {count}; it is missing for {listing(lacking)}.")
+    if marked := [scan.id for scan in cohort.scans if scan.ignore]:
+        yield Finding("note", f"`ignore` leaves voxels out of {len(marked)} of {total} scans: {listing(marked)}.")
     for name in cohort.label_sets:
         if labels := sorted({label for scan in cohort.scans for label in scan.background.get(name, ())}):
             yield Finding("note", f"`{name}`: label {listing(map(str, labels))} is read as background.")
