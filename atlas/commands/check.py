@@ -1,11 +1,12 @@
 """Check the input of a build, and describe what would be built."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from atlas.geometry.grid import Grid
+from atlas.io.bids.folder import LeftOut
+from atlas.io.bids.names import kind_of
 from atlas.io.cohort import Scan
 from atlas.pipeline.planning.plan import Plan, draft_plan
 
@@ -17,14 +18,22 @@ def check(source: Path | str, *, settings: Mapping[str, Any] | None = None) -> d
     """Find every problem in a recipe, cohort table or BIDS folder, without building anything.
 
     `settings` overrides recipe keys, as in `{"kernel.sigma": 1.5}`. Returns what `atlas check --json`
-    prints: `ok`, `findings` (each a `severity` and a `message`) and, if `ok`, the plan: `scans`,
-    `ages`, `kernel`, `grid`, `worker_memory_bytes`, `disk_bytes` and more. Bad input does not raise.
+    prints: `ok`, `findings` (each a `severity` and a `message`), `left_out` (the `path`, `kind` and
+    `reason` of each unused image in a BIDS folder) and, if `ok`, the plan: `scans`, `ages`, `kernel`,
+    `grid`, `worker_memory_bytes`, `disk_bytes` and more. Bad input does not raise.
     """
     plan, findings = draft_plan(source, settings)
+    findings.sort(key=lambda finding: _ORDER.index(finding.severity))
     return {
         "format_version": FORMAT_VERSION,
         "ok": plan is not None,
-        "findings": [asdict(f) for f in sorted(findings, key=lambda f: _ORDER.index(f.severity))],
+        "findings": [{"severity": finding.severity, "message": finding.message} for finding in findings],
+        "left_out": [
+            {"path": str(path), "kind": kind_of(path), "reason": finding.reason}
+            for finding in findings
+            if isinstance(finding, LeftOut)
+            for path in finding.paths
+        ],
         **(_describe(plan) if plan else {}),
     }
 

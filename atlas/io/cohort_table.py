@@ -8,9 +8,17 @@ from pathlib import Path
 
 from atlas.errors import Finding, InputError
 from atlas.io.ages import convert_age, parse_age, parse_number
-from atlas.io.bids import read_bids
+from atlas.io.bids.folder import read_bids
 from atlas.io.cohort import Cohort, Scan
-from atlas.io.columns import Columns, assign_columns, is_channel, is_known, is_label_set, resembles_age, stated_unit
+from atlas.io.columns import (
+    Columns,
+    assign_columns,
+    is_channel,
+    is_known,
+    is_label_set,
+    resembles_age,
+    stated_unit,
+)
 from atlas.io.files import locate
 from atlas.io.label_names import protocol_of, read_label_names
 from atlas.io.limits import MAX_SCANS

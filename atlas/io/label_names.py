@@ -1,7 +1,9 @@
 """What the labels of a label map mean: from a table, or from a well-known protocol."""
 
 import re
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from atlas.errors import InputError
@@ -17,6 +19,7 @@ _NAME = ("name", "structure", "region", "description")
 class Protocol:
     names: dict[int, str]
     background: tuple[int, ...] = ()
+    credit: str = ""  # owed by an atlas that carries the names
 
 
 _DRAWEM_TISSUES = {
@@ -38,16 +41,33 @@ _FETA_TISSUES = {
     6: "deep grey matter",
     7: "brainstem",
 }
-_PROTOCOLS = {
-    r"drawem(9_|_tissue_labels)": Protocol(_DRAWEM_TISSUES, background=(4,)),
-    r"drawem(87_|_all_labels)": Protocol({}, background=(84,)),
-    r"^sub-\d{3}_rec-(mial|irtk|nmic)_dseg\.": Protocol(_FETA_TISSUES),
-}
+_STRUCTURES_CREDIT = (
+    "The names of the 87 dHCP structures are from TemplateFlow's tpl-dhcpVol (CC BY 4.0): Schuh et al., "
+    "Unbiased construction of a temporally consistent morphological atlas of neonatal brain development, "
+    "2018, doi:10.1101/251512"
+)
+
+
+@cache
+def protocols() -> dict[str, Protocol]:
+    """The well-known protocols, by a pattern in the names of their files."""
+    structures = read_label_names(Path(__file__).with_name("dhcp-structures.tsv"))
+    del structures[84]
+    return {
+        r"drawem(9_|_tissue_labels)": Protocol(_DRAWEM_TISSUES, background=(4,)),
+        r"drawem(87_|_all_labels)": Protocol(structures, background=(84,), credit=_STRUCTURES_CREDIT),
+        r"^sub-\d{3}_rec-(mial|irtk|nmic)_dseg\.": Protocol(_FETA_TISSUES),
+    }
 
 
 def protocol_of(path: Path) -> Protocol:
     """Recognise the label maps of dHCP and FeTA by their file names."""
-    return next((found for name, found in _PROTOCOLS.items() if re.search(name, path.name)), Protocol({}))
+    return next((found for name, found in protocols().items() if re.search(name, path.name)), Protocol({}))
+
+
+def credits_for(names: Collection[Mapping[int, str]]) -> list[str]:
+    """The credit that is owed for using these tables of names."""
+    return [found.credit for found in protocols().values() if found.credit and found.names in names]
 
 
 def read_label_names(path: Path) -> dict[int, str]:

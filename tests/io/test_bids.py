@@ -1,9 +1,12 @@
 import json
+import re
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import atlas
+from atlas.cli.main import app
 from atlas.io.images import read_labels
 from atlas.pipeline.planning.plan import make_plan
 from tests.io.samples import brain, messages, radius, save, tissues, write_rows
@@ -112,3 +115,152 @@ def test_a_dhcp_folder_builds_without_its_background_label(dhcp, tmp_path_factor
     sampled = tmp_path_factory.mktemp("sampled")
     atlas.sample(out / "release", out=sampled, age=40)
     assert np.unique(read_labels(sampled / "dseg.nii.gz")[0]).tolist() == [0, 2, 3]
+
+
+def checked(folder, *settings):
+    """What `atlas check --json` prints for a folder that it accepts."""
+    result = CliRunner().invoke(app, ["check", str(folder), "--json", *(f"--set={s}" for s in settings)])
+    assert result.exit_code == 0, result.output
+    return json.loads(result.stdout)
+
+
+def lay_out(root, *endings, age_column="scan_age"):
+    """Two subjects of 38 and 40 weeks, each with one file for each ending."""
+    for subject, age in (("sub-1", 38), ("sub-2", 40)):
+        for ending in endings:
+            voxels = brain() if re.search("T[12]w(_restore.*|_biasfield)?$", ending) else tissues((84, 36))
+            save(root / f"{subject}/ses-a/anat/{subject}_ses-a_{ending}.nii.gz", voxels)
+        write_rows(root / f"{subject}/{subject}_sessions.tsv", [["session_id", age_column], ["a", age]])
+
+
+def endings(scan):
+    return {
+        column: path.partition("_ses-a_")[2].removesuffix(".nii.gz") for column, path in scan["files"].items()
+    }
+
+
+STACKS = [f"run-0{run}_{rec}T2w" for run in (1, 2) for rec in ("", "rec-phase_", "rec-mc_", "rec-mcsrphase_")]
+DOWNLOADS = {  # the files that count, in the order T2w, mask, dseg, dseg_drawem87; and the others
+    "derivatives/dhcp_anat_pipeline": (
+        ["desc-restore_T2w", "desc-brain_mask", "desc-drawem9_dseg", "desc-drawem87_dseg"],
+        ["T2w", "desc-biasfield_T2w"],
+    ),
+    "dhcp_anat_pipeline": (
+        [
+            "desc-restore_T2w",
+            "desc-drawem_space-T2w_brainmask",
+            "desc-drawem9_space-T2w_dseg",
+            "desc-drawem87_space-T2w_dseg",
+        ],
+        ["T2w", "desc-bet_space-T2w_brainmask"],
+    ),
+    "derivatives": (
+        ["T2w_restore", "brainmask_drawem", "drawem_tissue_labels", "drawem_all_labels"],
+        ["T2w", "T2w_restore_brain", "T2w_biasfield", "brainmask_bet"],
+    ),
+    "rawdata": (["rec-SVR_T2w"], STACKS),
+}
+
+
+@pytest.mark.parametrize("place", DOWNLOADS)
+def test_dhcp_downloads_from_their_top_or_from_inside(tmp_path, place):
+    used, unused = DOWNLOADS[place]
+    lay_out(tmp_path / "rawdata", "rec-SVR_T2w", *STACKS)
+    lay_out(tmp_path / place, *used, *unused)
+    for folder in (tmp_path, tmp_path / place):
+        result = checked(folder)
+        assert [(s["id"], s["age"]) for s in result["scans"]] == [("sub-1_ses-a", 38), ("sub-2_ses-a", 40)]
+        columns = ["T2w", "mask", "dseg", "dseg_drawem87"]
+        assert endings(result["scans"][0]) == dict(zip(columns, used, strict=False))
+        listed = [path for scan in result["scans"] for path in scan["files"].values()]
+        listed += [file["path"] for file in result["left_out"]]
+        assert sorted(listed) == sorted(map(str, folder.rglob("*.nii.gz")))
+
+
+def test_the_dhcp_structures_have_names_and_their_credit(dhcp, tmp_path):
+    plan = make_plan(atlas.init(dhcp, out=tmp_path / "r.toml"))
+    names = plan.cohort.label_names["dseg_drawem87"]
+    assert sorted(names) == [label for label in range(1, 88) if label != 84]
+    assert (names[1], names[48]) == ("Hippocampus left", "Corpus Callosum")
+    (credit,) = plan.recipe.release.references
+    assert "Schuh" in credit and "CC BY 4.0" in credit
+
+
+def test_what_is_left_out_is_listed_by_kind_and_reason(tmp_path):
+    lay_out(tmp_path, "T2w", "desc-biasfield_T2w", "space-MNI_T2w", "desc-lesion_mask")
+    save(tmp_path / "sub-1/ses-a/func/sub-1_ses-a_task-rest_bold.nii", brain())
+    save(tmp_path / "derivatives/x/sub-1/ses-b/anat/sub-1_ses-b_desc-brain_mask.nii", tissues())
+    assert {file["kind"]: file["reason"] for file in checked(tmp_path)["left_out"]} == {
+        "desc-biasfield_T2w": "bias fields",
+        "space-MNI_T2w": "in the space MNI, not the scan's own",
+        "desc-lesion_mask": "not an anatomical contrast, a brain mask or a label map (dseg)",
+        "task-rest_bold": "not in sub-*/[ses-*/]anat",
+        "desc-brain_mask": "their session has no image",
+    }
+    printed = CliRunner().invoke(app, ["check", str(tmp_path)]).stderr
+    assert "note: Left out (bias fields): 2 desc-biasfield_T2w" in printed
+    assert "warning: Left out (their session has no image): 1 desc-brain_mask" in printed
+
+
+def test_label_sets_stay_apart_and_keep_their_own_names(tmp_path):
+    lay_out(tmp_path, "T2w", "seg-tissues_dseg", "atlas-regions_dseg")
+    for pipeline in ("one", "two"):
+        lay_out(tmp_path / "derivatives" / pipeline, "desc-auto_dseg")
+    tables = {"seg-tissues_dseg.tsv": "a", "derivatives/two/dseg.tsv": "b", "dseg.tsv": "of which set?"}
+    for table, name in tables.items():
+        write_rows(tmp_path / table, [["index", "name"], [36, name]])
+    assert checked(tmp_path)["label_sets"] == ["dseg", "dseg_regions", "dseg_oneauto", "dseg_twoauto"]
+    assert make_plan(tmp_path).cohort.label_names == {"dseg": {36: "a"}, "dseg_twoauto": {36: "b"}}
+
+
+def test_units_come_from_the_nearest_sidecar(tmp_path):
+    lay_out(tmp_path, "T2w", age_column="age")
+    (tmp_path / "sessions.json").write_text(json.dumps({"age": {"Units": "week"}}))
+    (tmp_path / "sub-2/sub-2_sessions.json").write_text(json.dumps({"age": {"Units": "days"}}))
+    ages = {scan["id"]: scan["age"] for scan in checked(tmp_path, "age_unit=days")["scans"]}
+    assert ages == {"sub-1_ses-a": 266, "sub-2_ses-a": 40}
+
+
+def test_the_most_specific_age_wins(tmp_path):
+    lay_out(tmp_path, "run-1_T2w", "run-2_T2w", age_column="age")
+    write_rows(tmp_path / "participants.tsv", [["participant_id", "age"], ["sub-1", 1], ["sub-2", 2]])
+    rows = [[f"anat/sub-1_ses-a_run-{run}_T2w.nii.gz", age] for run, age in ((2, 36), (1, 35))]
+    write_rows(tmp_path / "sub-1/ses-a/sub-1_ses-a_scans.tsv", [["filename", "age"], *rows])
+    assert [(scan["id"][4:], scan["age"]) for scan in checked(tmp_path)["scans"]] == [
+        ("1_ses-a_run-1", 35),
+        ("1_ses-a_run-2", 36),
+        ("2_ses-a_run-1", 40),
+        ("2_ses-a_run-2", 40),
+    ]
+
+
+def test_a_scans_table_that_names_the_wrong_file_still_dates_its_session(tmp_path):
+    lay_out(tmp_path, "T1w", age_column="site")
+    (tmp_path / "scans.json").write_text(json.dumps({"age": {"Units": "months"}}))
+    for subject, age in ((1, 6), (2, 9)):
+        table = tmp_path / f"sub-{subject}/ses-a/sub-{subject}_ses-a_scans.tsv"
+        write_rows(table, [["filename", "age"], ["sub-1_ses-a_T1w.nii.gz", age]])
+    result = checked(tmp_path)
+    assert (result["age_unit"], [scan["age"] for scan in result["scans"]]) == ("months", [6, 9])
+    assert "sub-2_ses-a_scans.tsv: `filename` names no file" in messages(tmp_path, "warning")
+
+
+def test_no_age_at_all_gives_one_template_and_one_missing_age_is_refused(raw):
+    write_rows(raw / "participants.tsv", [["participant_id", "age"], ["sub-1", "n/a"], ["sub-2", "n/a"]])
+    assert checked(raw)["ages"] == []
+    write_rows(raw / "participants.tsv", [["participant_id", "age"], ["sub-1", "n/a"], ["sub-2", 30]])
+    assert "(sub-1): The age is missing" in messages(raw, "error")
+
+
+def test_a_folder_of_two_studies_is_refused(tmp_path):
+    lay_out(tmp_path / "first", "T2w")
+    lay_out(tmp_path / "second", "desc-preproc_T2w")
+    assert "holds several data sets" in messages(tmp_path, "error")
+
+
+@pytest.mark.real_data
+def test_the_published_folders(data):
+    infants, stacks = checked(data / "infants"), checked(data / "stacks")
+    assert (infants["age_unit"], [s["age"] for s in infants["scans"]]) == ("months", [1, 4, 6, 9, 11, 19, 23])
+    assert stacks["ages"] == [] and len(stacks["scans"]) == 3
+    assert all(scan["id"] in scan["files"]["mask"] for scan in stacks["scans"])

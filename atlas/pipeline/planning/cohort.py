@@ -9,7 +9,7 @@ from typing import TypeVar
 from atlas.errors import Finding, InputError
 from atlas.io.cohort import Cohort
 from atlas.io.cohort_table import read_cohort
-from atlas.io.label_names import read_label_names
+from atlas.io.label_names import credits_for, read_label_names
 from atlas.io.text import find_name, listing, suggestion
 from atlas.pipeline.planning.ages import doubt_unit
 from atlas.recipe.model import LabelSettings, Recipe
@@ -37,6 +37,7 @@ def recipe_cohort(recipe: Recipe, findings: list[Finding]) -> tuple[Recipe, Coho
     for name, settings in _by_column("labels", recipe.labels, label_sets, findings).items():
         cohort = _with_label_settings(cohort, name, settings, findings)
     findings += _inventory(cohort)
+    recipe = _with_credits(recipe, cohort)
     template = recipe.template
     if isinstance(template.normalisation, dict):
         named = _by_column("template.normalisation", template.normalisation, cohort.channels, findings)
@@ -96,6 +97,16 @@ def _with_label_settings(
     return replace(cohort, label_names=cohort.label_names | names)
 
 
+def _with_credits(recipe: Recipe, cohort: Cohort) -> Recipe:
+    """The recipe, with the source of any built-in label names among the release's references."""
+    references = recipe.release.references
+    owed = [credit for credit in credits_for(list(cohort.label_names.values())) if credit not in references]
+    if not owed:
+        return recipe
+    release = recipe.release.model_copy(update={"references": [*references, *owed]})
+    return recipe.model_copy(update={"release": release})
+
+
 def _inventory(cohort: Cohort) -> Iterator[Finding]:
     """Counts that the user should recognise."""
     total = len(cohort.scans)
@@ -105,7 +116,9 @@ def _inventory(cohort: Cohort) -> Iterator[Finding]:
             count = f"{total - len(lacking)} of {total} scans"
             yield Finding("note", f"`{column}` comes from {count}; it is missing for {listing(lacking)}.")
     if marked := [scan.id for scan in cohort.scans if scan.ignore]:
-        yield Finding("note", f"`ignore` leaves voxels out of {len(marked)} of {total} scans: {listing(marked)}.")
+        yield Finding(
+            "note", f"`ignore` leaves voxels out of {len(marked)} of {total} scans: {listing(marked)}."
+        )
     for name in cohort.label_sets:
         if labels := sorted({label for scan in cohort.scans for label in scan.background.get(name, ())}):
             yield Finding("note", f"`{name}`: label {listing(map(str, labels))} is read as background.")
