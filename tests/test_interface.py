@@ -32,7 +32,8 @@ def python_names():
         if inspect.isfunction(function):
             for place, argument in enumerate(inspect.signature(function).parameters.values()):
                 where = "*" if argument.kind is argument.KEYWORD_ONLY else place
-                default = "" if argument.default is argument.empty else f"={argument.default!r}"
+                value = "<function>" if callable(argument.default) else repr(argument.default)
+                default = "" if argument.default is argument.empty else f"={value}"
                 yield f"{name}({where}: {argument.name}{default})"
 
 
