@@ -4,7 +4,7 @@ import csv
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, permutations
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,12 @@ def data_folder() -> Path:
     if not os.environ.get("ATLAS_DATA"):
         raise SystemExit("Set ATLAS_DATA to the folder that holds ixi/ and fetal-sba/.")
     return Path(os.environ["ATLAS_DATA"])
+
+
+def fetuses_folder() -> Path:
+    if not os.environ.get("ATLAS_FETUSES"):
+        raise SystemExit("Set ATLAS_FETUSES to the folder of the individual fetuses (see docs/results.md).")
+    return Path(os.environ["ATLAS_FETUSES"])
 
 
 def read_rows(table: str | Path) -> list[dict]:
@@ -53,19 +59,32 @@ def _resample(image: str | Path, field: str | Path, interpolator: int, kind: int
     return sitk.GetArrayFromImage(sitk.Resample(sitk.ReadImage(image, kind), grid, transform, interpolator)).T
 
 
-def dice(a: np.ndarray, b: np.ndarray) -> float:
-    """Dice of two label maps, averaged over the labels present in either. 0 is background."""
+def dice(a: np.ndarray, b: np.ndarray, volumes: np.ndarray | None = None) -> float:
+    """Dice of two label maps, averaged over the labels present in either. 0 is background.
+
+    Each voxel counts for its entry of `volumes`, if there are any.
+    """
     either = (a > 0) | (b > 0)
     a, b = a[either].astype(np.int64), b[either].astype(np.int64)
     count = int(max(a.max(), b.max())) + 1
-    sizes = (np.bincount(a, minlength=count) + np.bincount(b, minlength=count))[1:]
-    shared = np.bincount(a[a == b], minlength=count)[1:]
+    weights = np.ones(len(a)) if volumes is None else volumes[either]
+    sizes = (np.bincount(a, weights, count) + np.bincount(b, weights, count))[1:]
+    shared = np.bincount(a, weights * (a == b), count)[1:]
     return float(np.mean(2 * shared[sizes > 0] / sizes[sizes > 0]))
 
 
 def group_dice(label_maps: Sequence[np.ndarray]) -> float:
     """The mean Dice of all pairs of label maps that lie on one grid."""
     return float(np.mean([dice(a, b) for a, b in combinations(label_maps, 2)]))
+
+
+def native_dice(label_maps: Sequence[np.ndarray], jacobians: Sequence[np.ndarray]) -> float:
+    """The mean Dice of all ordered pairs, each in the first scan's own space.
+
+    Unlike the group Dice, a template cannot raise it by swelling thin structures.
+    """
+    pairs = permutations(range(len(label_maps)), 2)
+    return float(np.mean([dice(label_maps[i], label_maps[j], jacobians[i].clip(min=0)) for i, j in pairs]))
 
 
 def jacobian(field: str | Path) -> np.ndarray:

@@ -2,8 +2,9 @@
 
     python -m benchmarks.speed FOLDER [PART]... [--tools NAME...]
 
-The parts are `template` (ixi/small.tsv without ages), `adult-pairs`, `fetal-pairs`, `held-out-fetal-pairs`,
-`workers` and `start-up`. The tools take turns on each pair, so that a drift in the machine's speed meets all.
+The parts are one template each of `adults`, `mice` and `fetuses`; `adult-pairs`, `fetal-pairs` and
+`held-out-fetal-pairs`; `workers` and `start-up`.
+The tools take turns on each pair, so that a drift in the machine's speed meets all.
 ANTsPy needs an environment of its own: name its interpreter in ANTS_PYTHON. Every tool's transforms are
 applied to the labels by SimpleITK, after the clock has stopped.
 """
@@ -74,18 +75,17 @@ def row(tool: str, outcomes: list[Outcome]) -> list[object]:
     return [tool, *means, folded, spread, round(max(each.cost.memory for each in outcomes))]
 
 
-def template(tool: str, out: Path) -> Outcome:
-    table = scoring.data_folder() / "ixi/small.tsv"
-    scans = scoring.read_rows(table)
+def template(table: Callable[[], Path], channel: str, tool: str, out: Path) -> Outcome:
+    scans = scoring.read_rows(table())
     if tool == "atlas":
-        cost = run([*ATLAS, "build", table, "--out", out, "--set", "age_column=none"])
+        cost = run([*ATLAS, "build", table(), "--out", out, "--set", "age_column=none"])
         atlas.export(out, out / "fields", workers=1)
         fields = [out / "fields" / f"{scan['id']}_to-atlas.nii.gz" for scan in scans]
     else:
-        cost, fields = run_peer(tool, "template", [scan["T1w"] for scan in scans], out)
+        cost, fields = run_peer(tool, "template", [scan[channel] for scan in scans], out)
     labels = [scoring.resample_labels(scan["dseg"], field) for scan, field in zip(scans, fields, strict=True)]
     regularity = [scoring.regularity(field, brain > 0) for field, brain in zip(fields, labels, strict=True)]
-    return Outcome(cost, scoring.group_dice(labels), regularity)
+    return Outcome(cost, scoring.native_dice(labels, list(map(scoring.jacobian, fields))), regularity)
 
 
 def pair(fixed: dict, moving: dict, channel: str, tool: str, out: Path) -> Outcome:
@@ -106,7 +106,9 @@ def comparisons() -> dict[str, list[Job]]:
         return [partial(pair, fetal[older], fetal[younger], "T2w") for younger, older in rows]
 
     return {
-        "template": [template],
+        "adults": [partial(template, lambda: scoring.data_folder() / "ixi/small.tsv", "T1w")],
+        "mice": [partial(template, lambda: scoring.data_folder() / "mice/wild.tsv", "T2w")],
+        "fetuses": [partial(template, lambda: scoring.fetuses_folder() / "older.tsv", "T2w")],
         "adult-pairs": [partial(pair, *two, "T1w") for two in zip(adults[::2], adults[1::2], strict=True)],
         "fetal-pairs": fetal_pairs(FETAL_PAIRS),
         "held-out-fetal-pairs": fetal_pairs(HELD_OUT_FETAL_PAIRS),
@@ -154,7 +156,9 @@ def main() -> None:
     if unknown := set(options.parts) - {*jobs, *OURS}:
         parser.error(f"there is no part {', '.join(sorted(unknown))}")
     options.folder.mkdir(parents=True)
-    for part in jobs:  # so that no timed run compiles
+    for part in (
+        ("adults", "adult-pairs") if "atlas" in options.tools else ()
+    ):  # so that no timed run compiles
         jobs[part][0]("atlas", options.folder / "warm-up" / part)
     for part in options.parts or [*jobs, *OURS]:
         print(f"\n{part}\n", flush=True)

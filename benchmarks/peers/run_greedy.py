@@ -15,6 +15,7 @@ from picsl_greedy import Greedy3D
 SMOOTHING = {"default": "", "light": "-s 1.2vox 0.4vox"}
 MATCH = "-m NCC 2x2x2 -n 100x50x10"
 ROUNDS = 4
+MARGIN = 5  # voxels
 
 
 def greedy(command, **objects):
@@ -46,11 +47,20 @@ def pair(images, smoothing, out):
     sitk.WriteImage(reslice(fixed, moving, f"{out}/0.nii.gz {out}/0.mat"), out / "warped.nii.gz")
 
 
+def cropped(image):
+    """To the brain and a margin. greedy's time goes with the fixed image's voxels, even the empty ones."""
+    values = sitk.GetArrayFromImage(image).T
+    brain = np.argwhere(values > 0.1 * values[values > 0].mean())
+    first, stop = np.maximum(brain.min(0) - MARGIN, 0), np.minimum(brain.max(0) + MARGIN + 1, values.shape)
+    return sitk.RegionOfInterest(image, (stop - first).tolist(), first.tolist())
+
+
 def template(images, smoothing, out):
     """One affine round to the first image, then deformable rounds to the running mean."""
+    first = cropped(images[0])
     for n, image in enumerate(images):
-        affine(images[0], image, out / f"{n}.mat")
-    target = mean([reslice(images[0], image, out / f"{n}.mat") for n, image in enumerate(images)])
+        affine(first, image, out / f"{n}.mat")
+    target = cropped(mean([reslice(images[0], image, out / f"{n}.mat") for n, image in enumerate(images)]))
     for index in range(ROUNDS):
         warped = []
         for n, image in enumerate(images):
