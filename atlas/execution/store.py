@@ -56,16 +56,16 @@ class Stored(Mapping[str, Any]):
         return stored
 
     def __getitem__(self, name: str) -> Any:
-        return self._decode(self._entries[name])
+        return self.resolve(self.tree[name])
 
     def __contains__(self, name: object) -> bool:
-        return name in self._entries
+        return name in self.tree
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._entries)
+        return iter(self.tree)
 
     def __len__(self) -> int:
-        return len(self._entries)
+        return len(self.tree)
 
     def __reduce__(self) -> tuple[type, tuple[Path]]:
         return Stored, (self.path,)
@@ -115,19 +115,21 @@ class Stored(Mapping[str, Any]):
         return content
 
     @cached_property
-    def _entries(self) -> dict[str, Any]:
+    def tree(self) -> dict[str, Any]:
+        """The entries, with a reference in place of each array."""
         index = json.loads(self._read(_INDEX).tobytes())
         if index["format_version"] > FORMAT_VERSION:
             raise InputError(f"{self.path} was written by a later version of atlas. Upgrade to read it.")
         return index["entries"]
 
-    def _decode(self, value: Any) -> Any:
+    def resolve(self, value: Any) -> Any:
+        """A part of `tree`, with its arrays read."""
         if isinstance(value, list):
-            return [self._decode(item) for item in value]
+            return [self.resolve(item) for item in value]
         if not isinstance(value, dict):
             return value
         if _ARRAY not in value:
-            return {name: self._decode(item) for name, item in value.items()}
+            return {name: self.resolve(item) for name, item in value.items()}
         content = self._read(value[_ARRAY])
         header = io.BytesIO(content[:_LONGEST_NPY_HEADER].data)
         np.lib.format.read_magic(header)

@@ -1,4 +1,4 @@
-"""Tasks: calls whose key follows from everything they depend on."""
+"""Tasks: calls whose key follows from everything they depend on, the package's own code included."""
 
 import dataclasses
 import functools
@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from atlas.io.files import sha256
-from atlas.version import __version__
+from atlas.version import code_digest
 
 Stamp = tuple[tuple[int, int], ...]
 
@@ -69,7 +69,7 @@ class Task:
         self.stage, self.label, self.keep, self.cost = stage, label, keep, cost
         found: list[Task | InputFile] = []
         digest = hashlib.sha256()
-        for token in _tokens((__version__, function, args, keep), found):
+        for token in _tokens((code_digest(), function, args, keep), found):
             digest.update(b"%d:%b" % (len(token), token))
         self.key = digest.hexdigest()[:32]
         self.dependencies = tuple({item.key: item for item in found if isinstance(item, Task)}.values())
@@ -83,7 +83,7 @@ class Task:
 
     def arguments(self, resolve: Callable[["Task"], Any]) -> tuple[Any, ...]:
         """The arguments as the function gets them."""
-        return _substitute(self.args, resolve)
+        return replaced(self.args, (Task, InputFile), lambda x: resolve(x) if isinstance(x, Task) else x.path)
 
 
 def upstream(tasks: Iterable[Task], stop: Callable[[Task], bool] = lambda _: False) -> list[Task]:
@@ -138,25 +138,19 @@ def _parts(value: Any) -> tuple[str, list[Any]]:
     return type(value).__qualname__, [(name, getattr(value, name)) for name in names]
 
 
-def _substitute(value: Any, resolve: Callable[[Task], Any]) -> Any:
-    if isinstance(value, Task):
-        return resolve(value)
-    if isinstance(value, InputFile):
-        return value.path
-    if isinstance(value, list | tuple):
-        items = [_substitute(item, resolve) for item in value]
-        if all(new is old for new, old in zip(items, value, strict=True)):
-            return value
-        return getattr(value, "_make", type(value))(items)
-    if isinstance(value, dict):
-        changed = _changed(value, resolve)
-        return {**value, **changed} if changed else value
+def replaced(value: Any, kinds: tuple[type, ...], by: Callable[[Any], Any]) -> Any:
+    """`value` with `by(x)` for each x of `kinds`, at any depth of lists, tuples, dicts and dataclasses."""
+
+    def changed(entries: Mapping[Any, Any]) -> dict[Any, Any]:
+        return {name: new for name, old in entries.items() if (new := replaced(old, kinds, by)) is not old}
+
+    if isinstance(value, kinds):
+        return by(value)
+    if isinstance(value, list | tuple) and (items := changed(dict(enumerate(value)))):
+        return getattr(value, "_make", type(value))(items.get(n, old) for n, old in enumerate(value))
+    if isinstance(value, dict) and (items := changed(value)):
+        return value | items
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-        changed = _changed(fields, resolve)
-        return dataclasses.replace(value, **changed) if changed else value
+        items = changed({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
+        return dataclasses.replace(value, **items) if items else value
     return value
-
-
-def _changed(entries: Mapping[Any, Any], resolve: Callable[[Task], Any]) -> dict[Any, Any]:
-    return {name: new for name, old in entries.items() if (new := _substitute(old, resolve)) is not old}

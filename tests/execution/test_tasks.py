@@ -1,12 +1,15 @@
 import os
 import pickle
+import shutil
 import subprocess
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import atlas
 from atlas.execution import tasks
 from atlas.execution.tasks import InputFile, Task, upstream
 from atlas.recipe.model import ClusterSettings, Recipe
@@ -38,12 +41,25 @@ def test_different_arguments_give_different_keys():
     assert len({Task(add, value).key for value in values}) == len(values)
 
 
-def test_the_key_depends_on_the_function_and_the_version_but_not_on_presentation(monkeypatch):
+def test_the_key_depends_on_the_function_and_the_code_but_not_on_presentation(monkeypatch):
     key = Task(add, 1).key
     assert Task(add, np.int64(1), stage="Other", label="scan", cost=5).key == key
     assert Task(read, 1).key != key
-    monkeypatch.setattr(tasks, "__version__", "99")
+    monkeypatch.setattr(tasks, "code_digest", lambda: "other")
     assert Task(add, 1).key != key
+
+
+def test_any_change_of_the_source_changes_the_keys(tmp_path):
+    shutil.copytree(Path(atlas.__file__).parent, tmp_path / "atlas", ignore=shutil.ignore_patterns("__py*"))
+    code = "from atlas.execution.tasks import Task; from os.path import join; print(Task(join, 1).key)"
+
+    def key():
+        return subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True).strip()
+
+    assert key() == Task(os.path.join, 1).key
+    with (tmp_path / "atlas/registration/svffd.py").open("a") as source:
+        source.write("DIFFUSION = 0.5\n")
+    assert key() != Task(os.path.join, 1).key
 
 
 def test_where_a_build_runs_does_not_change_keys():

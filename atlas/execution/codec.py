@@ -1,0 +1,72 @@
+"""The one codec of stored results: typed values to trees of JSON values and arrays, and back.
+
+A dataclass becomes a dict of its fields. No class is named in a tree: the reader says which type it expects,
+so a class may move or be renamed without changing what is stored.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from types import NoneType, UnionType
+from typing import Any, get_args, get_origin, get_type_hints
+
+import numpy as np
+import torch
+
+from atlas.execution import device
+
+hints: Callable[[Any], dict[str, Any]] = cache(get_type_hints)
+
+
+def encode(value: Any) -> Any:
+    """The tree of a value. Label maps and masks shrink to the smallest type that holds them."""
+    if dataclasses.is_dataclass(value):
+        return {field.name: encode(getattr(value, field.name)) for field in dataclasses.fields(value)}
+    if isinstance(value, dict):
+        return {str(key): encode(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [encode(item) for item in value]
+    return _narrowed(value.detach().cpu().numpy()) if isinstance(value, torch.Tensor) else value
+
+
+def decode(kind: Any, tree: Any, read: Callable[[Any], Any]) -> Any:
+    """The value of type `kind`, with its tensors on the current device. `read` loads a leaf of the tree."""
+    if tree is None:
+        return None
+    kind = _without_none(kind)
+    container = get_origin(kind)
+    if dataclasses.is_dataclass(kind) and isinstance(kind, type):
+        return kind(**{name: decode(part_of(kind, name), item, read) for name, item in tree.items()})
+    if container in (dict, Mapping):
+        keys, items = get_args(kind)
+        return {keys(key): decode(items, item, read) for key, item in tree.items()}
+    if container in (list, tuple, Sequence):
+        parts = [decode(part_of(kind, n), item, read) for n, item in enumerate(tree)]
+        return tuple(parts) if container is tuple else parts
+    return _tensor(read(tree)) if kind is torch.Tensor else read(tree)
+
+
+def part_of(kind: Any, key: str | int) -> Any:
+    """The type of one field or item of a value of type `kind`."""
+    kind = _without_none(kind)
+    if dataclasses.is_dataclass(kind):
+        return hints(kind)[str(key)]
+    members = [member for member in get_args(kind) if member is not ...]
+    return members[int(key)] if get_origin(kind) is tuple and len(members) > 1 else members[-1]
+
+
+def _without_none(kind: Any) -> Any:
+    return next(m for m in get_args(kind) if m is not NoneType) if isinstance(kind, UnionType) else kind
+
+
+def _narrowed(array: np.ndarray) -> np.ndarray:
+    if array.dtype == np.int32 and array.size:
+        return array.astype(np.result_type(*map(np.min_scalar_type, (array.min(), array.max()))))
+    if array.dtype == np.float32 and all(((a == 0) | (a == 1)).all() for a in (array.ravel()[::97], array)):
+        return array.astype(bool)
+    return array
+
+
+def _tensor(array: np.ndarray) -> torch.Tensor:
+    kind = np.int32 if np.issubdtype(array.dtype, np.integer) else np.float32
+    return torch.from_numpy(array.astype(kind, copy=False)).to(device.current())

@@ -1,0 +1,117 @@
+"""Typed calls as tasks. As with `dask.delayed`, a call returns a placeholder for its result.
+
+A placeholder has the static type of the value that it stands for, so mypy checks a graph as it would the
+plain calls. At run time it can only be passed on, whole or by field or item: `fit.velocity`, `steps[2]`.
+A worker reads just the parts that it was given.
+"""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, Generic, ParamSpec, TypeVar, cast
+
+from atlas.execution import codec
+from atlas.execution.runner import Runner
+from atlas.execution.store import Stored
+from atlas.execution.tasks import InputFile, Task, replaced
+
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
+
+
+def defer(
+    function: Callable[Arguments, Value], stage: str, *, label: str = "", keep: bool = False, cost: float = 1
+) -> Callable[Arguments, Value]:
+    """`function`, returning a placeholder and not running yet. The other arguments are those of `Task`."""
+
+    def call(*args: Any, **options: Any) -> Value:
+        task = Task(_evaluate, function, args, options, stage=stage, label=label, keep=keep, cost=cost)
+        return cast(Value, _Placeholder(task, function, ()))
+
+    return cast(Callable[Arguments, Value], call)
+
+
+def input_file(path: Path) -> Path:
+    """A placeholder for a file, whose content counts in the key of a task that takes it."""
+    return cast(Path, InputFile(path))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Streamed(Sequence[Value], Generic[Value]):
+    """Items that a worker reads one at a time, so that its memory does not grow with their number."""
+
+    items: list[Value]
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def __getitem__(self, index: Any) -> Any:
+        return _loaded(self.items[index])
+
+    def __iter__(self) -> Iterator[Value]:
+        return map(_loaded, self.items)
+
+
+def tasks_of(value: Any) -> list[Task]:
+    """The tasks behind the placeholders in a value."""
+    found: list[Task] = []
+
+    def note(task: Task) -> Task:
+        found.append(task)
+        return task
+
+    replaced(value, (Task,), note)
+    return found
+
+
+def fetch(runner: Runner, value: Value) -> Value:
+    """The value with each of its placeholders computed, and read into this process."""
+    tasks = tasks_of(value)
+    results = dict(zip(tasks, runner.compute(tasks), strict=True))
+    return _loaded(replaced(value, (Task,), results.__getitem__))
+
+
+def locate(runner: Runner, placeholders: Sequence[Any]) -> list[tuple[Path, tuple[str | int, ...]]]:
+    """For each placeholder, the file that holds its value and the route to it there, for `read`."""
+    results = runner.compute(each._source for each in placeholders)
+    return [(result.path, each._route) for result, each in zip(results, placeholders, strict=True)]
+
+
+def read(kind: Any, stored: Stored, route: Sequence[str | int]) -> Any:
+    """The value of type `kind` that `route` leads to within a task's result."""
+    tree = stored.tree["value"]
+    for key in route:
+        tree = tree[key if isinstance(tree, list) else str(key)]
+    return codec.decode(kind, tree, stored.resolve)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Placeholder:
+    _source: Any  # a Task while the graph is built, and its Stored result on a worker
+    _function: Callable[..., Any]
+    _route: tuple[str | int, ...]
+
+    def __getattr__(self, name: str) -> "_Placeholder":
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __getitem__(self, key: str | int) -> "_Placeholder":
+        return _Placeholder(self._source, self._function, (*self._route, key))
+
+    def __iter__(self) -> Iterator[Any]:
+        raise TypeError("A placeholder has no length yet: index it, or fetch it.")
+
+    def _load(self) -> Any:
+        kind = codec.hints(self._function)["return"]
+        for key in self._route:
+            kind = codec.part_of(kind, key)
+        return read(kind, self._source, self._route)
+
+
+def _evaluate(function: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any]) -> dict[str, Any]:
+    return {"value": codec.encode(function(*_loaded(args), **_loaded(options)))}
+
+
+def _loaded(value: Any) -> Any:
+    return replaced(value, (_Placeholder, Streamed), lambda x: x if isinstance(x, Streamed) else x._load())
