@@ -12,6 +12,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from atlas.io.files import sha256
+from atlas.io.headers import image_files
 from atlas.version import code_digest
 
 Stamp = tuple[tuple[int, int], ...]
@@ -31,14 +32,7 @@ class InputFile:
         return tuple((status.st_size, int(status.st_mtime)) for status in map(Path.stat, self._parts()))
 
     def _parts(self) -> tuple[Path, ...]:
-        """The file, or both halves of a .hdr/.img pair."""
-        name = self.path.name
-        stem, _, suffix = name.removesuffix(".gz").rpartition(".")
-        if suffix.lower() not in ("hdr", "img"):
-            return (self.path,)
-        halves = ("HDR", "IMG") if suffix.isupper() else ("hdr", "img")
-        names = [f"{stem}.{half}{packing}" for half in halves for packing in ("", ".gz")]
-        return tuple(path for path in map(self.path.with_name, names) if path == self.path or path.exists())
+        return image_files(self.path)
 
 
 @functools.lru_cache(maxsize=1 << 16)

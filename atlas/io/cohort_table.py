@@ -24,7 +24,7 @@ from atlas.io.label_names import protocol_of, read_label_names
 from atlas.io.limits import MAX_SCANS
 from atlas.io.selection import Condition, select_rows
 from atlas.io.table import Row, Table, is_missing, read_table
-from atlas.io.text import listing, simplified, suggestion
+from atlas.io.text import encoding_notes, listing, simplified, suggestion
 
 
 def read_cohort(
@@ -45,7 +45,8 @@ def read_cohort(
     if os.path.isdir(path):  # noqa: PTH112 (Path's version can raise)
         table, names, findings = read_bids(path, age_unit)
     else:
-        table, names, findings = read_table(path, is_known), {"dseg": path.with_name("labels.tsv")}, []
+        table, names = read_table(path, is_known), {"dseg": path.with_name("labels.tsv")}
+        findings = encoding_notes(path)
     cohort, more = _cohort(table, age_unit, age_column, select or {}, exclude)
     label_names = {name: _label_names(cohort, name, names.get(name), more) for name in cohort.label_sets}
     return replace(cohort, label_names={k: v for k, v in label_names.items() if v}), findings + more
@@ -55,6 +56,7 @@ def _label_names(cohort: Cohort, name: str, table: Path | None, findings: list[F
     """From the table that lies with the data, or else from a protocol that the files follow."""
     if table and table.is_file():
         try:
+            findings += encoding_notes(table)
             return read_label_names(table)
         except InputError as error:
             findings.append(Finding("warning", f"{error.args[0]} The file was not used."))

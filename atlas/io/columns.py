@@ -21,7 +21,6 @@ _SESSIONS = ("sessionid", "session", "ses")
 _MASKS = ("mask", "brainmask")
 _LABELS = ("dseg", "seg", "segmentation", "labels", "label", "labelmap", "parcellation")
 _AGE = re.compile(r"(scan)?(age|ga|pma|(gestational|gest|postmenstrual)age){1,2}((at)?(scan|mri))?")
-_OTHER_IMAGE_ENDINGS = (".nrrd", ".nhdr", ".mha", ".mhd", ".dcm")  # recognised in order to be refused
 
 
 @dataclass(frozen=True)
@@ -134,7 +133,7 @@ def _holds_files(table: Table, column: str) -> bool:
     if simplified(column) in (*_IDS, *_SUBJECTS) or all(parse_number(cell) is not None for cell in cells):
         return False
     name = _our_name(column)
-    endings = IMAGE_ENDINGS + _OTHER_IMAGE_ENDINGS
+    endings = (*IMAGE_ENDINGS, ".dcm")  # DICOM is recognised in order to be refused
     return (
         name in (*CONTRASTS, "mask", "image")
         or simplified(column).startswith("dseg")

@@ -13,13 +13,19 @@ from nibabel.spatialimages import SpatialImage
 
 from atlas.errors import InputError
 from atlas.geometry.grid import Grid
+from atlas.io import itk_images
 from atlas.io.limits import MAX_VOXELS
+from atlas.io.shear import is_sheared
 
 Source: TypeAlias = Path | str | SpatialImage
 
-IMAGE_ENDINGS = (".nii", ".hdr", ".img", ".mgz", ".mgh", ".mnc")
+IMAGE_ENDINGS = (".nii", ".hdr", ".img", ".mgz", ".mgh", ".mnc", *itk_images.ENDINGS)
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # by NIfTI's unit code: metres, microns
 _CONVERT_DICOM = "Convert it to NIfTI, for example with dcm2niix."
+_SHEARED = (
+    "the axes are not at right angles. They were used as they are, but ITK cannot read such a header, "
+    "so results in this image's space lie on a straightened grid."
+)
 
 # nibabel prints each header field that it repairs, without saying in which file.
 logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)
@@ -43,7 +49,20 @@ def open_image(source: Source) -> Header:
         kind = "complex" if image.get_data_dtype().kind == "c" else "RGB"
         raise InputError(f"{name} holds {kind} voxels. Save one real value per voxel.")
     affine, doubts = _placement(image)
-    return Header(name, image, _checked_grid(name, shape, affine), doubts)
+    grid = _checked_grid(name, shape, affine)
+    return Header(name, image, grid, (*doubts, _SHEARED) if is_sheared(grid) else doubts)
+
+
+def image_files(path: Path) -> tuple[Path, ...]:
+    """The files that make up an image: itself, both halves of a .hdr/.img pair, or a header and its data."""
+    if path.suffix.lower() in itk_images.ENDINGS:
+        return path, *filter(Path.exists, itk_images.data_files(path))
+    stem, _, suffix = path.name.removesuffix(".gz").rpartition(".")
+    if suffix.lower() not in ("hdr", "img"):
+        return (path,)
+    halves = ("HDR", "IMG", "MAT") if suffix.isupper() else ("hdr", "img", "mat")  # SPM's orientation
+    names = [f"{stem}.{half}{packing}" for half in halves for packing in ("", ".gz")]
+    return tuple(part for part in map(path.with_name, names) if part == path or part.exists())
 
 
 def load_image(source: Source) -> tuple[str, Any]:
@@ -55,15 +74,15 @@ def load_image(source: Source) -> tuple[str, Any]:
     path = Path(source)
     try:
         _refuse_non_image(path)
-        image = nib.load(path)
+        image = itk_images.load(path) if path.suffix.lower() in itk_images.ENDINGS else nib.load(path)
     except InputError:
         raise
     except OSError as error:
         reason = error.strerror or f"it is damaged or truncated ({error})"
         raise InputError(f"{error.filename or path} cannot be read: {reason}.") from error
-    except Exception as error:  # nibabel's readers raise nearly anything on a damaged header
+    except Exception as error:  # the readers raise nearly anything on a damaged header
         raise InputError(
-            f"{path} is damaged, truncated or not a NIfTI, Analyze, MGZ or MINC image. "
+            f"{path} is damaged, truncated or not a NIfTI, Analyze, MGZ, MINC, NRRD or MetaImage file. "
             "Copy it again, or convert it to NIfTI."
         ) from error
     if not isinstance(image, SpatialImage):
@@ -123,7 +142,7 @@ def _placement(image: Any) -> tuple[np.ndarray, tuple[str, ...]]:
     if not isinstance(header, nib.Nifti1Header):
         unplaced = isinstance(header, nib.AnalyzeHeader) and np.allclose(affine, header.get_best_affine())
         doubt = "the Analyze format stores no orientation, so LAS axes were used. Check left and right."
-        return affine, (doubt,) if unplaced else ()
+        return affine, (doubt,) if unplaced else image.extra.get("doubts", ())
     scale = np.diag([_MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)] * 3 + [1.0])
     if header["qform_code"] and not affine[:3, :3].any():
         return scale @ header.get_qform(), ("the sform is all zeros, so the qform was used.",)
@@ -133,9 +152,22 @@ def _placement(image: Any) -> tuple[np.ndarray, tuple[str, ...]]:
             "neither qform nor sform is set, so the voxel sizes with LAS axes were used. "
             "Check left and right.",
         )
+    doubts = []
     if header["sform_code"] and header["qform_code"] and _forms_disagree(header):
-        return affine, ("qform and sform disagree; the sform was used. Other tools may use the qform.",)
-    return affine, ()
+        doubts.append("qform and sform disagree; the sform was used. Other tools may use the qform.")
+    if header["sform_code"] and _pixdim_disagrees(header):
+        doubts.append(
+            "pixdim contradicts the sform's voxel sizes; the sform was used. Other tools may use pixdim."
+        )
+    return affine, tuple(doubts)
+
+
+def _pixdim_disagrees(header: Any) -> bool:
+    """Whether some voxel size differs by more than 1%, along an axis that has several voxels."""
+    x, y, z = (*header.get_data_shape(), 1)[:3]
+    grid = Grid((x, y, z), header.get_sform())
+    axes = list(grid.axes)
+    return not np.allclose(np.abs(header["pixdim"][1:4])[axes], grid.spacing[axes], rtol=0.01, atol=0)
 
 
 def _forms_disagree(header: Any) -> bool:

@@ -14,9 +14,9 @@ from atlas.geometry.grid import Grid
 from atlas.io.files import atomic
 from atlas.io.headers import Source as Source
 from atlas.io.headers import open_image
+from atlas.io.shear import straightened
 
 _LABEL_TOLERANCE = 0.05  # scaled 16-bit storage of labels up to 6,000 stays within this
-_SLIGHT_SHEAR = 0.25  # voxels, at the corners of the grid
 
 
 def read_grid(source: Source) -> Grid:
@@ -110,31 +110,20 @@ def write_image(path: Path | str, array: np.ndarray, grid: Grid, *, intent: str 
 
 
 def nifti_image(array: np.ndarray, grid: Grid, *, intent: str = "none") -> nib.Nifti1Image:
-    """NIfTI-1 as ITK expects it, unscaled and in the array's type (bool as uint8)."""
+    """NIfTI-1 as ITK expects it: unscaled, in the array's type (bool as uint8), and with orthogonal axes."""
     array = np.asarray(array)
     if array.shape[:3] != grid.shape:
         raise ValueError(f"an array of shape {array.shape} does not lie on a grid of {grid.shape}")
     if array.dtype == bool:
         array = array.view(np.uint8)
-    affine = _without_slight_shear(grid)
+    array, grid = straightened(array, grid)
+    affine = grid.affine
     image = nib.Nifti1Image(array, affine, dtype=array.dtype)
     image.set_sform(affine, code="scanner")
     image.set_qform(affine, code="scanner", update_affine=False)
     image.header.set_xyzt_units("mm")
     image.header.set_intent(intent)
     return image
-
-
-def _without_slight_shear(grid: Grid) -> np.ndarray:
-    """The nearest affine with orthogonal axes, which ITK needs, unless that would move the anatomy."""
-    left, _, right = np.linalg.svd(grid.affine[:3, :3] / grid.spacing)
-    linear = left @ right * grid.spacing
-    if np.allclose(linear, grid.affine[:3, :3], rtol=0, atol=1e-6 * grid.spacing.min()):
-        return grid.affine
-    centre = (np.array(grid.shape) - 1) / 2
-    affine = nib.affines.from_matvec(linear, grid.world(centre) - linear @ centre)
-    shift = np.abs(Grid(grid.shape, affine).corners() - grid.corners()).max()
-    return affine if shift <= _SLIGHT_SHEAR * grid.spacing.min() else grid.affine
 
 
 def canonical(array: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:

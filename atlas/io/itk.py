@@ -8,6 +8,7 @@ from atlas.errors import InputError
 from atlas.geometry.grid import Grid
 from atlas.io.headers import Source, load_image
 from atlas.io.images import voxels, write_image
+from atlas.io.shear import straightened_field
 
 
 def write_field(path: Path | str, vectors: np.ndarray, grid: Grid) -> None:
@@ -16,6 +17,7 @@ def write_field(path: Path | str, vectors: np.ndarray, grid: Grid) -> None:
     ITK takes a field on one slice for 2D, and then needs two components. So the third is left out if
     the slice is axial and moves within its plane.
     """
+    vectors, grid = straightened_field(vectors, grid)
     stored = np.empty(vectors.shape, np.float32, order="F")  # the file's order
     for j in range(vectors.shape[1]):  # plane by plane, the transposition stays in the cache
         stored[:, j] = vectors[:, j]

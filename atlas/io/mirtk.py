@@ -1,5 +1,6 @@
 """Convert the configuration of MIRTK's `construct-atlas` into recipe keys and a cohort table."""
 
+import csv
 import json
 import re
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from typing import Any
 
 from atlas.errors import InputError
 from atlas.io.ages import parse_age
-from atlas.io.columns import CONTRASTS
+from atlas.io.columns import CONTRASTS, is_channel, is_label_set
 from atlas.io.files import locate
 from atlas.io.text import find_name, listing, read_text, simplified
 
@@ -28,7 +29,7 @@ class Conversion:
 
 
 def convert_mirtk(path: Path) -> Conversion:
-    """Read the JSON file and the two lists that it names."""
+    """Read the JSON file and the two lists that it names. What it leaves out takes MIRTK's defaults."""
     try:
         return _convert(json.loads(read_text(path)), path)
     except InputError:
@@ -56,9 +57,9 @@ def _convert(config: Config, path: Path) -> Conversion:
     ]
     remarks: list[str] = []
     recipe = {
-        "rounds": config.pop("iterations", None),
+        "rounds": config.pop("iterations", 10),
         "ages": config.get("regression", {}).pop("means", None),
-        "kernel.sigma": config.get("regression", {}).pop("sigma", None),
+        "kernel.sigma": config.get("regression", {}).pop("sigma", 1.0),
         "kernel.regression": "nadaraya-watson",
         **_template(images, columns, top, remarks),
         **_registration(config.get("registration", {}), columns, remarks),
@@ -86,7 +87,7 @@ def _columns(images: Config, path: Path) -> dict[str, str]:
 
 def _ages(age_file: Path, id_file: Path) -> dict[str, float]:
     """The age of each ID that the ID file lists. The age file may list more."""
-    known = {cells[0]: (number, cells[-1]) for number, cells in _entries(age_file) if len(cells) > 1}
+    known = {cells[0]: (number, cells[1]) for number, cells in _entries(age_file) if len(cells) > 1}
     ages, problems = {}, []
     for number, (id, *_) in _entries(id_file):
         try:
@@ -103,34 +104,54 @@ def _ages(age_file: Path, id_file: Path) -> dict[str, float]:
 
 
 def _entries(path: Path) -> Iterator[tuple[int, list[str]]]:
-    for number, line in enumerate(read_text(path).split("\n"), 1):
-        line = line.partition("#")[0].strip(" \t,;")
+    """Each line's number and cells. As in MIRTK, a comma that separates is never a decimal comma."""
+    lines = [line.partition("#")[0].strip(" \t,;") for line in read_text(path).split("\n")]
+    for number, line in enumerate(lines, 1):
         if line:
-            separator = next((mark for mark in "\t;," if mark in line), None)
-            yield number, [cell.strip(' "') for cell in line.split(separator, 1)]
+            first_mark = re.search("[\t;,]", line)
+            separator = " " if not first_mark or re.fullmatch(r"\S+ +\d+,\d+", line) else first_mark[0]
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+            yield number, [cell.strip() for cell in cells]
 
 
 def _template(images: Config, columns: dict[str, str], top: Path, remarks: list[str]) -> Config:
     recipe: Config = {}
-    for name, column in columns.items():
+    intensities = [name for name, column in columns.items() if is_channel(column)]
+    for name in intensities:
         channel = images[name]
-        if found := _NORMALISATIONS.get(simplified(str(channel.get("normalization", "")))):
-            recipe.setdefault("template.normalisation", {})[column] = found
+        if found := _NORMALISATIONS.get(simplified(str(channel.setdefault("normalization", "zscore")))):
+            recipe.setdefault("template.normalisation", {})[columns[name]] = found
             del channel["normalization"]
-        if column == "dseg" and simplified(name) == "tissues" and channel["labels"] == "1..9":
-            recipe["labels.dseg.background"] = [4]
-            remarks.append(f"images.{name} was taken for Draw-EM's nine tissues, in which 4 is background.")
-        if labels := channel.pop("labels", None):
+    for name, column in columns.items():
+        if (labels := images[name].pop("labels", None)) and is_label_set(column):
             remarks.append(
                 f"images.{name}.labels = {labels}: every label in the maps is used, as `{column}`."
             )
-    sharpen = [bool(images[name].pop("sharpen")) for name in columns if "sharpen" in images[name]]
+            if float(images[name].get("bkgrnd", 0)) > 0:
+                recipe[f"labels.{column}.background"] = [int(images[name].pop("bkgrnd"))]
+            elif label := _drawem_background(name, labels):
+                recipe[f"labels.{column}.background"] = [label]
+                remarks.append(
+                    f"images.{name} was taken for Draw-EM's labels, in which {label} is background."
+                )
+    sharpen = [_is_on(images[name].pop("sharpen", True)) for name in intensities]
     if len(set(sharpen)) > 1:
         remarks.append("images.*.sharpen differs by channel; here the first holds for all.")
     if isinstance(images.get("ref"), str) and locate(images["ref"], top).is_file():
         recipe["reference"] = locate(images.pop("ref"), top)
         remarks.append("images.ref gives the atlas its pose only, not its grid. Remove it if it is a mask.")
     return recipe | {"template.sharpen": next(iter(sharpen), None)}
+
+
+def _drawem_background(name: str, labels: Any) -> int | None:
+    """The label outside the brain, if the list is that of Draw-EM's 87 structures or 9 tissues."""
+    numbers = [int(number) for number in re.findall(r"\d+", str(labels))]
+    span = min(numbers, default=0), max(numbers, default=0)
+    return 84 if span == (1, 87) else 4 if span == (1, 9) and "tissue" in name.lower() else None
+
+
+def _is_on(value: Any) -> bool:
+    return str(value).lower() not in ("false", "no", "off", "none", "0")
 
 
 def _registration(registration: Config, columns: dict[str, str], remarks: list[str]) -> Config:
@@ -144,13 +165,15 @@ def _registration(registration: Config, columns: dict[str, str], remarks: list[s
             remarks.append(
                 f"registration.config {key}: kept as a ratio, with {unit:g} as our default weight."
             )
+        else:
+            remarks.append(f"registration.config sets no {key} penalty. MIRTK then uses none; ours stays on.")
     if registration.get("growth", {}).pop("enabled", True) is False:
         recipe["growth.method"] = "residual"
     for entry in rounds:
         for key, ours in (("model", "svffd"), ("energy", "sym")):
             if str(entry.get(key, "")).lower().startswith(ours):
                 del entry[key]
-    return recipe | (_energy(rounds[0], columns) if rounds else {})
+    return recipe | _energy(rounds[0] if rounds else {}, columns)
 
 
 def _schedule(rounds: list[Config], key: str) -> list[float] | None:
@@ -172,7 +195,7 @@ def _energy(entry: Config, columns: dict[str, str]) -> Config:
     channels = [channels] if isinstance(channels, str) else channels
     if others := [name for name in channels if name not in columns]:
         entry["channels"] = others
-    measures = entry.get("measures", [])
+    measures = entry["measures"] = entry.get("measures") or "NMI"
     listed = list(measures.values()) if isinstance(measures, dict) else measures
     listed = [listed] if isinstance(listed, str) else listed
     similarity = _SIMILARITIES.get(str(listed[0]).lower()) if listed else None

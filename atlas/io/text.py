@@ -1,21 +1,14 @@
 """Text files in whatever encoding they were saved, and names in whatever way they were typed."""
 
-import codecs
 import difflib
 import re
 import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
-from atlas.errors import InputError
+from atlas.errors import Finding, InputError
+from atlas.io.encodings import decode
 from atlas.io.limits import MAX_TEXT_BYTES
-
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 
 
 def read_bytes(path: Path) -> bytes:
@@ -33,11 +26,8 @@ def read_bytes(path: Path) -> bytes:
 
 
 def read_text(path: Path) -> str:
-    """UTF-8, UTF-16, UTF-32 or Windows-1252 text, with `\\n` ending every line and no Markdown fence."""
-    try:
-        text = _decoded(read_bytes(path)).replace("\ufeff", "").rstrip("\x1a\0")
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.") from None
+    """The decoded text, with `\\n` ending every line and no Markdown fence."""
+    text = decode(read_bytes(path), path)[0].replace("\ufeff", "").rstrip("\x1a\0")
     if re.search("[\0-\x08]", text):
         raise InputError(f"{path} holds NUL or other binary characters. Save it as plain text in UTF-8.")
     if text.startswith("version https://git-lfs"):
@@ -45,16 +35,15 @@ def read_text(path: Path) -> str:
     return re.sub(r"(?m)^```\w* *$", "", re.sub("\r+\n|\r", "\n", text))
 
 
-def _decoded(content: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if content.startswith(mark):
-            return content.decode(encoding)
-    even, odd = content[0:400:2].count(0), content[1:400:2].count(0)
-    if max(even, odd) > len(content[:400]) / 4:
-        return content.decode("utf-16-be" if even > odd else "utf-16-le")
-    # Byte by byte, since a file that was edited on two systems holds both encodings.
-    text = content.decode("utf-8", "surrogateescape")
-    return re.sub("[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) - 0xDC00]).decode("cp1252"), text)
+def encoding_notes(path: Path) -> list[Finding]:
+    """For a file that has been read: a note if its encoding was a guess, with words to check it by."""
+    content = read_bytes(path)
+    text, is_guess = ("", False) if content.startswith(b"PK\x03\x04") else decode(content, path)
+    if not is_guess:
+        return []
+    words = dict.fromkeys(word for word in re.split(r'[\s;,|"/]', text) if not word.isascii())
+    message = f"{path} was read in the encoding Windows-1252, which gives: {listing(words, 3)}."
+    return [Finding("note", f"{message} If that is garbled, save the file as UTF-8.")]
 
 
 def simplified(name: str) -> str:

@@ -16,6 +16,7 @@ from atlas.geometry.grid import Grid
 from atlas.groupwise.template import Patch
 from atlas.io.files import atomic
 from atlas.io.images import nifti_image
+from atlas.io.shear import is_sheared, straightened
 
 LEVELS = 2**15
 
@@ -28,6 +29,11 @@ EMPTY = Patch((0, 0, 0), np.zeros((0, 0, 0), np.float32))
 def write_probability(path: Path, patch: Patch | None, grid: Grid) -> None:
     """An ordinary .nii.gz file on the whole of `grid`, zero outside `patch`."""
     patch = patch or EMPTY
+    if is_sheared(grid):
+        whole = np.zeros(grid.shape, np.float32)
+        whole[patch.box] = patch.values
+        whole, grid = straightened(whole, grid)
+        patch = Patch((0, 0, 0), whole)
     (x, y, z), first, count = grid.shape, patch.start[2], patch.values.shape[2]
     planes = np.zeros((count, y, x), "<u2")
     planes[:, patch.box[1], patch.box[0]] = np.rint(np.clip(patch.values.T, 0, 1) * LEVELS)

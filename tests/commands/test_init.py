@@ -109,7 +109,10 @@ def test_mirtk_settings_and_lists_are_carried_over(mirtk, tmp_path):
     assert (registration.resolution, registration.spacing) == ([2, 1, 1], [8, 8, 4])
     assert (registration.bending, registration.jacobian) == ([1, 1, 5], [0, 0, 1])
     assert (registration.similarity, recipe.growth.method) == ("nmi", "residual")
-    assert (recipe.template.normalisation, recipe.template.sharpen) == ({"T2w": "zscore"}, True)
+    assert (recipe.template.normalisation, recipe.template.sharpen) == (
+        {"T2w": "zscore", "T1w": "zscore"},
+        True,
+    )
     assert recipe.reference == tmp_path / "ref.nii" and plan.cohort.scans[0].background == {"dseg": (4,)}
 
 
@@ -127,6 +130,38 @@ def test_mirtk_settings_without_a_counterpart_are_listed(mirtk, tmp_path):
         "environment",
     ]
     assert all(key in (tmp_path / "r.toml").read_text() for key in listed)
+
+
+def test_what_a_mirtk_file_leaves_out_takes_mirtks_defaults(mirtk, tmp_path):
+    config = json.loads(mirtk.read_text())
+    images = {
+        "t2w": {"prefix": "t2/sub-", "suffix": ".nii"},
+        "structures": {"prefix": "labels/", "suffix": "_seg.nii", "labels": "1..87"},
+    }
+    mirtk.write_text(json.dumps({"paths": config["paths"], "images": images, "regression": {"means": [40]}}))
+    assert CliRunner().invoke(app, ["init", str(mirtk), "--out", str(tmp_path / "r.toml")]).exit_code == 0
+    plan = make_plan(tmp_path / "r.toml")
+    recipe = plan.recipe
+    assert (recipe.rounds, recipe.kernel.sigma, recipe.registration.similarity) == (10, 1, "nmi")
+    assert (recipe.template.normalisation, recipe.template.sharpen) == ({"T2w": "zscore"}, True)
+    assert plan.cohort.scans[0].background == {"dseg": (84,)}
+
+
+@pytest.mark.parametrize(
+    "ages",
+    [
+        "007,39,1\nb,40.5,0",
+        "007, 39, male; term\nb,40.5,x y",
+        "007\t39\t1\nb\t40,5\t2",
+        "007;39;1\nb;40,5",
+        "007 39 1\nb  40,5",
+        '"007",39\nb,"40,5",3',
+    ],
+)
+def test_further_columns_of_a_mirtk_ages_file_are_ignored(mirtk, tmp_path, ages):
+    mirtk.with_name("ages.csv").write_text(ages)
+    plan = make_plan(atlas.init(mirtk, out=tmp_path / "r.toml"))
+    assert [scan.age for scan in plan.cohort.scans] == [39, 40.5]
 
 
 def test_mirtk_converts_where_the_images_are_not(mirtk, tmp_path):

@@ -21,6 +21,9 @@ def nifti(array=None, dtype=None, order="<", sform=AFFINE, qform=AFFINE, unit="m
     image.set_data_dtype(dtype or np.float32)
     image.set_qform(qform, code=int(qform is not None))
     image.set_sform(sform, code=int(sform is not None))
+    image.header["pixdim"][1:4] = nib.affines.voxel_sizes(
+        next(a for a in (qform, sform, np.eye(4)) if a is not None)
+    )
     image.header.set_xyzt_units(unit)
     return image
 
@@ -221,3 +224,50 @@ def test_nibabels_sample_files(data):
         else:
             with pytest.raises(InputError, match="4D"):
                 read_image(path)
+
+
+@pytest.mark.parametrize("qform", [None, AFFINE])
+def test_a_pixdim_that_contradicts_the_sform_draws_a_warning(tmp_path, qform):
+    nib.save(nifti(qform=qform), tmp_path / "a.nii")
+    content = bytearray((tmp_path / "a.nii").read_bytes())
+    content[80:84] = np.float32(1.04).tobytes()  # pixdim[1], too close for the qform to disagree at once
+    (tmp_path / "a.nii").write_bytes(content)
+    header = open_image(tmp_path / "a.nii")
+    assert header.grid.matches(GRID)
+    assert "pixdim contradicts" in header.doubts[-1] and "the sform was used" in header.doubts[-1]
+
+
+SHEARED = Grid(SHAPE, nib.affines.from_matvec(np.array([[1, 0.2, 0], [0, 1, 0.1], [0, 0, 1]])) @ AFFINE)
+
+
+def positions(grid):
+    return grid.world(np.moveaxis(np.indices(grid.shape), 0, -1))
+
+
+def test_a_sheared_volume_is_written_straight_with_its_anatomy_in_place(tmp_path):
+    ramp = positions(SHEARED) @ [1.0, -2.0, 0.5]
+    write_image(tmp_path / "ramp.nii", ramp.astype(np.float32), SHEARED)
+    write_image(tmp_path / "labels.nii", tissues(), SHEARED)
+    header = nib.load(tmp_path / "ramp.nii").header
+    np.testing.assert_allclose(header.get_qform(), header.get_sform(), atol=1e-4)
+    image = sitk.ReadImage(tmp_path / "ramp.nii")
+    for index in [(2, 2, 2), (15, 3, 13), (9, 17, 4)]:
+        lps = SHEARED.world(index) * [-1, -1, 1]
+        assert image.EvaluateAtPhysicalPoint(lps.tolist()) == pytest.approx(ramp[index], abs=1e-3)
+    labels, grid = read_labels(tmp_path / "labels.nii")
+    assert np.unique(labels).tolist() == [0, 2, 1040]
+    volume = np.count_nonzero(tissues()) * SHEARED.voxel_volume
+    assert np.count_nonzero(labels) * grid.voxel_volume == pytest.approx(volume, rel=0.02)
+
+
+def test_itk_applies_a_field_of_a_sheared_grid_up_to_its_corners(tmp_path):
+    def displacement(points):
+        return points @ np.diag([-2.0, -2.0, 0.1]) + 0.5 * np.sin(points / 8)
+
+    write_field(tmp_path / "field.nii", displacement(positions(SHEARED)), SHEARED)
+    transform = sitk.DisplacementFieldTransform(
+        sitk.ReadImage(tmp_path / "field.nii", sitk.sitkVectorFloat64)
+    )
+    for point in [*SHEARED.corners(), SHEARED.world([9, 3, 7])]:
+        moved = np.multiply(transform.TransformPoint((point * [-1, -1, 1]).tolist()), [-1, -1, 1])
+        np.testing.assert_allclose(moved, point + displacement(point), atol=0.05)

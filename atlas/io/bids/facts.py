@@ -11,7 +11,7 @@ from atlas.io.ages import convert_age, parse_age, parse_number
 from atlas.io.bids.names import BidsFile, Visit, inherited, parse_name
 from atlas.io.columns import is_age, is_known, stated_unit
 from atlas.io.table import Table, is_missing, read_table
-from atlas.io.text import find_name, listing, read_text
+from atlas.io.text import encoding_notes, find_name, listing, read_text
 
 Cells = dict[str, str]
 
@@ -212,6 +212,7 @@ def _table(path: Path, top: Path, findings: list[Finding]) -> Table:
     """The table, with the units of its age columns from the nearest sidecar that states them."""
     table = read_table(path, lambda column: is_known(column) or column.lower() == "filename")
     findings += [Finding("error", problem) for problem in table.problems]
+    findings += encoding_notes(path)
     units = {}
     for sidecar in inherited(path, top, ".json"):
         for name, text in _stated_units(sidecar.path).items():

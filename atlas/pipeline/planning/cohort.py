@@ -10,7 +10,7 @@ from atlas.errors import Finding, InputError
 from atlas.io.cohort import Cohort
 from atlas.io.cohort_table import read_cohort
 from atlas.io.label_names import credits_for, read_label_names
-from atlas.io.text import find_name, listing, suggestion
+from atlas.io.text import encoding_notes, find_name, listing, suggestion
 from atlas.pipeline.planning.ages import doubt_unit
 from atlas.recipe.model import LabelSettings, Recipe
 
@@ -94,6 +94,7 @@ def _with_label_settings(
     except InputError as error:
         findings += [Finding("error", f"`labels.{name}.names`: {problem}") for problem in error.args]
         return cohort
+    findings += encoding_notes(settings.names) if settings.names else []
     return replace(cohort, label_names=cohort.label_names | names)
 
 

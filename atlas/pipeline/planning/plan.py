@@ -13,6 +13,7 @@ from atlas.groupwise.kernel import Kernel
 from atlas.io.cohort import Cohort
 from atlas.io.headers import open_image
 from atlas.io.inspection import Files, image_contents, inspect_files, open_files
+from atlas.io.text import encoding_notes
 from atlas.pipeline.planning import footprint
 from atlas.pipeline.planning.ages import plan_ages
 from atlas.pipeline.planning.cohort import choose_drivers, recipe_cohort
@@ -58,6 +59,8 @@ def draft_plan(
     with _collecting(findings):
         recipe, problems = load_recipe(source, settings)
         findings += [Finding("error", problem) for problem in problems]
+        if Path(source).suffix.lower() == ".toml" and Path(source).is_file():
+            findings += encoding_notes(Path(source))
         findings += _contradictions(recipe)
         with _collecting(findings):
             _check_reference(recipe, findings)

@@ -1,0 +1,108 @@
+"""NRRD and MetaImage files, read by ITK, as 3D Slicer and ITK-SNAP read them."""
+
+import re
+import threading
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from nibabel.spatialimages import SpatialImage
+
+from atlas.errors import InputError
+
+ENDINGS = (".nrrd", ".nhdr", ".mha", ".mhd")
+
+_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_MILLIMETRES = {"m": 1000.0, "cm": 10.0, "um": 0.001, "µm": 0.001, "micron": 0.001, "microns": 0.001}
+_LONGEST_HEADER = 1 << 22  # bytes
+_ONE_AT_A_TIME = threading.Lock()  # both of ITK's readers keep global state
+
+
+@dataclass(frozen=True)
+class _Voxels:
+    """A file's voxels, read when numpy asks for them."""
+
+    path: Path
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    def __array__(self, dtype: None = None, copy: None = None) -> np.ndarray:
+        import SimpleITK as sitk
+
+        with _ONE_AT_A_TIME:
+            image = sitk.ReadImage(str(self.path), imageIO=_reader_name(self.path))
+        values = sitk.GetArrayFromImage(image)
+        return values.T if image.GetNumberOfComponentsPerPixel() == 1 else np.moveaxis(values.T, 0, -1)
+
+
+def load(path: Path) -> SpatialImage:
+    """The image as nibabel would hold it, in RAS mm. `extra["doubts"]` has what had to be guessed."""
+    import SimpleITK as sitk
+
+    if missing := [file for file in data_files(path) if not file.is_file()]:
+        raise InputError(f"{path} keeps its voxels in {missing[0]}, which does not exist. Copy that too.")
+    reader = sitk.ImageFileReader()
+    reader.SetImageIO(_reader_name(path))
+    reader.SetFileName(str(path))
+    with _ONE_AT_A_TIME:
+        reader.ReadImageInformation()
+    size, components = reader.GetSize(), reader.GetNumberOfComponents()
+    dtype = sitk.GetArrayFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
+    if components > 1 and dtype.kind != "c":
+        raise InputError(
+            f"{path} has {components} values a voxel: it is a 4D or RGB image, or a segmentation with "
+            "overlapping segments. Save one volume or label map."
+        )
+    axes = np.reshape(reader.GetDirection(), (len(size), len(size))) * reader.GetSpacing()
+    affine, count = np.eye(4), min(len(size), 3)
+    affine[:count, :count], affine[:count, 3] = axes[:count, :count], reader.GetOrigin()[:count]
+    fields, _ = _header(path)
+    unit = next(iter(re.findall('"([^"]*)"', fields.get("spaceunits", ""))), "mm")
+    affine[:3] *= _MILLIMETRES.get(unit.lower(), 1.0)
+    is_unplaced = _is_nrrd(path) and "space" not in fields and len(size) > 2
+    doubts = ("the NRRD header names no space, so LPS axes were used. Check left and right.",) * is_unplaced
+    voxels: Any = _Voxels(path, size, dtype)
+    return SpatialImage(voxels, _LPS_TO_RAS @ affine, extra={"doubts": doubts})
+
+
+def data_files(path: Path) -> list[Path]:
+    """The other files that hold a header's voxels: one, a list, or a numbered series."""
+    fields, rest = _header(path)
+    named = fields.get("datafile") or fields.get("elementdatafile") or "LOCAL"
+    series = re.fullmatch(r"(.*%\d*d\S*)((?: +-?\d+){3})(?: +\d+)?", named)
+    if named.upper() == "LOCAL":
+        names = []
+    elif named.split()[0] == "LIST":
+        names = [line for line in rest if line]
+    elif series:
+        first, last, step = map(int, series[2].split())
+        names = [series[1] % number for number in range(first, last + np.sign(step), step or 1)[:10_000]]
+    else:
+        names = [named]
+    return [path.parent / name for name in names]
+
+
+def _header(path: Path) -> tuple[dict[str, str], list[str]]:
+    """The fields, by lower-case name without spaces; and the lines after a field that lists data files."""
+    fields = {}
+    with path.open("rb") as file:
+        while (line := file.readline(_LONGEST_HEADER)) and file.tell() < _LONGEST_HEADER:
+            text = line.decode(errors="surrogateescape").strip()
+            key, _, value = (part.strip() for part in text.partition(":" if _is_nrrd(path) else "="))
+            key = key.lower().replace(" ", "")
+            fields[key] = value
+            if key.endswith("datafile") and value.startswith("LIST"):
+                rest = file.read(_LONGEST_HEADER).decode(errors="surrogateescape")
+                return fields, [name.strip() for name in rest.splitlines()]
+            if key == "elementdatafile" or (_is_nrrd(path) and not text):
+                break
+    return fields, []
+
+
+def _is_nrrd(path: Path) -> bool:
+    return path.suffix.lower() in (".nrrd", ".nhdr")
+
+
+def _reader_name(path: Path) -> str:
+    return "NrrdImageIO" if _is_nrrd(path) else "MetaImageIO"

@@ -1,0 +1,75 @@
+"""Results for an image whose axes are not at right angles.
+
+ITK refuses such a header, and a qform cannot hold one. So these results are written on another grid.
+"""
+
+import numpy as np
+
+from atlas.geometry.grid import Grid
+
+_NEGLIGIBLE = 0.01  # voxels, at the corners of the grid: what rounding a header leaves
+_SLIGHT = 0.25
+
+
+def orthogonal(grid: Grid) -> Grid:
+    """A grid with axes at right angles that covers `grid` with voxels of the same volume; itself if it can.
+
+    The finest axes keep their direction, so that the slices of a tilted stack stay in their planes.
+    """
+    linear = grid.affine[:3, :3]
+    order = sorted(range(3), key=lambda axis: (grid.shape[axis] == 1, round(grid.spacing[axis], 3)))
+    directions, steps = np.linalg.qr(linear[:, order])
+    affine = np.eye(4)
+    affine[:3, order] = directions * np.diag(steps)
+    if np.allclose(affine[:3, :3], linear, rtol=0, atol=1e-6 * grid.spacing.min()):
+        return grid
+    centre = (np.array(grid.shape) - 1) / 2
+    affine[:3, 3] = grid.world(centre) - affine[:3, :3] @ centre
+    upright = Grid(grid.shape, affine)
+    overhang = grid.moved(upright.inverse).corners().max(axis=0) - 2 * centre
+    margin = np.ceil(overhang - _NEGLIGIBLE) if overhang.max() > _SLIGHT else np.zeros(3)
+    return upright.region(-margin, np.array(grid.shape) + 2 * margin)
+
+
+def is_sheared(grid: Grid) -> bool:
+    """Whether straightening the axes would move a voxel by more than a quarter of its size."""
+    return _gap(grid, orthogonal(grid)) > _SLIGHT
+
+
+def straightened(values: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
+    """A volume on `orthogonal(grid)`: integers by nearest neighbour, others linearly, and 0 outside."""
+    target = orthogonal(grid)
+    if _gap(grid, target) <= _SLIGHT or values.ndim > 3:
+        return values, target
+    order = int(values.dtype.kind == "f")
+    return _resampled(values, grid, target, order=order, mode="grid-constant"), target
+
+
+def straightened_field(vectors: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
+    """Displacements (X, Y, Z, 3) on `orthogonal(grid)`. Beyond `grid`, their affine part goes on."""
+    target = orthogonal(grid)
+    if _gap(grid, target) <= _NEGLIGIBLE:
+        return vectors, target
+    points = _homogeneous(grid)
+    few = (slice(None, None, max(1, max(grid.shape) // 16)),) * 3
+    trend = np.linalg.lstsq(points[few].reshape(-1, 4), vectors[few].reshape(-1, 3))[0].astype(np.float32)
+    rest = np.moveaxis(vectors - points @ trend, 3, 0)
+    moved = [_resampled(component, grid, target, order=1, mode="nearest") for component in rest]
+    return np.stack(moved, -1) + _homogeneous(target) @ trend, target
+
+
+def _gap(grid: Grid, other: Grid) -> float:
+    """How far apart the corners are, in voxels."""
+    return float(np.abs(other.corners() - grid.corners()).max() / grid.spacing.min())
+
+
+def _homogeneous(grid: Grid) -> np.ndarray:
+    """World positions (X, Y, Z, 4), each ending in 1."""
+    indices = np.stack([*np.indices(grid.shape, np.float32), np.ones(grid.shape, np.float32)], -1)
+    return indices @ grid.affine.T.astype(np.float32)
+
+
+def _resampled(values: np.ndarray, grid: Grid, target: Grid, *, order: int, mode: str) -> np.ndarray:
+    from scipy.ndimage import affine_transform
+
+    return affine_transform(values, grid.inverse @ target.affine, 0, target.shape, order=order, mode=mode)
