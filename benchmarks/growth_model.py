@@ -18,6 +18,7 @@ from atlas.ops import filters, matching
 from atlas.phantom.brain import Brain
 from atlas.phantom.imaging import grid_around, render
 from atlas.registration.intensity import normalise
+from atlas.registration.scan import PreparedScan
 from atlas.series import descent, growth
 from atlas.series.alignment import align_visits
 from atlas.series.growth import GrowthModel, Timeline
@@ -29,8 +30,9 @@ def phantom_series(ages: list[float], voxel_size: float) -> Series:
     """One synthetic individual, growing, with its size taken out."""
     brains = [Brain(age, variation=1) for age in ages]
     scans = [render(b, grid_around(b, voxel_size), noise=0.02, seed=n) for n, b in enumerate(brains)]
-    images = [Image.of(normalise(scan.images["T2w"], scan.mask).data[..., None], scan.grid) for scan in scans]
-    return align_visits(images, voxel_size).series(images, ages, (1.0,))
+    images = [Image.of(normalise(scan.images["T2w"], scan.mask).data, scan.grid) for scan in scans]
+    prepared = list(map(PreparedScan.of, images))
+    return align_visits(prepared, voxel_size).series(prepared, ages, (1.0,))
 
 
 def smooth_noise(count: int, series: Series, size: float, seed: int) -> torch.Tensor:
@@ -107,7 +109,7 @@ def time_rows():
 class FirstImageAsTemplate(GrowthModel):
     """The biased model that the paper sets out to improve."""
 
-    def state(self, velocities: torch.Tensor) -> growth.State:
+    def state(self, velocities: torch.Tensor) -> growth.PulledSeries:
         state = super().state(velocities)
         return replace(state, template=state.images[0])
 
@@ -120,7 +122,7 @@ def pieces(series: Series, kind: type[GrowthModel], anchor: int) -> list[Field]:
         return kind(level, timeline).optimise(velocities, iterations)
 
     iterations = descent.schedule(series, growth.FINE_ITERATIONS, warm=False)
-    return descent.coarse_to_fine(series, start, iterations, optimise)
+    return descent.descend(series, start, iterations, optimise)
 
 
 def reversal_rows():

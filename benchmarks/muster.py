@@ -19,9 +19,9 @@ from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
-from atlas.pipeline.prepare import prepare_scan
-from atlas.registration.methods import register
+from atlas.io.scans import read_scan
 from atlas.registration.pairing import working_grid
+from atlas.registration.register import deform
 from atlas.registration.settings import Settings
 from atlas.series.methods import estimate
 from atlas.series.model import Series, SeriesSettings
@@ -34,7 +34,7 @@ NOISE, BIAS, CONTRAST = 0.05, 0.1, 0.2  # deviations: against tissue, of the log
 
 
 def brain(row: dict) -> Image:
-    image = prepare_scan({"T1w": row["T1w"]}, row.get("mask")).channels["T1w"].image
+    image = read_scan({"T1w": row["T1w"]}, row.get("mask")).channels["T1w"].image
     return resample(image, working_grid(image))
 
 
@@ -85,7 +85,7 @@ def accuracy_rows():
             ).steps
             for visits, similarity in product((series, ends), ("silncc", "lncc"))
         }
-        results["svffd, lncc"] = [register(ends.pair(0, 1), Settings())]
+        results["svffd, lncc"] = [deform(ends.pair(0, 1), Settings())]
         inside = series.images[0][..., 0] > 0.3
         size = float(truth.vectors[inside].norm(dim=1).mean())
         for name, steps in results.items():

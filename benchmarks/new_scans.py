@@ -12,17 +12,17 @@ from pathlib import Path
 import numpy as np
 
 import atlas
+from atlas.analysis.blend import Blend
+from atlas.analysis.fit import driving_template
 from atlas.geometry.transform import Transform
 from atlas.groupwise.template import most_likely
 from atlas.io.cohort import Scan
 from atlas.io.cohort_table import read_cohort
 from atlas.io.images import read_image, read_labels
+from atlas.io.scans import read_scan
 from atlas.io.table import is_missing, read_table
 from atlas.phantom.cohort import write_cohort
-from atlas.pipeline.prepare import prepare_scan
 from atlas.registration.affine import align
-from atlas.release.blend import Blend
-from atlas.release.fit import driving_template
 from atlas.release.reader import Release
 from benchmarks.scoring import data_folder, dice, print_table
 
@@ -51,7 +51,7 @@ def adult(_: Path):
 
 def affine_labels(release: Release, scan: Scan, age: float) -> np.ndarray:
     """The same template's label probabilities, carried by affine alignment alone."""
-    name, channel = next(iter(prepare_scan(scan.images, scan.mask).channels.items()))
+    name, channel = next(iter(read_scan(scan.images, scan.mask).channels.items()))
     template = driving_template(Blend.at(release, age), [name])
     grid = read_labels(scan.labels["dseg"])[1]
     seen = Blend.at(release, age, grid, Transform(np.linalg.inv(align(template, channel.image))))

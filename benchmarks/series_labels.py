@@ -14,7 +14,7 @@ import numpy as np
 import atlas
 from atlas.geometry.transform import Transform
 from atlas.io.images import read_grid
-from atlas.pipeline.prepare import driving_image, prepare_scan
+from atlas.io.scans import read_scan
 from atlas.release.writer import write_transform
 from atlas.series.alignment import align_visits
 from benchmarks.scoring import (
@@ -41,7 +41,7 @@ def field_file(folder: Path, a: dict, b: dict) -> Path:
 
 def write_affines(rows: list[dict], folder: Path, resolution: float) -> None:
     """The alignment that every method starts from."""
-    images = [driving_image(prepare_scan({"T2w": row["T2w"]}, row["mask"]), ["T2w"]) for row in rows]
+    images = [read_scan({"T2w": row["T2w"]}, row["mask"]) for row in rows]
     affines = align_visits(images, resolution).affines
     for a, b in set(links(rows)):
         transform = Transform(affines[a] @ np.linalg.inv(affines[b]))

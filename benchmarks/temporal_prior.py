@@ -9,8 +9,9 @@ from atlas.geometry import field
 from atlas.geometry.field import Field
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
+from atlas.io.scans import read_scan
 from atlas.ops import filters
-from atlas.pipeline.prepare import driving_image, prepare_scan
+from atlas.registration.scan import only
 from atlas.series import demons
 from atlas.series.alignment import align_visits
 from atlas.series.model import Series, SeriesSettings
@@ -22,8 +23,8 @@ CASES = [("rc", "none"), ("rc", "uniform"), ("rc", "adaptive"), ("ssd", "adaptiv
 
 def load() -> tuple[Series, list[Image]]:
     rows = read_rows("fetal-sba/cohort.tsv")
-    scans = [prepare_scan({"T2w": row["T2w"]}, row["mask"], {"dseg": row["dseg"]}) for row in rows]
-    images = [driving_image(scan, ["T2w"]) for scan in scans]
+    scans = [read_scan({"T2w": row["T2w"]}, row["mask"], {"dseg": row["dseg"]}) for row in rows]
+    images = [only(scan, ["T2w"]) for scan in scans]
     alignment = align_visits(images, RESOLUTION)
     series = alignment.series(images, tuple(float(row["age"]) for row in rows), (1.0,))
     labels = [

@@ -39,7 +39,7 @@ def build(
         inputs=[path for scan in plan.cohort.scans for path in scan.files.values()],
         progress=progress,
     ) as runner:
-        from atlas.pipeline.sequence import run_stages  # torch loads while the workers start
+        from atlas.pipeline.build import run_stages  # torch loads while the workers start
 
         run_stages(runner, plan, folder, progress)
     return folder

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from atlas.commands import measuring
+from atlas.analysis import quality
 from atlas.execution.cluster import open_runner
 from atlas.execution.progress import Progress
 from atlas.execution.tasks import Task
@@ -57,10 +57,10 @@ def _tasks(finished: Finished, knot: int) -> dict[tuple[str, ...], Task]:
         return Task(function, finished, knot, *column, stage="Measuring", label=label)
 
     return {
-        **{("intensity", name): task(measuring.intensities, name) for name in finished.cohort.channels},
-        **{("labels", name): task(measuring.labels, name) for name in finished.cohort.label_sets},
-        ("maps",): task(measuring.maps),
-        ("temporal",): task(measuring.temporal),
+        **{("intensity", name): task(quality.intensities, name) for name in finished.cohort.channels},
+        **{("labels", name): task(quality.labels, name) for name in finished.cohort.label_sets},
+        ("maps",): task(quality.maps),
+        ("temporal",): task(quality.temporal),
     }
 
 

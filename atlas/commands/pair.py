@@ -10,20 +10,17 @@ import numpy as np
 from atlas.errors import InputError
 from atlas.execution import device as devices
 from atlas.execution.progress import Progress
-from atlas.geometry import field
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
-from atlas.geometry.transform import Transform
 from atlas.io.files import atomic
 from atlas.io.headers import Header, Source, open_image
 from atlas.io.images import read_image, read_labels, write_image
 from atlas.io.itk import write_field
+from atlas.io.scans import read_scan
 from atlas.io.text import suggestion
-from atlas.pipeline.prepare import prepare_scan
-from atlas.registration import immersion, methods, quality
-from atlas.registration.affine import align
-from atlas.registration.pair import Pair
+from atlas.registration import quality
+from atlas.registration.register import METHODS, Registration, register
 from atlas.registration.settings import Settings
 from atlas.registration.similarity import SIMILARITIES
 from atlas.release.outputs import json_bytes, output_folder
@@ -59,13 +56,13 @@ def pair(
         for doubt in header.doubts:
             progress.note(f"warning: {header.name}: {doubt}")
     with devices.using(device):
-        ours, brain = _prepared("fixed", fixed, fixed_mask)
-        theirs, _ = _prepared("moving", moving, moving_mask)
+        ours = read_scan({"fixed": fixed}, fixed_mask).to(devices.current())
+        theirs = read_scan({"moving": moving}, moving_mask).to(devices.current())
         label_map = None if labels is None else Image.of(*read_labels(labels), devices.current())
         folder = output_folder(out)
-        forward, inverse, facts = _register(ours, theirs, settings)
+        found = register(ours, theirs, settings, immerse=True, dense=True)
         (folder / "result.json").unlink(missing_ok=True)  # written last, it marks a whole set of results
-        facts |= _write(folder, (forward, inverse), headers["fixed"].grid, moving, label_map, brain)
+        facts = _describe(found) | _write(folder, found, headers["fixed"].grid, moving, label_map, ours.mask)
     result = {"format_version": FORMAT_VERSION, "method": method, "similarity": similarity} | facts
     with atomic(folder / "result.json") as temporary:
         temporary.write_bytes(json_bytes(result))
@@ -75,7 +72,7 @@ def pair(
 def _opened(sources: Mapping[str, Source], settings: Settings, out: Path) -> dict[str, Header]:
     """The files' headers, or everything that can be seen to be wrong at once."""
     choices = (
-        ("method", settings.method, methods.METHODS),
+        ("method", settings.method, METHODS),
         ("similarity", settings.similarity, SIMILARITIES),
     )
     problems = [
@@ -101,42 +98,16 @@ def _opened(sources: Mapping[str, Source], settings: Settings, out: Path) -> dic
     return headers
 
 
-def _prepared(role: str, image: Source, mask: Source | None) -> tuple[Image, Image]:
-    """The normalised image and its brain mask."""
-    scan, device = prepare_scan({role: image}, mask), devices.current()
-    normalised = scan.channels[role].image
-    return Image(normalised.data.to(device), normalised.grid), Image(
-        scan.mask.data.to(device), scan.mask.grid
-    )
-
-
-def _register(fixed: Image, moving: Image, settings: Settings) -> tuple[Transform, Transform, dict[str, Any]]:
-    """The forward and inverse maps, and what `result.json` says of the fit."""
-    matrix = align(fixed, moving)
-    images = immersion.paired(fixed, moving, matrix)
-    facts: dict[str, Any] = {"affine": matrix.tolist(), "immersed": len(images.weights) > 1}
-    if settings.method == "shooting":
-        velocity, facts["logarithm_error_mm"] = _shoot(images, settings)
-    else:
-        velocity = methods.register(images, settings)
-    facts["local_correlation"] = quality.agreement(images, velocity)
-    velocity = velocity.on(images.grid)  # squaring on the lattice would double the inverse's error
-    inverse = Transform(displacement=field.exp(velocity, -1), before=np.linalg.inv(matrix))
-    return Transform(matrix, field.exp(velocity)), inverse, facts
-
-
-def _shoot(images: Pair, settings: Settings) -> tuple[Field, dict[str, float]]:
-    """As `methods.register`, and the error of taking the logarithm."""
-    from atlas.registration import shooting
-
-    shot = shooting.match(images, methods.for_cold_start(settings, images.grid))
-    velocity = shot.logarithm()
-    return velocity, quality.logarithm_error(velocity, shot.displacement, images.region(0) > 0)
+def _describe(found: Registration) -> dict[str, Any]:
+    facts: dict[str, Any] = {"affine": found.affine.tolist(), "immersed": len(found.pair.weights) > 1}
+    if found.logarithm_error:
+        facts["logarithm_error_mm"] = found.logarithm_error
+    return facts | {"local_correlation": found.agreement()}
 
 
 def _write(
     folder: Path,
-    maps: tuple[Transform, Transform],
+    found: Registration,
     grid: Grid,
     moving: Source,
     labels: Image | None,
@@ -145,7 +116,7 @@ def _write(
     """Write the images and fields, and measure the fields as they are written."""
     values, moving_grid = read_image(moving)
     original = Image.of(np.where(np.isnan(values), np.float32(0), values), moving_grid, devices.current())
-    transform, back = maps
+    transform, back = found.forward(), found.inverse()
     with ThreadPoolExecutor(2) as writers:  # compression takes longer than everything else here
         forward = _rounded(transform.dense(grid))
         jobs = [writers.submit(write_field, folder / _FORWARD, forward.vectors.cpu().numpy(), grid)]

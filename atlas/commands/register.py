@@ -5,25 +5,23 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from atlas.analysis.model import Model
+from atlas.commands.register_output import VOLUME_COLUMNS, Volume, register_scan
 from atlas.errors import InputError
 from atlas.execution import device as devices
 from atlas.execution.progress import Progress
 from atlas.execution.tasks import Task
-from atlas.geometry.image import Image
 from atlas.io.ages import parse_age
 from atlas.io.cohort import Scan
 from atlas.io.cohort_table import read_cohort
 from atlas.io.files import file_stem
 from atlas.io.headers import Source, open_image
 from atlas.io.inspection import image_contents, open_files
+from atlas.io.scans import read_scan
 from atlas.io.table import write_table
 from atlas.io.text import find_name, suggestion
-from atlas.pipeline.prepare import driving_image, prepare_scan
-from atlas.release.fit import Subject
-from atlas.release.model import Model
 from atlas.release.outputs import output_folder
 from atlas.release.reader import Release
-from atlas.release.register import VOLUME_COLUMNS, Volume, register_scan
 
 Result = dict[str, Any]
 Outcome = tuple[Result, list[Volume]]
@@ -174,9 +172,4 @@ def _register(
         image_contents(header)
         if len(header.grid.axes) != len(release.model.grid.axes):
             raise InputError(f"{header.name} is {len(header.grid.axes)}D, but the atlas is not.")
-    scan = prepare_scan(images, mask)
-    drivers = {name: release.model.drivers.get(name, 1.0) for name in images}
-    driver, brain = (
-        Image(i.data.to(release.device), i.grid) for i in (driving_image(scan, drivers), scan.mask)
-    )
-    return register_scan(release, Subject(driver, drivers, brain), headers[0].grid, age, folder)
+    return register_scan(release, read_scan(images, mask).to(release.device), headers[0].grid, age, folder)

@@ -3,18 +3,19 @@
 import shutil
 from pathlib import Path
 
+from atlas.analysis import source
+from atlas.analysis.blend import Blend
+from atlas.analysis.model import Model
 from atlas.errors import InputError
 from atlas.groupwise.template import Patch
 from atlas.io.files import atomic
 from atlas.io.images import write_image
 from atlas.release import layout
-from atlas.release.blend import Blend
 from atlas.release.documents import write_label_names
-from atlas.release.model import Model
 from atlas.release.outputs import json_bytes, output_folder
 from atlas.release.probabilities import write_probability
 from atlas.release.reader import Release, age_within
-from atlas.release.writer import write_transform
+from atlas.release.writer import write_label_set, write_transform
 
 FORMAT_VERSION = 1
 
@@ -43,8 +44,8 @@ def sample(
         "age": start if model.age_unit else None,
         "to_age": end,
         "age_unit": model.age_unit,
-        "channels": opened.channels(start),
-        "label_sets": opened.label_sets(start),
+        "channels": opened.model.channels_at(start),
+        "label_sets": opened.model.label_sets_at(start),
     }
     with atomic(folder / "sample.json") as temporary:
         temporary.write_bytes(json_bytes(record))
@@ -64,23 +65,24 @@ def _ages(model: Model, age: float | str | None, to_age: float | str | None) -> 
 
 def _copy_knot(release: Release, knot: int, folder: Path) -> None:
     facts = release.model.knots[knot]
-    kinds = {name: name for name in (*facts.channels, layout.MASK_PROBABILITY)} | {"mask": layout.MASK}
+    kinds = {name: name for name in (*facts.channels, source.MASK_PROBABILITY)} | {"mask": layout.MASK}
     for label_set in facts.label_sets:
         labels = release.model.labels[label_set]
         kinds[label_set] = layout.label_map(label_set)
         kinds |= {kind: kind for kind in (layout.probability(label_set, label) for label in labels)}
         write_label_names(folder / f"{label_set}.tsv", labels)
     sources = {name: release.path(knot, kind) for name, kind in kinds.items()}
-    for name, source in sources.items():
+    for name, path in sources.items():
         with atomic(folder / f"{name}.nii.gz") as temporary:
-            shutil.copyfile(source, temporary)
+            shutil.copyfile(path, temporary)
 
 
 def _write_blend(blend: Blend, folder: Path) -> None:
-    for channel in blend.release.channels(blend.age):
+    for channel in blend.atlas.model.channels_at(blend.age):
         write_image(folder / f"{channel}.nii.gz", blend.image(channel, "cubic").numpy(), blend.grid)
-    brain = blend.image(layout.MASK_PROBABILITY).numpy()
+    brain = blend.image(source.MASK_PROBABILITY).numpy()
     write_image(folder / "mask.nii.gz", brain >= 0.5, blend.grid)
-    write_probability(folder / f"{layout.MASK_PROBABILITY}.nii.gz", Patch((0, 0, 0), brain), blend.grid)
-    for label_set in blend.release.label_sets(blend.age):
-        blend.write_labels(folder, label_set)
+    write_probability(folder / f"{source.MASK_PROBABILITY}.nii.gz", Patch((0, 0, 0), brain), blend.grid)
+    for label_set in blend.atlas.model.label_sets_at(blend.age):
+        labels = blend.atlas.model.labels[label_set]
+        write_label_set(folder, label_set, labels, blend.probabilities(label_set), blend.grid)

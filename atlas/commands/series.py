@@ -49,8 +49,8 @@ def time_series(
 def _run(plan: SeriesPlan, options: dict[str, Any], folder: Path, progress: Progress) -> None:
     from atlas.commands.series_output import SeriesWriter
     from atlas.geometry.field import Field
-    from atlas.geometry.image import Image
-    from atlas.pipeline.prepare import driving_image, prepare_scan
+    from atlas.io.scans import read_scan
+    from atlas.registration.scan import only
     from atlas.series.alignment import align_visits
     from atlas.series.methods import estimate
     from atlas.series.model import SeriesSettings
@@ -61,16 +61,16 @@ def _run(plan: SeriesPlan, options: dict[str, Any], folder: Path, progress: Prog
         progress.expect([])
 
     begin(f"Aligning {len(plan.times)} visits", 0.1)
-    scans, images, driver = [], [], next(iter(plan.drivers))
-    for visit in plan.cohort.scans:
-        channels = {driver: visit.images[driver], **visit.images}
-        scans.append(prepare_scan(channels, visit.mask, visit.labels, visit.background))
-        image = driving_image(scans[-1], plan.drivers)
-        images.append(Image(image.data.to(devices.current()), image.grid))
-    alignment = align_visits(images, plan.resolution)
+    driver = next(iter(plan.drivers))
+    scans = [
+        read_scan({driver: visit.images[driver], **visit.images}, visit.mask, visit.labels, visit.background)
+        for visit in plan.cohort.scans
+    ]
+    driving = [only(scan, plan.drivers, plan.cohort.label_sets).to(devices.current()) for scan in scans]
+    alignment = align_visits(driving, plan.resolution)
     begin(f"Registering with {options['method']}", 0.6)
     weights = tuple(plan.drivers.values())
-    motion = estimate(alignment.series(images, plan.times, weights), SeriesSettings(**options))
+    motion = estimate(alignment.series(driving, plan.times, weights), SeriesSettings(**options))
     begin("Writing the results", 0.3)
     steps = [Field(step.vectors.cpu(), step.grid) for step in motion.steps]
     writer = SeriesWriter(plan, scans, Trajectory(alignment, plan.times, steps), folder)

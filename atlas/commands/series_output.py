@@ -9,19 +9,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from atlas.geometry.image import Image, resample
+from atlas.geometry.image import Image, label_volumes, resample
 from atlas.geometry.transform import Transform
-from atlas.groupwise.scan import PreparedScan
 from atlas.groupwise.update import WeightedMean
 from atlas.io.files import atomic, file_stem
 from atlas.io.images import write_image
 from atlas.io.table import write_table
 from atlas.ops import sampling
 from atlas.pipeline.planning.series import SeriesPlan, link_name
+from atlas.registration.scan import PreparedScan
 from atlas.release.outputs import json_bytes
 from atlas.release.writer import shortened, write_labels, write_transform
 from atlas.report.series import Frame, draw_series
-from atlas.series.trajectory import Link, Trajectory, label_volumes
+from atlas.series.trajectory import Link, Trajectory
 from atlas.version import __version__
 
 FORMAT_VERSION = 1

@@ -23,7 +23,7 @@ from typing import Any
 from atlas.execution.process import tune
 from atlas.execution.resources import Seat
 
-_PRELOAD = ("atlas.pipeline.sequence", "distributed")
+_PRELOAD = ("atlas.pipeline.build", "distributed")
 _PR_SET_PDEATHSIG = 1
 _MAX_FALSE_STARTS = 3
 

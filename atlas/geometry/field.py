@@ -1,7 +1,8 @@
 """Vector fields: stationary velocities and displacements, and the calculus between them."""
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -47,6 +48,30 @@ class Field:
     def plus(self, other: "Field", factor: float = 1.0) -> "Field":
         """self + factor·other, on this field's grid."""
         return Field(self.vectors.add(other.on(self.grid).vectors, alpha=factor), self.grid)
+
+
+@dataclass(frozen=True, eq=False)
+class LazyFields(Sequence[Field]):
+    """`length` fields, each made by `read` from its index when it is asked for."""
+
+    length: int
+    read: Callable[[int], Field]
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.read(range(self.length)[index])
+
+
+def weighted_sum(terms: Iterable[tuple[float, Field]]) -> Field:
+    """Σ weight·field, streamed."""
+    total = None
+    for weight, term in terms:
+        total = term.scaled(weight) if total is None else total.plus(term, weight)
+    if total is None:
+        raise ValueError("nothing to sum")
+    return total
 
 
 def exp(velocity: Field, time: float = 1.0, squarings: int = SQUARINGS) -> Field:

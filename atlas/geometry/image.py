@@ -70,3 +70,19 @@ def bounding_box(mask: Tensor) -> tuple[np.ndarray, np.ndarray]:
     return np.array([p.argmax() for p in profiles]), np.array(
         [len(p) - 1 - p[::-1].argmax() for p in profiles]
     )
+
+
+def row_ends(mask: np.ndarray) -> np.ndarray:
+    """The indices (N, 3) of the first and last voxel of each row of a boolean mask. Their hull holds it."""
+    i, j = np.nonzero(mask.any(2))
+    rows = mask[i, j]
+    ends = rows.argmax(1), rows.shape[1] - 1 - rows[:, ::-1].argmax(1)
+    return np.concatenate([np.column_stack([i, j, k]) for k in ends])
+
+
+def label_volumes(labels: Image, scale: Tensor | None = None) -> dict[int, float]:
+    """The volume of each label in mm³, with each voxel counted `scale` times."""
+    inside = labels.data > 0
+    values, places = np.unique(labels.data[inside].cpu().numpy(), return_inverse=True)
+    sums = np.bincount(places, None if scale is None else scale[inside].cpu().numpy())
+    return dict(zip(values.tolist(), (sums * labels.grid.voxel_volume).tolist(), strict=True))

@@ -1,6 +1,6 @@
 """Growth: how every point moves from one age to another."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,7 +22,7 @@ class Growth:
     knots: tuple[float, ...]
     log_stretches: np.ndarray  # (K, 3, 3), symmetric
     centre: np.ndarray  # (3,) mm
-    steps: Sequence[Field]  # K − 1 velocities on one lattice; may be read on demand
+    steps: Sequence[Field] | Mapping[int, Field]  # K − 1 velocities on one lattice; may be read on demand
     memory: dict[tuple[tuple[int, float], ...], Field] | None = None
 
     def locate(self, age: float) -> tuple[int, float]:
@@ -56,6 +56,11 @@ class Growth:
                 self.memory[tuple(way[:n])] = total
         return total
 
+    def spanning(self, ages: Sequence[float]) -> "Growth":
+        """A copy with only the steps that lie between these ages."""
+        needed = np.flatnonzero(self.shares(min(ages), max(ages))).tolist()
+        return replace(self, steps={step: self.steps[step] for step in needed})
+
     def remembering(self) -> "Growth":
         """A copy that keeps the flows it finds from knot to knot, for reaching many ages from one."""
         return replace(self, memory={})
@@ -77,6 +82,12 @@ def progress(knots: Sequence[float], age: float) -> np.ndarray:
     step, fraction = locate(knots, age)
     indices = np.arange(len(knots) - 1)
     return (indices < step) + fraction * (indices == step)
+
+
+def line_shares(knots: Sequence[float], age: float) -> dict[int, float]:
+    """The shares of one or two knots, by index, in a quantity that is linear between them and beyond them."""
+    step, fraction = locate(knots, age)
+    return {knot: share for knot, share in ((step, 1 - fraction), (step + 1, fraction)) if share}
 
 
 def neighbours(knots: Sequence[float], age: float) -> dict[int, float]:

@@ -23,6 +23,11 @@ class Placement:
         own, flow = field.exp_finely(self.velocity), growth.flow(age, self.age)
         return own if flow is None else field.compose(own, flow.on(own.grid))
 
+    def coarse_deformation(self, growth: Growth, age: float, squarings: int = field.SQUARINGS) -> Field:
+        """The same on the velocity's own lattice, at an eighth of the cost."""
+        own, flow = field.exp(self.velocity, squarings=squarings), growth.flow(age, self.age)
+        return own if flow is None else field.compose(own, flow)
+
     def to_atlas(self, growth: Growth, age: float) -> Transform:
         """From the real space of `age` into the scan: it resamples the scan into that template."""
         return Transform(self.affine, self.deformation(growth, age), np.linalg.inv(growth.size(age)))

@@ -21,10 +21,6 @@ class WeightedMean:
         if self.spread:
             self.sums[2].addcmul_(values.square(), weight)
 
-    def add_weight(self, weight: Tensor) -> None:
-        """For values that are summed elsewhere, as label votes are."""
-        self.merge([weight.clone()])
-
     def merge(self, sums: list[Tensor]) -> None:
         """Take in the `sums` of another mean, over other images."""
         self.sums = (

@@ -48,7 +48,7 @@ def along(volume: Tensor, band: Band, axis: int) -> Tensor:
 
 def separable(volume: Tensor, bands: Sequence[Band]) -> Tensor:
     """One band along each of the first three axes. Differentiable."""
-    # The last axis is the dearest, so it is filtered while the volume is smallest.
+    # The last axis is the slowest, so it is filtered while the volume is smallest.
     grows = bands[2].matrix.shape[0] > bands[2].matrix.shape[1]
     for axis in (2, 1, 0) if grows else (0, 1, 2):
         volume = along(volume, bands[axis], axis)

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from atlas.analysis.model import Credits, Knot, Label, Model, Norm
+from atlas.analysis.norms import fit_norms
 from atlas.groupwise.kernel import Kernel
 from atlas.pipeline.finished import Finished
-from atlas.pipeline.schedule import round_settings
 from atlas.registration.settings import Settings
 from atlas.release import layout
-from atlas.release.model import Credits, Knot, Label, Model, Norm
-from atlas.release.norms import fit_norms
 from atlas.version import __version__
 
 # The other keys hold paths, IDs, or the names and values of the cohort table's columns.
@@ -64,8 +63,8 @@ def _schedule(finished: Finished) -> list[Settings]:
     recipe = finished.recipe
     if recipe.method == "pairwise" and recipe.rounds:
         return [finished.settings]
-    size = recipe.resolution or finished.grid.voxel_size
-    return [round_settings(recipe.registration, index, size) for index in range(len(finished.rounds))]
+    schedule = recipe.registration.schedule(recipe.resolution or finished.grid.voxel_size)
+    return [schedule.settings(index) for index in range(len(finished.rounds))]
 
 
 def _knots(

@@ -4,34 +4,37 @@ import json
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
+import torch
 
 from atlas.errors import InputError
+from atlas.execution import codec, deferred, device
 from atlas.execution.store import Stored
+from atlas.geometry.field import Field, LazyFields
 from atlas.geometry.grid import Grid
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.kernel import Kernel
 from atlas.groupwise.placement import Placement
-from atlas.groupwise.scan import PreparedScan
+from atlas.groupwise.round import Round
 from atlas.groupwise.template import Template
 from atlas.io.cohort import Cohort, Scan
-from atlas.pipeline import records
+from atlas.pipeline import work_format_1
 from atlas.recipe.model import Recipe
+from atlas.registration.scan import PreparedScan
 from atlas.registration.settings import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE = "work/build.json"
 
+Value = TypeVar("Value")
 
-@dataclass(frozen=True)
-class Round:
-    """How far one round moved the atlas."""
-
-    change: float  # the root mean square change of the templates, as a fraction of their intensity
-    bias: float  # the root mean square of the mean velocities that unbiasing removed, in mm
-    similarity: float  # the mean local correlation of the scans with their templates
+_FROM_FORMAT_1 = {
+    Field: work_format_1.field,
+    PreparedScan: work_format_1.scan,
+    Template: work_format_1.template,
+}
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,10 @@ class Finished:
         return Kernel(**self._record["kernel"] | arrays)
 
     @property
+    def device(self) -> torch.device:
+        return device.current()
+
+    @property
     def has_ages(self) -> bool:
         return self._record["has_ages"]
 
@@ -112,16 +119,16 @@ class Finished:
 
     @cached_property
     def growth(self) -> Growth:
-        steps = records.Fields([self._stored(name) for name in self._record["steps"]])
+        steps = LazyFields(len(self.knots) - 1, lambda step: self._load(Field, self._record["steps"][step]))
         return Growth(
             self.knots, np.array(self._record["log_stretches"]), np.array(self._record["centre"]), steps
         )
 
     def template(self, knot: int) -> Template:
-        return records.template(self._stored(self._record["templates"][knot]))
+        return self._load(Template, self._record["templates"][knot])
 
     def prepared(self, scan: int) -> PreparedScan:
-        return records.scan(self._stored(self._record["scans"][scan]["prepared"]))
+        return self._load(PreparedScan, self._record["scans"][scan]["prepared"])
 
     def placement(self, scan: int, age: float | None = None) -> Placement:
         """The scan's place in the atlas, for reaching the template at `age` (default: its own).
@@ -130,8 +137,8 @@ class Finished:
         """
         facts = self._record["scans"][scan]
         age = float(self.kernel.ages[scan]) if age is None else age
-        anchor, name = min(facts["velocities"], key=lambda entry: abs(entry[0] - age))
-        return Placement(anchor, np.array(facts["affine"]), records.field(self._stored(name)))
+        anchor, address = min(facts["velocities"], key=lambda entry: abs(entry[0] - age))
+        return Placement(anchor, np.array(facts["affine"]), self._load(Field, address))
 
     def brain_volume(self, scan: int) -> float:
         """In mm³, in the scan's own space."""
@@ -141,8 +148,12 @@ class Finished:
         """In mm³, in the scan's own space, by label set and value."""
         return {name: dict(pairs) for name, pairs in self._record["scans"][scan]["label_volumes"].items()}
 
-    def _stored(self, name: str) -> Stored:
-        return Stored.open(self.folder / name)
+    def _load(self, kind: type[Value], address: Any) -> Value:
+        """An address is a work file and the route to the value within it; in format 1, the file alone."""
+        if self._record["format_version"] == 1:
+            stored = Stored.open(self.folder / address)
+            return codec.decode(kind, _FROM_FORMAT_1[kind](stored.tree), stored.resolve)
+        return deferred.read(kind, Stored.open(self.folder / address[0]), address[1:])
 
 
 def _scan(facts: dict[str, Any]) -> Scan:

@@ -9,35 +9,48 @@ from typing import Any
 
 import numpy as np
 
+from atlas.execution.deferred import locate
 from atlas.execution.runner import Runner
-from atlas.execution.tasks import Task
 from atlas.geometry.grid import Grid
+from atlas.groupwise.round import Round
+from atlas.groupwise.state import AtlasState
+from atlas.groupwise.survey import Summary
+from atlas.groupwise.template import Template
 from atlas.io.files import atomic
-from atlas.pipeline import schedule
-from atlas.pipeline.finished import FILE, FORMAT_VERSION, Finished, Round
+from atlas.pipeline.finished import FILE, FORMAT_VERSION, Finished
 from atlas.pipeline.planning.plan import Plan
-from atlas.pipeline.state import State
+from atlas.registration.scan import PreparedScan
 
 
 def record_build(
     runner: Runner,
     plan: Plan,
     folder: Path,
-    state: State,
-    templates: Sequence[Task],
+    prepared: Sequence[PreparedScan],
+    summaries: Sequence[Summary],
+    state: AtlasState,
+    templates: Sequence[Template],
     history: Sequence[Round],
     grid: Grid,
 ) -> Finished:
-    tasks = [*templates, *state.tasks()]
-    stored = dict(zip(tasks, runner.compute(tasks), strict=True))
-    files = {task: result.path.relative_to(folder).as_posix() for task, result in stored.items()}
-    scans: dict[int, dict[str, Any]] = {}
-    for scan, member in zip(state.scans, state.members, strict=True):
-        facts = {name: stored[member.prepared][name] for name in ("brain_volume", "label_volumes")}
-        scans.setdefault(
-            scan, {"prepared": files[member.prepared], "affine": member.affine, "velocities": [], **facts}
-        )
-        scans[scan]["velocities"].append([member.age, files[member.velocity]])
+    def addresses(placeholders: Sequence[Any]) -> list[Any]:
+        return [[path.relative_to(folder).as_posix(), *route] for path, route in locate(runner, placeholders)]
+
+    scans: list[dict[str, Any]] = [
+        {
+            "prepared": address,
+            "velocities": [],
+            "brain_volume": summary.brain_volume,
+            "label_volumes": {name: list(volumes.items()) for name, volumes in summary.label_volumes.items()},
+        }
+        for address, summary in zip(addresses(prepared), summaries, strict=True)
+    ]
+    places = [member.placement for member in state.members]
+    for row, place, address in zip(
+        state.membership.scans, places, addresses([p.velocity for p in places]), strict=True
+    ):
+        scans[row]["affine"] = place.affine
+        scans[row]["velocities"].append([place.age, address])
     last_round = max(0, (len(history) or plan.recipe.rounds) - 1)
     record = {
         "format_version": FORMAT_VERSION,
@@ -47,15 +60,15 @@ def record_build(
         "has_ages": plan.has_ages,
         "knots": plan.knots,
         "drivers": list(plan.drivers.items()),
-        "settings": asdict(schedule.from_scratch(plan.recipe.registration, last_round, plan.resolution)),
+        "settings": asdict(plan.schedule.from_scratch(last_round)),
         "grid": grid.to_json(),
         "rounds": [asdict(entry) for entry in history],
         "warnings": [finding.message for finding in plan.findings if finding.severity == "warning"],
-        "log_stretches": state.size.log_stretches,
-        "centre": state.size.centre,
-        "steps": [files[step] for step in state.steps],
-        "templates": [files[template] for template in templates],
-        "scans": [scans[n] for n in range(len(scans))],
+        "log_stretches": state.growth.log_stretches,
+        "centre": state.growth.centre,
+        "steps": addresses([state.growth.steps[k] for k in range(len(plan.knots) - 1)]),
+        "templates": addresses(templates),
+        "scans": scans,
     }
     key = hashlib.sha256(_dumps(record).encode()).hexdigest()[:32]
     with atomic(folder / FILE) as temporary:

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from pathlib import Path
 
+from atlas.analysis.model import Knot, Model
 from atlas.errors import InputError
 from atlas.execution.progress import Progress
 from atlas.execution.runner import Runner
@@ -13,7 +14,6 @@ from atlas.pipeline.describe import describe, public_recipe
 from atlas.pipeline.finished import Finished
 from atlas.release.documents import write_documents
 from atlas.release.layout import CHECKSUMS
-from atlas.release.model import Knot, Model
 from atlas.release.outputs import json_bytes
 from atlas.release.staging import recover, staged
 from atlas.release.verify import verify

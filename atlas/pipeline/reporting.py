@@ -4,15 +4,17 @@ from dataclasses import asdict
 
 import numpy as np
 
+from atlas.analysis.member_fit import MemberFit, Target, measure_fit
+from atlas.analysis.misfit import find_misfits
 from atlas.execution import device
 from atlas.execution.runner import Runner
 from atlas.execution.tasks import Task
 from atlas.io.files import atomic
 from atlas.pipeline.describe import describe
 from atlas.pipeline.finished import Finished
-from atlas.report.fit import Fit, Target, measure_fit
 from atlas.report.page import Private, Public, ScanFacts, render_pages
-from atlas.report.views import TemplateView, view_template
+from atlas.report.pictures import Extent
+from atlas.report.views import TemplateView, posed_thumbnail, view_template
 
 FILE = "report.html"
 _STAGE = "Writing the report"
@@ -23,10 +25,20 @@ def write_reports(runner: Runner, finished: Finished) -> bytes:
     """Write the builder's report, and return the page without anything about single scans."""
     knots, ages = finished.knots, finished.kernel.ages
     nearest = np.abs(ages[:, None] - knots).argmin(1)
-    views, fits = _look(runner, finished, nearest)
+    views, looks = _look(runner, finished, nearest)
+    fits = [looks[n][0] for n in range(len(ages))]
     counts = np.bincount(nearest, minlength=len(knots)).tolist()
     public = Public(
         describe(finished), finished.recipe.method, views, counts, [asdict(r) for r in finished.rounds]
+    )
+    volumes = [finished.brain_volume(n) for n in range(len(ages))]
+    misfits = find_misfits(
+        ages=ages,
+        correlations=np.array([fit.correlation for fit in fits]),
+        profiles=np.array([fit.profile for fit in fits]),
+        volumes=np.array(volumes),
+        deformations=np.array([fit.deformation for fit in fits]),
+        age_unit=public.model.age_unit or "",
     )
     scans = [
         ScanFacts(
@@ -34,7 +46,9 @@ def write_reports(runner: Runner, finished: Finished) -> bytes:
             float(ages[n]),
             int(nearest[n]),
             fits[n],
-            finished.brain_volume(n),
+            misfits[n],
+            looks[n][1],
+            volumes[n],
             finished.label_volumes(n),
         )
         for n, scan in enumerate(finished.cohort.scans)
@@ -49,30 +63,34 @@ def write_reports(runner: Runner, finished: Finished) -> bytes:
 
 def _look(
     runner: Runner, finished: Finished, nearest: np.ndarray
-) -> tuple[list[TemplateView], dict[int, Fit]]:
-    """Each knot's view, and each scan's fit to its `nearest` knot."""
+) -> tuple[list[TemplateView], dict[int, tuple[MemberFit, str]]]:
+    """Each knot's view, and each scan's fit to its `nearest` knot with its thumbnail."""
     seen = runner.run(Task(_view, finished, knot, stage=_STAGE) for knot in range(len(finished.knots)))
     size, tasks = max(_BATCH, len(nearest) // 64), []
-    for knot, (_, target) in enumerate(seen):
+    for knot, (_, target, extent) in enumerate(seen):
         members = np.flatnonzero(nearest == knot).tolist()
         for start in range(0, len(members), size):
-            tasks.append(Task(_fits, finished, target, members[start : start + size], stage=_STAGE))
-    return [view for view, _ in seen], {n: fit for batch in runner.run(tasks) for n, fit in batch.items()}
+            tasks.append(Task(_fits, finished, target, extent, members[start : start + size], stage=_STAGE))
+    return [view for view, _, _ in seen], {n: fit for batch in runner.run(tasks) for n, fit in batch.items()}
 
 
-def _view(finished: Finished, knot: int) -> tuple[TemplateView, Target]:
+def _view(finished: Finished, knot: int) -> tuple[TemplateView, Target, Extent]:
     template, driver = finished.template(knot), next(iter(finished.drivers))
     target = Target.of(template, driver, finished.knots[knot], device.current())
-    return view_template(template, driver, finished.growth, knot), target
+    return view_template(template, driver, finished.growth, knot), target, Extent.of(template.mask)
 
 
-def _fits(finished: Finished, target: Target, scans: list[int]) -> dict[int, Fit]:
+def _fits(
+    finished: Finished, target: Target, extent: Extent, scans: list[int]
+) -> dict[int, tuple[MemberFit, str]]:
     shares, driver = finished.kernel.weights(target.age).tolist(), next(iter(finished.drivers))
 
-    def fit(n: int) -> Fit:
-        scan, placement = finished.prepared(n), finished.placement(n, target.age)
-        return measure_fit(
-            scan.channels[driver].image, scan.mask, placement, shares[n], finished.growth, target
-        )
+    to_shape = np.linalg.inv(finished.growth.size(target.age))
 
-    return {n: fit(n) for n in scans}
+    def look(n: int) -> tuple[MemberFit, str]:
+        scan, placement = finished.prepared(n), finished.placement(n, target.age)
+        image = scan.channels[driver].image
+        fit = measure_fit(image, scan.mask, placement, shares[n], finished.growth, target)
+        return fit, posed_thumbnail(image, placement.affine @ to_shape, finished.grid, extent)
+
+    return {n: look(n) for n in scans}

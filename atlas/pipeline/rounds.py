@@ -1,102 +1,132 @@
-"""One round of the groupwise method as a graph of tasks. What each task does is in `round_tasks`."""
+"""The graph of a round: which step of `groupwise.round` takes what. Volumes here are placeholders."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
+from math import ceil
 
 import numpy as np
 
-from atlas.execution.tasks import Task
+from atlas.execution.deferred import Streamed, defer
+from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
-from atlas.groupwise.growth import locate, neighbours
-from atlas.pipeline import round_tasks as run
-from atlas.pipeline.state import State
+from atlas.geometry.image import Image
+from atlas.groupwise import round as steps
+from atlas.groupwise.growth import Growth, line_shares, neighbours
+from atlas.groupwise.pairwise import register_pair, undo_mean
+from atlas.groupwise.state import AtlasState, Member
 from atlas.registration.settings import Settings
+from atlas.series.methods import estimate_steps
+
+PART_SIZE = 48  # the most scans that one task averages
 
 
 @dataclass(frozen=True, eq=False)
-class Rounds:
+class RoundGraph:
     grid: Grid  # the working grid
-    drivers: dict[str, float]
+    weights: tuple[float, ...]  # of the driving channels
+    names: list[str]  # of the members, for messages
 
-    def next(self, state: State, settings: Settings, growth: str, *, first: bool) -> tuple[State, Task]:
-        """The state after one more round, and the task that sums that round up."""
+    def next(
+        self, state: AtlasState, settings: Settings, growth: str, *, warm: bool
+    ) -> tuple[AtlasState, steps.Round]:
+        """The state after one more round, and that round's figures."""
         before = state.templates
-        state = self.grown(state, settings, growth, first=first)
-        state = registered = self.registered(state, settings, first=first)
+        state = self.grown(state, settings, growth, warm=warm)
+        fits = self.registered(state, settings, warm=warm)
+        state = state.with_velocities(fit.velocity for fit in fits)
         biases = self.biases(state)
-        state = self.unbiased(state, biases)
-        state = self.averaged(state)
-        fits = [member.velocity for member in registered.members]
-        return state, Task(run.summarise, before, state.templates, biases, fits, stage="Comparing", keep=True)
+        state = self.averaged(self.unbiased(state, biases))
+        knots = Streamed(list(zip(before, state.templates, biases, strict=True)))
+        return state, defer(steps.summarise, "Comparing", keep=True)(knots, [fit.similarity for fit in fits])
 
-    def grown(self, state: State, settings: Settings, method: str, *, first: bool) -> State:
-        """Estimate the growth steps from the templates."""
-        if method == "residual" or not state.steps:
+    def grown(self, state: AtlasState, settings: Settings, method: str, *, warm: bool) -> AtlasState:
+        count, stage = len(state.knots) - 1, "Estimating growth"
+        if method == "residual" or not count:
             return state
-        weights, stage = tuple(self.drivers.values()), "Estimating growth"
-        starts: list[Task | None] = [None if first else step for step in state.steps]
-        if method == "register":
-            steps = [
-                Task(run.register_templates, a, b, start, weights, settings, stage=stage, cost=12)
-                for (a, b), start in zip(pairwise(state.templates), starts, strict=True)
-            ]
-        else:
-            arguments = method, state.templates, state.knots, None if first else starts, weights
-            series = Task(run.fit_series, *arguments, stage=stage, cost=20 * len(starts))
-            steps = [Task(run.pick_step, series, k, stage=stage) for k in range(len(starts))]
-        return replace(state, steps=steps)
+        starts = [state.growth.steps[k] for k in range(count)]
+        if method != "register":
+            estimate = defer(estimate_steps, stage, cost=20 * count)
+            found = estimate(method, state.templates, state.knots, starts if warm else None, self.weights)
+            return state.with_steps([found[k] for k in range(count)])
+        register = defer(steps.estimate_growth, stage, cost=12)
+        ends = zip(pairwise(state.templates), starts, strict=True)
+        return state.with_steps(
+            [register(a, b, v if warm else None, self.weights, settings) for (a, b), v in ends]
+        )
 
-    def registered(self, state: State, settings: Settings, *, first: bool) -> State:
-        """Register each scan to the template at its own age."""
+    def registered(self, state: AtlasState, settings: Settings, *, warm: bool) -> list[steps.Registered]:
+        fits = []
+        for member, name in zip(state.members, self.names, strict=True):
+            templates = {k: state.templates[k] for k in neighbours(state.knots, member.placement.age)}
+            growth = state.growth.spanning([member.placement.age, *(state.knots[k] for k in templates)])
+            register = defer(steps.register_member, "Registering", label=name, cost=10)
+            fits.append(register(member, templates, growth, self.weights, settings, warm=warm))
+        return fits
+
+    def biases(self, state: AtlasState) -> list[Field]:
+        biases = []
+        for knot, weights in zip(state.knots, state.membership.shape_weights, strict=True):
+            near = [(weights[m], state.members[m].placement) for m in np.flatnonzero(weights)]
+            growth = state.growth.spanning([knot, *(place.age for _, place in near)])
+            biases.append(defer(steps.mean_velocity, "Unbiasing")(knot, Streamed(near), growth))
+        return biases
+
+    def unbiased(self, state: AtlasState, biases: list[Field]) -> AtlasState:
+        carry = defer(steps.carry_step, "Unbiasing")
+        carried = [carry(state.growth.steps[k], *ends) for k, ends in enumerate(pairwise(biases))]
         velocities = []
-        for member, name in zip(state.members, state.names, strict=True):
-            near = list(neighbours(state.knots, member.age))
-            growth = state.growth_between([member.age, *(state.knots[k] for k in near)])
-            arguments = member, {k: state.templates[k] for k in near}, growth, self.drivers, settings, first
-            velocities.append(Task(run.register_scan, *arguments, stage="Registering", label=name, cost=10))
-        return state.with_velocities(velocities)
+        for member, name in zip(state.members, self.names, strict=True):
+            around = [
+                (share, biases[k]) for k, share in line_shares(state.knots, member.placement.age).items()
+            ]
+            centre = defer(steps.centre_member, "Unbiasing", label=name)
+            velocities.append(centre(member.placement.velocity, around))
+        return state.with_velocities(velocities).with_steps(carried)
 
-    def biases(self, state: State) -> list[Task]:
-        """At each knot, the mean velocity of the maps to the scans: their own, plus the growth on the way."""
-        tasks = []
-        for knot, weights in zip(state.knots, state.shape_weights, strict=True):
-            near = [(weights[m], state.members[m]) for m in np.flatnonzero(weights)]
-            shares = np.sum([weight * state.size.shares(knot, member.age) for weight, member in near], axis=0)
-            terms = [(weight, member.velocity) for weight, member in near]
-            terms += [(shares[k], state.steps[k]) for k in np.flatnonzero(shares)]
-            tasks.append(Task(run.mean_velocity, terms, stage="Unbiasing"))
-        return tasks
+    def averaged(self, state: AtlasState) -> AtlasState:
+        return replace(state, templates=[self._template(state, k) for k in range(len(state.knots))])
 
-    def unbiased(self, state: State, biases: list[Task]) -> State:
-        """Take the mean velocities out of the scans, and fold them into the growth on both sides."""
-        steps = [
-            Task(run.carry_step, step, before, after, stage="Unbiasing")
-            for step, (before, after) in zip(state.steps, pairwise(biases), strict=True)
+    def pairwise(self, state: AtlasState, settings: Settings, mean: str) -> AtlasState:
+        """The pairwise baseline, in place of all rounds. Equal calls are one task."""
+        rows, velocities = state.membership.scans, []
+
+        def between(m: int, n: int) -> tuple[float, Field]:
+            if rows[m] > rows[n]:
+                return -1.0, between(n, m)[1]
+            two = state.members[m], state.members[n]
+            register = defer(register_pair, "Registering pairs", label=self.names[m], cost=10)
+            affines = np.array([member.placement.affine for member in two])
+            return 1.0, register([member.scan for member in two], affines, self.grid, self.weights, settings)
+
+        for m, member in enumerate(state.members):
+            weights = state.membership.shape_weights[state.knots.index(member.placement.age)]
+            maps = [(weights[n], *between(m, n)) for n in np.flatnonzero(weights).tolist() if n != m]
+            undo = defer(undo_mean, "Averaging maps")
+            velocities.append(undo(Streamed(maps), mean) if maps else member.placement.velocity)
+        return self.averaged(state.with_velocities(velocities))
+
+    def _template(self, state: AtlasState, knot: int) -> Image:
+        weights, age = state.membership.weights[knot], state.knots[knot]
+        parts = [
+            (Streamed([(weights[m], state.members[m]) for m in group]), growth)
+            for group, growth in groups_near(state, knot)
         ]
-        velocities = []
-        for member, name in zip(state.members, state.names, strict=True):
-            step, fraction = locate(state.knots, member.age)
-            terms = [(share, biases[k]) for k, share in ((step, 1 - fraction), (step + 1, fraction)) if share]
-            velocities.append(Task(run.centre_scan, member.velocity, terms, stage="Unbiasing", label=name))
-        return replace(state.with_velocities(velocities), steps=steps)
+        if len(parts) == 1:
+            return defer(_average, "Averaging", cost=len(parts[0][0]))(age, *parts[0], self.grid)
+        sums = [defer(steps.sum_members, "Averaging", cost=len(p[0]))(age, *p, self.grid) for p in parts]
+        return defer(steps.update_template, "Averaging")(Streamed(sums), self.grid)
 
-    def averaged(self, state: State) -> State:
-        """Update the templates."""
-        templates, stage = [], "Averaging"
-        for k, knot in enumerate(state.knots):
-            parts = [
-                (
-                    [(state.weights[k, m], state.members[m]) for m in group],
-                    growth,
-                    knot,
-                    self.grid,
-                    list(self.drivers),
-                )
-                for group, growth in state.parts(k)
-            ]
-            if len(parts) == 1:
-                templates.append(Task(run.average, *parts[0], stage=stage, cost=len(parts[0][0])))
-            else:
-                sums = [Task(run.add_up, *part, stage=stage, cost=len(part[0])) for part in parts]
-                templates.append(Task(run.merge, sums, self.grid, stage=stage))
-        return replace(state, templates=templates)
+
+def groups_near(state: AtlasState, knot: int) -> list[tuple[list[int], Growth]]:
+    """The members near a knot, in groups for one task each, with the growth that reaches them."""
+    near = np.flatnonzero(state.membership.weights[knot])
+    count = max(ceil(len(near) / PART_SIZE), 2 if len(state.knots) == 1 and len(near) > 3 else 1)
+    groups = [group.tolist() for group in np.array_split(near, count)]
+    ages = state.membership.ages
+    return [(g, state.growth.spanning([state.knots[knot], *(ages[m] for m in g)])) for g in groups]
+
+
+def _average(knot: float, members: Sequence[tuple[float, Member]], growth: Growth, grid: Grid) -> Image:
+    """Both halves of the update in one task, which spares storing the sums."""
+    return steps.update_template([steps.sum_members(knot, members, growth, grid)], grid)

@@ -5,6 +5,8 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from atlas.groupwise.schedule import Schedule
+
 FORMAT_VERSION = 1
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
@@ -46,6 +48,9 @@ class RegistrationSettings(Section):
     """The weight of the penalty on the velocity's first derivatives, relative to the default."""
     jacobian: Weight | list[Weight] = 1.0
     """For `svffd`: the weight of the penalty on local volume change, relative to the default."""
+
+    def schedule(self, voxel_size: float) -> Schedule:
+        return Schedule(voxel_size, **self.model_dump(exclude={"channels"}))
 
 
 class GrowthSettings(Section):

@@ -15,6 +15,7 @@ from torch import Tensor
 from atlas.geometry.field import Field
 from atlas.ops import filters, matching, sampling
 from atlas.registration.pair import Pair
+from atlas.registration.pyramid import Level, coarse_to_fine
 from atlas.registration.residuals import locally_normalised, residuals
 from atlas.registration.settings import Settings
 
@@ -56,16 +57,14 @@ def solve(pair: Pair, demons: Demons, initial: Field | None = None, prior: Prior
     """As `register`. A `prior` lies on `pair.grid.coarser()`."""
     lattice = pair.grid.coarser()
     velocity = Field.zeros(lattice, pair.fixed.device) if initial is None else initial.on(lattice)
-    priors = [prior]
-    for _ in demons.iterations[1:]:
-        priors.insert(0, priors[0] and priors[0].reduced())
-    for level, iterations, pull in zip(pair.pyramid(len(priors)), demons.iterations, priors, strict=True):
-        if iterations:
-            start = velocity.on(level.grid.coarser())
-            found = _iterate(level, start, demons, iterations, pull)
-            # A coarse level adds its correction, so that the detail of a warm start survives.
-            velocity = found if level is pair else velocity.plus(found.plus(start, -1))
-    return velocity
+
+    def step(level: Level[Pair], velocity: Field) -> Field:
+        pull = prior
+        for _ in range(level.depth):
+            pull = pull and pull.reduced()
+        return level.corrected(velocity, lambda v: _iterate(level.images, v, demons, level.iterations, pull))
+
+    return coarse_to_fine(pair, demons.iterations, velocity, step)
 
 
 def _iterate(pair: Pair, start: Field, demons: Demons, iterations: int, prior: Prior | None) -> Field:

@@ -10,19 +10,18 @@ import torch
 
 from atlas.geometry.image import Image
 from atlas.ops import filters
-from atlas.registration.pair import Pair
-from atlas.registration.pairing import pair_up, working_grid
 
 _WEIGHTS = (1.0, 2.0)  # of the image as it is, which keeps the outlines together, and of the immersed one
 _LEAST_BACKGROUND = 0.1  # the share of exact zeros in the box around a stripped brain
 
 
-def paired(fixed: Image, moving: Image, matrix: np.ndarray) -> Pair:
-    """As `pair_up` on the working grid, with the immersed view as a second channel if both have one."""
-    grid, ours, theirs = working_grid(fixed), fluid_level(fixed), fluid_level(moving)
+def views(fixed: Image, moving: Image) -> tuple[Image, Image, tuple[float, ...]]:
+    """Two images of one channel and its weight, with the immersed view as a second if both have one."""
+    a, b = (Image(image.data[..., 0], image.grid) for image in (fixed, moving))
+    ours, theirs = fluid_level(a), fluid_level(b)
     if ours is None or theirs is None:
-        return pair_up(fixed, moving, matrix, grid)
-    return pair_up(immersed(fixed, ours), immersed(moving, theirs), matrix, grid, _WEIGHTS)
+        return fixed, moving, (1.0,)
+    return immersed(a, ours), immersed(b, theirs), _WEIGHTS
 
 
 def fluid_level(image: Image) -> float | None:

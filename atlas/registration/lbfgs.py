@@ -1,4 +1,4 @@
-"""Limited-memory BFGS for gradients that are dear and only approximate."""
+"""Limited-memory BFGS for gradients that are costly and only approximate."""
 
 from collections import deque
 from collections.abc import Callable

@@ -32,13 +32,6 @@ class Pair:
         fixed, moving = filters.reduce(self.fixed), filters.reduce(self.moving)
         return Pair(fixed, moving, self.grid.coarser(), self.weights, coverage)
 
-    def pyramid(self, levels: int) -> list["Pair"]:
-        """From coarse to fine, ending with this pair."""
-        pairs = [self]
-        while len(pairs) < levels:
-            pairs.insert(0, pairs[0].reduced())
-        return pairs
-
     def shares_contrast(self) -> list[bool]:
         """For each channel, whether what is bright inside one image's anatomy tends to be so in the other."""
         half = self.reduced()

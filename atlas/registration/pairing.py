@@ -42,6 +42,9 @@ def pull(image: Image, matrix: np.ndarray, grid: Grid) -> tuple[Image, Image]:
     Beyond its field of view an image continues with its edge values. That is right where the edge
     is background, so only what lies beyond a face that cuts the anatomy is marked as not seen.
     """
+    if image.grid.matches(grid.moved(matrix)):
+        channels = image.data.reshape(*grid.shape, -1)
+        return Image(channels, grid), Image(channels.new_ones(grid.shape), grid)
     image = image.smoothed_for(grid.moved(matrix).voxel_size)
     points = Transform(matrix).voxels(grid, image.grid, image.data.device)
     channels = image.data.reshape(*image.grid.shape, -1)

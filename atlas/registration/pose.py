@@ -22,11 +22,11 @@ _IN_DOUBT = 2.0  # times the least affine cost
 _MOST_TRIALS = 4
 _RELIABLE = 0.6  # mean local correlation
 _TRIAL = Settings(iterations=(15, 10))
-_LOYALTY = 0.9  # another pose must leave less than this share of the given one's misfit
+_GIVEN_POSE_PRIOR = 0.9  # another pose must leave less than this share of the given one's misfit
 
 
 def distinct(fits: np.ndarray, costs: np.ndarray, most: int) -> list[int]:
-    """The indices of the cheapest of `fits` (S, 4, 4), without any that turns much as a cheaper one does."""
+    """The indices of the best of `fits` (S, 4, 4), without any that turns much as a better one does."""
     kept: dict[int, np.ndarray] = {}
     for n in np.argsort(costs, kind="stable").tolist():
         turn = affine.nearest_rotation(fits[n, :3, :3])
@@ -73,7 +73,9 @@ def choose(fixed: Image, moving: Image, fits: np.ndarray, given: np.ndarray) -> 
 
     def misfit(trial: Trial) -> float:
         left = 1 - agreement(trial.pair, trial.velocity, squared=True)
-        return left * _LOYALTY if _alike(affine.nearest_rotation(trial.matrix[:3, :3]), turn) else left
+        return (
+            left * _GIVEN_POSE_PRIOR if _alike(affine.nearest_rotation(trial.matrix[:3, :3]), turn) else left
+        )
 
     return min(map(attempt, fits), key=misfit) if len(fits) > 1 else attempt(fits[0])
 

@@ -14,6 +14,7 @@ from atlas.ops import filters, sampling
 from atlas.registration import lbfgs
 from atlas.registration.geodesic import Geodesics
 from atlas.registration.pair import Pair
+from atlas.registration.pyramid import Level, coarse_to_fine
 from atlas.registration.settings import Settings
 from atlas.registration.similarity import SIMILARITIES
 from atlas.registration.spectrum import Spectrum
@@ -23,7 +24,7 @@ STIFFNESS = 0.015  # 1/λ of eq. 14, against a similarity summed over voxels
 WAVELENGTH = 3.5  # the shortest in the band, in control point spacings
 PADDING = 8  # voxels between the image and its periodic copy
 LONGEST_STEP = 1.0  # in voxels of each level
-WARM_SMOOTHING = 0.001  # damps detail of a warm start that the metric would make very dear
+WARM_SMOOTHING = 0.001  # damps detail of a warm start that the metric would make very costly
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,23 +45,23 @@ def register(pair: Pair, settings: Settings, initial: Field | None = None) -> Fi
 
 def match(pair: Pair, settings: Settings, initial: Field | None = None, band: int | None = None) -> Shot:
     """The best geodesic. `band`, the most frequencies along an axis, overrides `settings.spacing`."""
-    levels = list(zip(pair.pyramid(len(settings.iterations)), settings.iterations, strict=True))
-    while len(levels) > 1 and not levels[-1][1]:
-        levels.pop()
-    grid = levels[-1][0].grid
-    energies = [
-        (Energy(level, geodesics_on(grid, settings, band, pair.fixed, 2**depth), settings, 2**depth), count)
-        for depth, (level, count) in enumerate(reversed(levels))
-        if count or not depth
-    ]
-    finest = energies[0][0].geodesics
+    iterations = settings.iterations
+    while len(iterations) > 1 and not iterations[-1]:  # the geodesics live on the finest level that is used
+        pair, iterations = pair.reduced(), iterations[:-1]
+    grid = pair.grid
+    finest = geodesics_on(grid, settings, band, pair.fixed)
     velocity = pair.fixed.new_zeros((3, *finest.spectrum.shape))
     if initial is not None:
         velocity = _aimed_at(initial, grid, finest)
-    for energy, count in reversed(energies):
-        start = energy.geodesics.spectrum.resized(velocity)
-        found, value = energy.minimise(start, count)
-        velocity = velocity + finest.spectrum.resized(found - start)  # a warm start keeps its detail
+
+    def step(level: Level[Pair], estimate: tuple[Tensor, float]) -> tuple[Tensor, float]:
+        stride = 2**level.depth
+        geodesics = geodesics_on(grid, settings, band, pair.fixed, stride)
+        start = geodesics.spectrum.resized(estimate[0])
+        found, value = Energy(level.images, geodesics, settings, stride).minimise(start, level.iterations)
+        return estimate[0] + finest.spectrum.resized(found - start), value  # a warm start keeps its detail
+
+    velocity, value = coarse_to_fine(pair, iterations, (velocity, math.nan), step)
     displacement = finest.shoot(velocity, finest.steps_for(velocity))[1]
     voxels = finest.spectrum.sampled(displacement, grid.shape).movedim(0, 3)
     return Shot(Field.from_voxels(voxels, grid), value)

@@ -12,6 +12,7 @@ from atlas.geometry.field import Field
 from atlas.geometry.spline import Spline
 from atlas.ops import matching, sampling
 from atlas.registration.pair import Pair
+from atlas.registration.pyramid import Level, coarse_to_fine
 from atlas.registration.settings import Settings
 from atlas.registration.similarity import SIMILARITIES, VARIANCE_FLOOR
 
@@ -26,14 +27,13 @@ def register(pair: Pair, settings: Settings, initial: Field | None = None) -> Fi
     """The velocity v, on `pair.grid.coarser()`, for which moving∘exp(v) matches fixed."""
     lattice, signed = pair.grid.coarser(), pair.shares_contrast()
     velocity = Field.zeros(lattice, pair.fixed.device) if initial is None else initial.on(lattice)
-    for level, iterations in zip(pair.pyramid(len(settings.iterations)), settings.iterations, strict=True):
-        too_small = min(level.grid.shape[axis] for axis in level.grid.axes) < 10 and level is not pair
-        if iterations and not too_small:
-            start = velocity.on(level.grid.coarser())
-            found = _optimise(level, start, settings, iterations, signed)
-            # A coarse level adds its correction, so that the detail of a warm start survives.
-            velocity = found if level is pair else velocity.plus(found.plus(start, -1))
-    return velocity
+
+    def step(level: Level[Pair], velocity: Field) -> Field:
+        return level.corrected(
+            velocity, lambda v: _optimise(level.images, v, settings, level.iterations, signed)
+        )
+
+    return coarse_to_fine(pair, settings.iterations, velocity, step)
 
 
 def _optimise(pair: Pair, start: Field, settings: Settings, iterations: int, signed: list[bool]) -> Field:

@@ -8,10 +8,11 @@ from typing import Any
 
 import tomli_w
 
+from atlas.analysis.model import Label, Model, Norm
 from atlas.io.table import write_table
 from atlas.release import layout
 from atlas.release.layout import Layout
-from atlas.release.model import MODEL_FILE, Label, Model, Norm
+from atlas.release.model_file import MODEL_FILE
 from atlas.release.outputs import json_bytes
 from atlas.release.readme import readme
 

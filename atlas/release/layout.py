@@ -7,15 +7,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from atlas.analysis.model import Label, Model
 from atlas.errors import InputError
-from atlas.release.model import MODEL_FILE, Label, Model
+from atlas.release.model_file import MODEL_FILE
 
 CHECKSUMS = "SHA256SUMS"
 RECIPE = "model/recipe.toml"
 MASK = "desc-brain_mask"
-MASK_PROBABILITY = "desc-brain_probseg"
-LOG_JACOBIAN_MEAN = "desc-logJacobian_mean"
-LOG_JACOBIAN_DEVIATION = "desc-logJacobian_std"
 
 _LONGEST_WORD = 60
 
@@ -46,10 +44,6 @@ class Layout:
 
 def velocity(step: int) -> str:
     return f"model/step-{step + 1}_velocity.nii.gz"
-
-
-def deviation(channel: str) -> str:
-    return f"desc-{channel}_std"
 
 
 def label_map(label_set: str) -> str:

@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
+from atlas.analysis import source
+from atlas.analysis.model import Model
 from atlas.release import layout
 from atlas.release.layout import Layout
-from atlas.release.model import Model
 
 _METHODS = {
     "groupwise": "by groupwise registration, after Schuh et al., *Unbiased construction of a temporally "
@@ -132,7 +133,7 @@ def _files(model: Model) -> str:
     rows = {
         folder: "The images" + (" of one age" if model.age_unit else "") + ", whose names end as below",
         "*_CHANNEL.nii.gz": "The template",
-        f"*_{layout.MASK}.nii.gz": f"The brain mask; `{layout.MASK_PROBABILITY}` is its probability",
+        f"*_{layout.MASK}.nii.gz": f"The brain mask; `{source.MASK_PROBABILITY}` is its probability",
         "*_std.nii.gz": "The standard deviation of a channel, or of the deformations' log-Jacobian",
     }
     if model.labels:

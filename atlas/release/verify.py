@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 from atlas.errors import InputError
 from atlas.release.checksums import list_files, read_checksums, take_checksums
 from atlas.release.layout import CHECKSUMS, Layout, find_release, velocity
-from atlas.release.model import MODEL_FILE, check_format, parse_model
+from atlas.release.model_file import MODEL_FILE, check_format, parse_model
 
 
 def verify(release: Path | str) -> list[str]:

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from atlas.analysis import source
+from atlas.analysis.model import Label, Model
 from atlas.geometry.grid import Grid
 from atlas.geometry.transform import Transform
 from atlas.groupwise.growth import Growth
@@ -12,8 +14,8 @@ from atlas.groupwise.template import Patch, Template, most_likely
 from atlas.io.images import write_image
 from atlas.io.itk import write_field
 from atlas.release import layout
+from atlas.release.documents import write_label_names
 from atlas.release.layout import Layout
-from atlas.release.model import Label, Model
 from atlas.release.outputs import json_bytes
 from atlas.release.probabilities import write_probability
 
@@ -26,14 +28,14 @@ def write_knot(root: Path, model: Model, knot: int, template: Template) -> None:
     for channel, values in template.channels.items():
         image = files.describe(channel, f"The {channel} template.", SkullStripped=model.skull_stripped)
         write_image(image, values, grid)
-        spread = files.describe(layout.deviation(channel), f"The standard deviation of {channel}.")
+        spread = files.describe(source.deviation(channel), f"The standard deviation of {channel}.")
         write_image(spread, shortened(template.deviations[channel]), grid)
     write_image(files.describe(layout.MASK, "The brain mask.", Type="Brain"), template.mask >= 0.5, grid)
-    brain = files.describe(layout.MASK_PROBABILITY, "The probability of brain.")
+    brain = files.describe(source.MASK_PROBABILITY, "The probability of brain.")
     write_probability(brain, Patch((0, 0, 0), template.mask), grid)
     for kind, statistic, values in (
-        (layout.LOG_JACOBIAN_MEAN, "mean", template.log_jacobian_mean),
-        (layout.LOG_JACOBIAN_DEVIATION, "standard deviation", template.log_jacobian_deviation),
+        (source.LOG_JACOBIAN_MEAN, "mean", template.log_jacobian_mean),
+        (source.LOG_JACOBIAN_DEVIATION, "standard deviation", template.log_jacobian_deviation),
     ):
         meaning = f"The {statistic} of the log-Jacobian of the deformations to the scans, without affines."
         write_image(files.describe(kind, meaning), shortened(np.where(template.mask > 0, values, 0)), grid)
@@ -67,6 +69,20 @@ def write_labels(path: Path, labels: np.ndarray, grid: Grid) -> None:
     highest = labels.max(initial=0)
     kind = np.uint8 if highest < 2**8 else np.int16 if highest < 2**15 else np.int32
     write_image(path, labels.astype(kind), grid)
+
+
+def write_label_set(
+    folder: Path, name: str, labels: tuple[Label, ...], patches: dict[int, Patch], grid: Grid
+) -> np.ndarray:
+    """Write a label set's map, names and probabilities into a folder of results. Returns the map."""
+    for label in labels:
+        write_probability(
+            folder / f"{layout.probability(name, label)}.nii.gz", patches.get(label.index), grid
+        )
+    label_map = most_likely(patches, grid.shape)
+    write_labels(folder / f"{name}.nii.gz", label_map, grid)
+    write_label_names(folder / f"{name}.tsv", labels)
+    return label_map
 
 
 def shortened(values: np.ndarray) -> np.ndarray:

@@ -11,9 +11,10 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from atlas.release.model import Knot, Model, Norm
-from atlas.report import misfit, pictures
-from atlas.report.fit import Fit
+from atlas.analysis import misfit
+from atlas.analysis.member_fit import MemberFit
+from atlas.analysis.model import Knot, Model, Norm
+from atlas.report import pictures
 from atlas.report.views import TemplateView
 
 MOST_THUMBNAILS = 1000  # of the scans that fit worst: about 5 MB
@@ -35,7 +36,9 @@ class ScanFacts:
     id: str
     age: float
     knot: int  # the template that it was compared with
-    fit: Fit
+    fit: MemberFit
+    misfit: misfit.Misfit
+    thumbnail: str
     brain_volume: float  # mm³
     label_volumes: Mapping[str, Mapping[int, float]]
 
@@ -118,31 +121,21 @@ def _knot(model: Model, knot: Knot, view: TemplateView, limit: float | None) -> 
 
 def _private_data(public: Public, private: Private) -> dict[str, Any]:
     scans, model = private.scans, public.model
-    misfits = misfit.find_misfits(
-        ages=np.array([scan.age for scan in scans]),
-        correlations=np.array([scan.fit.correlation for scan in scans]),
-        profiles=np.array([scan.fit.profile for scan in scans]),
-        volumes=np.array([scan.brain_volume for scan in scans]),
-        deformations=np.array([scan.fit.deformation for scan in scans]),
-        age_unit=model.age_unit or "",
-    )
-    ranked = sorted(
-        zip(scans, misfits, strict=True), key=lambda pair: (-pair[1].score, pair[0].fit.correlation)
-    )
+    ranked = sorted(scans, key=lambda scan: (-scan.misfit.score, scan.fit.correlation))
     rows = [
         {
             "id": scan.id,
             "age": _short(scan.age),
             "knot": scan.knot,
-            "score": round(found.score, 1),
-            "suspect": found.score >= misfit.SUSPECT,
-            "reasons": found.reasons,
+            "score": round(scan.misfit.score, 1),
+            "suspect": scan.misfit.score >= misfit.SUSPECT,
+            "reasons": scan.misfit.reasons,
             "correlation": round(scan.fit.correlation, 2),
             "deformation": _short(scan.fit.deformation),
             "volumes": _volumes(model, scan.brain_volume, scan.label_volumes),
-            "thumbnail": scan.fit.thumbnail if rank < MOST_THUMBNAILS else None,
+            "thumbnail": scan.thumbnail if rank < MOST_THUMBNAILS else None,
         }
-        for rank, (scan, found) in enumerate(ranked)
+        for rank, scan in enumerate(ranked)
     ]
     return {
         "scans": rows,

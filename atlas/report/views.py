@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from atlas.analysis.maps import growth_rate
+from atlas.geometry import affine
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.template import Template, most_likely
-from atlas.groupwise.unbias import weighted_sum
-from atlas.ops import filters
 from atlas.report import pictures
 
 THUMBNAIL = 96  # pixels a side
@@ -56,24 +56,18 @@ def view_template(template: Template, driver: str, growth: Growth, knot: int) ->
     )
 
 
-def growth_rate(growth: Growth, knot: int) -> Image:
-    """The change of log volume per unit of age at a knot, in normalised space, from the steps beside it.
-
-    A step changes log volume at the rate of its velocity's divergence, plus that of the size.
-    """
-    first, last = max(knot - 1, 0), min(knot + 1, len(growth.knots) - 1)
-    velocity = weighted_sum((1.0, growth.steps[step]) for step in range(first, last))
-    voxels = velocity.in_voxels()
-    slopes = [filters.derivative(voxels[..., axis].contiguous(), axis) for axis in range(3)]
-    change = sum(slopes[1:], slopes[0]) + float(
-        np.trace(growth.log_stretches[last] - growth.log_stretches[first])
-    )
-    return Image(change / (growth.knots[last] - growth.knots[first]), velocity.grid)
-
-
 def thumbnail(image: Image, transform: Transform, grid: Grid, extent: pictures.Extent) -> str:
     """An image pulled onto three small planes through the brain at `extent` of `grid`."""
     squares = pictures.thumbnail_planes(grid, extent, THUMBNAIL)
     return pictures.grey_picture(
         pictures.montage([squares], lambda p: resample(image, p, transform).numpy()), 70
     )
+
+
+def posed_thumbnail(scan: Image, matrix: np.ndarray, grid: Grid, extent: pictures.Extent) -> str:
+    """A scan at its own size, turned and shifted as the affine `matrix` from the template to it says."""
+    centre = grid.world(extent.centre)
+    rigid = affine.from_parts(
+        affine.nearest_rotation(matrix[:3, :3]), affine.apply(matrix, centre) - centre, centre
+    )
+    return thumbnail(scan, Transform(rigid), grid, extent)

@@ -9,15 +9,17 @@ import numpy as np
 
 from atlas.geometry import affine
 from atlas.geometry.grid import Grid
-from atlas.geometry.image import Image
-from atlas.registration.affine import Moments, align
+from atlas.geometry.image import Image, row_ends
+from atlas.registration.affine import Moments
 from atlas.registration.pair import FOREGROUND
 from atlas.registration.pairing import MARGIN, pull
+from atlas.registration.register import align
+from atlas.registration.scan import PreparedScan
 from atlas.series.model import Series
 
 
 @dataclass(frozen=True, eq=False)
-class Alignment:
+class CommonSpace:
     """`affines[k]` takes the common space into visit k. `grid` holds every visit's anatomy there."""
 
     affines: list[np.ndarray]
@@ -35,35 +37,39 @@ class Alignment:
         stretch = affine.exp_stretch(np.tensordot(shares, self.log_stretches, 1))
         return _posed_like(self.affines[0], stretch, self.centre)
 
-    def series(self, images: Sequence[Image], times: Sequence[float], weights: tuple[float, ...]) -> Series:
-        pulled = [pull(image, matrix, self.grid) for image, matrix in zip(images, self.affines, strict=True)]
+    def series(
+        self, scans: Sequence[PreparedScan], times: Sequence[float], weights: tuple[float, ...]
+    ) -> Series:
+        pulled = [
+            pull(scan.driver(), matrix, self.grid) for scan, matrix in zip(scans, self.affines, strict=True)
+        ]
         coverage = [seen.data for _, seen in pulled]
         whole = all(bool(seen.all()) for seen in coverage)
         volumes = [image.data for image, _ in pulled]
         return Series(volumes, tuple(times), self.grid, weights, None if whole else coverage)
 
 
-def align_visits(images: Sequence[Image], resolution: float) -> Alignment:
+def align_visits(scans: Sequence[PreparedScan], resolution: float) -> CommonSpace:
     """Chain affines between neighbours. The largest visit is sampled every `resolution` mm."""
     chain = [np.eye(4)]
-    for earlier, later in pairwise(images):
+    for earlier, later in pairwise(scans):
         chain.append(_symmetric_affine(earlier, later) @ chain[-1])
-    first = images[0].grid
-    centre = Moments.of(_first_channel(images[0])).centre
+    first = scans[0].image.grid
+    centre = Moments.of(scans[0].image).centre
     mean = np.mean([affine.log_stretch(matrix[:3, :3]) for matrix in chain], 0)
     affines = [matrix @ affine.from_parts(affine.exp_stretch(-mean), 0.0, centre) for matrix in chain]
     largest = max(np.linalg.det(matrix[:3, :3]) for matrix in affines) ** (1 / len(first.axes))
     common, posed = [], []
-    for image, matrix in zip(images, affines, strict=True):
-        points = affine.apply(np.linalg.inv(matrix), _anatomy(image))
+    for scan, matrix in zip(scans, affines, strict=True):
+        points = affine.apply(np.linalg.inv(matrix), _anatomy(scan.image))
         stretch = affine.exp_stretch(affine.log_stretch(matrix[:3, :3]))
         common.append(points)
         posed.append(affine.apply(_posed_like(affines[0], stretch, centre), points))
     grid = _grid_around(np.concatenate(common), first, resolution / largest)
-    return Alignment(affines, centre, grid, _grid_around(np.concatenate(posed), first, resolution))
+    return CommonSpace(affines, centre, grid, _grid_around(np.concatenate(posed), first, resolution))
 
 
-def _symmetric_affine(fixed: Image, moving: Image) -> np.ndarray:
+def _symmetric_affine(fixed: PreparedScan, moving: PreparedScan) -> np.ndarray:
     """Halfway between the two directions, whose biases in size would otherwise add up along the series."""
     forward = align(fixed, moving)
     backward = align(moving, fixed, np.linalg.inv(forward))
@@ -76,17 +82,9 @@ def _posed_like(matrix: np.ndarray, stretch: np.ndarray, centre: np.ndarray) -> 
     return affine.from_parts(turn @ stretch, affine.apply(matrix, centre) - centre, centre)
 
 
-def _first_channel(image: Image) -> Image:
-    return Image(image.data[..., 0], image.grid)
-
-
 def _anatomy(image: Image) -> np.ndarray:
-    """World positions (N, 3) whose hull holds the foreground: both ends of each row that has any."""
-    marked = np.abs(_first_channel(image).numpy()) > FOREGROUND
-    i, j = np.nonzero(marked.any(2))
-    rows = marked[i, j]
-    ends = rows.argmax(1), rows.shape[1] - 1 - rows[:, ::-1].argmax(1)
-    return image.grid.world(np.concatenate([np.column_stack([i, j, k]) for k in ends]))
+    """World positions (N, 3) whose hull holds the foreground."""
+    return image.grid.world(row_ends(np.abs(image.numpy()) > FOREGROUND))
 
 
 def _grid_around(points: np.ndarray, like: Grid, voxel_size: float) -> Grid:

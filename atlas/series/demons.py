@@ -15,8 +15,8 @@ from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
 from atlas.ops import filters
 from atlas.registration import demons
-from atlas.registration.methods import pyramid_depth
 from atlas.registration.pair import Pair
+from atlas.registration.pyramid import pyramid_depth
 from atlas.series.model import Motion, Series, SeriesSettings
 
 SIMILARITY = "lncc"

@@ -9,7 +9,7 @@ from torch import Tensor
 from atlas.geometry.field import Field
 from atlas.geometry.spline import Spline
 from atlas.ops import matching
-from atlas.registration.methods import pyramid_depth
+from atlas.registration.pyramid import Level, coarse_to_fine, pyramid_depth
 from atlas.series.model import Series
 
 FIRST_STEP, FULL_RUN = 0.12, 30  # in lattice steps, for a run of so many iterations or more
@@ -32,21 +32,17 @@ def starting_steps(series: Series, initial: Sequence[Field] | None) -> list[Fiel
     return [step.on(lattice) for step in initial]
 
 
-def coarse_to_fine(
+def descend(
     series: Series, velocities: list[Field], iterations: Sequence[int], optimise: Optimiser
 ) -> list[Field]:
-    """Each level adds its correction to `velocities`, so that the detail of a warm start survives."""
-    for level, count in zip(series.pyramid(len(iterations)), iterations, strict=True):
-        too_small = min(level.grid.shape[axis] for axis in level.grid.axes) < 10 and level is not series
-        if count and not too_small:
-            lattice = level.grid.coarser()
-            start = torch.stack([velocity.on(lattice).in_voxels() for velocity in velocities])
-            changes = optimise(level, start, count) - start
-            velocities = [
-                velocity.plus(Field.from_voxels(change, lattice))
-                for velocity, change in zip(velocities, changes, strict=True)
-            ]
-    return velocities
+    """The velocities, improved together on each level of the pyramid."""
+
+    def step(level: Level[Series], velocities: list[Field]) -> list[Field]:
+        start = torch.stack([velocity.on(level.lattice).in_voxels() for velocity in velocities])
+        changes = optimise(level.images, start, level.iterations) - start
+        return [v.plus(Field.from_voxels(c, level.lattice)) for v, c in zip(velocities, changes, strict=True)]
+
+    return coarse_to_fine(series, iterations, velocities, step)
 
 
 def step_sizes(iterations: int) -> list[float]:

@@ -67,7 +67,7 @@ def estimate(series: Series, settings: SeriesSettings, initial: Sequence[Field] 
     start = [
         step.scaled(1 / len(pieces)) for step, pieces in zip(steps, intervals, strict=True) for _ in pieces
     ]
-    flow = descent.coarse_to_fine(series, start, iterations, optimise)
+    flow = descent.descend(series, start, iterations, optimise)
     template = (
         GrowthModel(series, timeline).state(torch.stack([piece.in_voxels() for piece in flow])).template
     )
@@ -76,7 +76,7 @@ def estimate(series: Series, settings: SeriesSettings, initial: Sequence[Field] 
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class PulledSeries:
     """The series as seen from the template, for given velocities. Lists are by channel."""
 
     to_pieces: dict[int, Tensor]  # the displacement from the template to the middle of each piece
@@ -100,7 +100,7 @@ class GrowthModel:
             smooth.step(self.gradient(smooth.values()), size)
         return smooth.values()
 
-    def state(self, velocities: Tensor) -> State:
+    def state(self, velocities: Tensor) -> PulledSeries:
         to_pieces, to_images = self._flow(velocities)
         images, weights, means = {}, {}, [WeightedMean(spread=False) for _ in self.channels]
         for index, displacement in to_images.items():
@@ -112,7 +112,7 @@ class GrowthModel:
                 weights[index] *= sampling.linear(self.series.coverage[index], points)
             for mean, values in zip(means, images[index], strict=True):
                 mean.add(values, weights[index])
-        return State(to_pieces, images, weights, [mean.mean() for mean in means])
+        return PulledSeries(to_pieces, images, weights, [mean.mean() for mean in means])
 
     def gradient(self, velocities: Tensor) -> Tensor:
         """The energy's gradient, per voxel that the velocities move a point: 2·L†Lv + λ·∇I (eq. 5)."""
@@ -140,7 +140,7 @@ class GrowthModel:
                 to_images[image] = total
         return to_pieces, to_images
 
-    def _add_forces(self, state: State, sign: int, out: Tensor) -> None:
+    def _add_forces(self, state: PulledSeries, sign: int, out: Tensor) -> None:
         """The hybrid adjoint, swept once from an end of the series to the template's time.
 
         λ jumps by the residual at each image, and in between the flow carries it with its mass conserved.

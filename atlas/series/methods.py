@@ -1,18 +1,20 @@
 """The change along a series of images, by any of the methods."""
 
 from collections.abc import Sequence
-from importlib import import_module
 
 from atlas.geometry.field import Field
 from atlas.geometry.image import Image
+from atlas.series import demons, growth, muster
 from atlas.series.model import Motion, Series, SeriesSettings
+
+METHODS = {"muster": muster.estimate, "demons": demons.estimate, "growth": growth.estimate}
 
 
 def estimate(series: Series, settings: SeriesSettings, initial: Sequence[Field] | None = None) -> Motion:
-    """Refines the steps `initial` (on any grid). Each method is a module with an `estimate` like this."""
+    """The motion along a series, refined from the steps `initial` (on any grid)."""
     if len(series.images) < 2:
         return Motion([])
-    return import_module(f"atlas.series.{settings.method}").estimate(series, settings, initial)
+    return METHODS[settings.method](series, settings, initial)
 
 
 def estimate_steps(
@@ -26,4 +28,6 @@ def estimate_steps(
     volumes = [image.data for image in images]
     channels = volumes[0].shape[3]
     series = Series(volumes, tuple(times), images[0].grid, weights or (1 / channels,) * channels)
-    return estimate(series, SeriesSettings(method), initial).steps
+    return [
+        step.on(series.grid.coarser()) for step in estimate(series, SeriesSettings(method), initial).steps
+    ]

@@ -60,13 +60,6 @@ class Series:
         coverage = None if self.coverage is None else [filters.reduce(seen) for seen in self.coverage]
         return Series(images, self.times, self.grid.coarser(), self.weights, coverage)
 
-    def pyramid(self, levels: int) -> list["Series"]:
-        """From coarse to fine, ending with this series."""
-        pyramid = [self]
-        while len(pyramid) < levels:
-            pyramid.insert(0, pyramid[0].reduced())
-        return pyramid
-
 
 @dataclass(frozen=True)
 class SeriesSettings:

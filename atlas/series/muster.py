@@ -30,7 +30,7 @@ def estimate(series: Series, settings: SeriesSettings, initial: Sequence[Field] 
     iterations = settings.iterations or descent.schedule(series, FINE_ITERATIONS, warm=initial is not None)
     start = descent.starting_steps(series, initial)
     rigid = RigidMotions(series)
-    steps = descent.coarse_to_fine(series, start, iterations, partial(_optimise, settings, rigid))
+    steps = descent.descend(series, start, iterations, partial(_optimise, settings, rigid))
     lattice = steps[0].grid
     turns = (Field.from_voxels(turn, lattice) for turn in rigid.velocities(rigid.basis(lattice)))
     return Motion([step.plus(turn) for step, turn in zip(steps, turns, strict=True)])

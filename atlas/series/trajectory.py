@@ -4,14 +4,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 
 from atlas.geometry import field
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
-from atlas.geometry.image import Image, resample
+from atlas.geometry.image import Image, label_volumes, resample
 from atlas.geometry.transform import Transform
-from atlas.series.alignment import Alignment
+from atlas.series.alignment import CommonSpace
 
 LEAST_JACOBIAN = 1e-4  # stands in where a map folds
 
@@ -40,7 +39,7 @@ class Link:
 class Trajectory:
     """The flow of `steps[k]` carries a point of the common space from visit k to visit k + 1."""
 
-    alignment: Alignment
+    alignment: CommonSpace
     times: tuple[float, ...]
     steps: Sequence[Field]
 
@@ -86,11 +85,3 @@ class Trajectory:
             Transform(ours, back, np.linalg.inv(theirs)),
             Image(log_jacobian, forth.grid.moved(ours)),
         )
-
-
-def label_volumes(labels: Image, scale: torch.Tensor | None = None) -> dict[int, float]:
-    """The volume of each label in mm³, with each voxel counted `scale` times."""
-    inside = labels.data > 0
-    values, places = np.unique(labels.data[inside].cpu().numpy(), return_inverse=True)
-    sums = np.bincount(places, None if scale is None else scale[inside].cpu().numpy())
-    return dict(zip(values.tolist(), (sums * labels.grid.voxel_volume).tolist(), strict=True))

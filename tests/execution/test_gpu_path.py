@@ -8,11 +8,10 @@ import atlas
 from atlas.execution import device
 from atlas.geometry.grid import Grid
 from atlas.phantom.cohort import write_cohort
-from atlas.pipeline import schedule
 from atlas.pipeline.finished import Finished
 from atlas.recipe.model import RegistrationSettings
-from atlas.registration.methods import register
 from atlas.registration.pair import Pair
+from atlas.registration.register import deform
 from tests.execution.fake_gpu import FakeGpu
 
 SETTINGS = {"ages": [34, 36], "rounds": 2, "registration.iterations": [8, 4]}
@@ -98,8 +97,8 @@ def cohort_of_two(tmp_path_factory):
 def test_volumes_stay_on_the_gpu_through_a_registration(gpu, choice):
     volume = torch.rand(16, 17, 18, 1, generator=torch.Generator().manual_seed(0)).to("cuda")
     pair = Pair(volume, volume.roll(1, 0), Grid((16, 17, 18), np.eye(4)), (1.0,))
-    settings = schedule.from_scratch(RegistrationSettings(iterations=[2, 2], **choice), 3, 1.0)
-    velocity = register(pair, settings, None)
+    settings = RegistrationSettings(iterations=[2, 2], **choice).schedule(1.0).from_scratch(3)
+    velocity = deform(pair, settings, None)
     assert max(gpu.downloads, default=0) <= 100
     assert velocity.vectors.is_cuda and velocity.vectors.abs().max() > 0
 

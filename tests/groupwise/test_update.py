@@ -6,13 +6,14 @@ from atlas.geometry import affine, field
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image
-from atlas.groupwise import unbias
-from atlas.groupwise.averaging import TemplateSums, Units, add_to_working_template, sharpened
+from atlas.groupwise.final import Contents, Term, Units, finish, sharpened, sum_terms
 from atlas.groupwise.frame import Frame, choose_seed
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.placement import Placement
-from atlas.groupwise.scan import Channel, PreparedScan
+from atlas.groupwise.round import carry_step, centre_member, sum_members, update_template
+from atlas.groupwise.state import Member
 from atlas.groupwise.update import WeightedMean
+from atlas.registration.scan import Channel, PreparedScan
 from tests.shapes import oblique, points, smooth, turn, velocity
 
 
@@ -34,17 +35,18 @@ def test_the_streamed_mean_and_deviation_are_numpys():
 def test_a_scan_counts_by_its_kernel_weight_times_its_jacobian():
     grid, wide = Grid.around(-8, 8, 1.0), Grid.around(-30, 30, 2.0)
     growth = Growth((0.0,), np.zeros((1, 3, 3)), np.zeros(3), ())
-    final, working = TemplateSums(grid, {}, torch.device("cpu")), WeightedMean()
+    members, contents = [], Contents(grid, ("T2w",), {}, sharpen=False)
     for value, scale, weight in ((1.0, 1.0, 0.7), (2.0, 1.2, 0.3)):
         channel = Channel(Image(torch.full(wide.shape, value), wide), wide, 0, 1, False)
         swelling = Field(torch.tensor(points(wide) * np.log(scale)).float(), wide)
         scan = PreparedScan({"T2w": channel}, channel.image, {})
-        final.add(scan, {"T2w": Units(1, 0, False)}, Placement(0, np.eye(4), swelling), growth, 0, weight)
-        stacked = Channel(Image(channel.image.data[..., None], wide), wide, 0, 1, False)
-        add_to_working_template(working, stacked, np.eye(4), field.exp(swelling), grid, weight)
+        members.append((weight, Member(scan, Placement(0, np.eye(4), swelling))))
+    terms = [Term(weight, member, {"T2w": Units(1, 0, False)}) for weight, member in members]
+    final = finish([sum_terms(0, [term], growth, contents) for term in terms], contents)
+    working = update_template([sum_members(0, members, growth, grid)], grid)
     expected = (0.7 + 0.3 * 1.2**3 * 2) / (0.7 + 0.3 * 1.2**3)
-    np.testing.assert_allclose(final.finish(["T2w"], sharpen=False).channels["T2w"], expected, rtol=1e-3)
-    np.testing.assert_allclose(working.mean(), expected, rtol=1e-3)
+    np.testing.assert_allclose(final.channels["T2w"], expected, rtol=1e-3)
+    np.testing.assert_allclose(working.data, expected, rtol=1e-3)
 
 
 def test_sharpening_steepens_an_edge_and_adds_no_new_extremes():
@@ -62,7 +64,11 @@ def test_unbiasing_keeps_the_correspondence_between_scans_of_neighbouring_ages()
         path = field.compose(field.exp(old), field.compose(field.exp(step), field.exp(young, -1)))
         return path.vectors[5:-5, 5:-5, 5:-5]
 
-    moved = unbias.centred(young, before), unbias.carried(step, before, after), unbias.centred(old, after)
+    moved = (
+        centre_member(young, [(1, before)]),
+        carry_step(step, before, after),
+        centre_member(old, [(1, after)]),
+    )
     assert (young_to_old(*moved) - young_to_old(young, step, old)).norm(dim=-1).mean() < 0.05
 
 

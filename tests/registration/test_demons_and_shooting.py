@@ -12,7 +12,8 @@ from atlas.geometry import affine, field
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.ops import filters
-from atlas.registration import methods, quality, residuals, shooting
+from atlas.registration import quality, residuals, shooting
+from atlas.registration import register as methods
 from atlas.registration.pair import Pair
 from atlas.registration.settings import Settings
 

@@ -8,8 +8,8 @@ from scipy import ndimage
 import atlas
 from atlas.io.images import read_image
 from atlas.io.itk import read_field
+from atlas.io.scans import read_scan
 from atlas.phantom.anatomy import CSF, VENTRICLES
-from atlas.pipeline.prepare import prepare_scan
 from atlas.registration import immersion
 
 FIXED, MOVING = "phantom009", "phantom005"
@@ -26,7 +26,7 @@ def tight_mask(cohort, id):
 
 
 def channel(source, mask=None):
-    return prepare_scan({"image": source}, mask).channels["image"]
+    return read_scan({"image": source}, mask).channels["image"]
 
 
 def error(cohort, out, moving_mask):

@@ -10,8 +10,8 @@ from atlas.ops import filters, matching, sampling
 from atlas.phantom.brain import Brain
 from atlas.phantom.imaging import grid_around
 from atlas.registration import svffd
-from atlas.registration.methods import register
 from atlas.registration.pair import Pair
+from atlas.registration.register import deform
 from atlas.registration.settings import Settings
 from atlas.registration.similarity import SIMILARITIES
 from tests.shapes import picture, smooth, turn, velocity
@@ -52,7 +52,7 @@ def left_over(pair, found, truth):
 @pytest.mark.parametrize("grid", [VOLUME, SLICE], ids=["3D", "2D"])
 def test_a_known_flow_is_recovered_without_folding(similarity, grid):
     pair, truth = warped_pair(grid)
-    found = register(pair, Settings(similarity=similarity))
+    found = deform(pair, Settings(similarity=similarity))
     assert left_over(pair, found, truth) < 0.25
     assert field.jacobian(field.exp_finely(found)).min() > 0
 
@@ -60,19 +60,19 @@ def test_a_known_flow_is_recovered_without_folding(similarity, grid):
 def test_mutual_information_matches_across_contrasts():
     pair, truth = warped_pair()
     pair = Pair(pair.fixed, 1.5 * torch.sin(1.7 * pair.moving).abs(), VOLUME)  # bright tissue turns dark
-    assert left_over(pair, register(pair, Settings(similarity="nmi")), truth) < 0.4
+    assert left_over(pair, deform(pair, Settings(similarity="nmi")), truth) < 0.4
 
 
 def test_local_correlation_keeps_its_sign_only_within_one_contrast():
     pair, truth = warped_pair()
     inverted = Pair(pair.fixed, (2.2 - pair.moving) * pair.moving.mul(3).clamp(0, 1), VOLUME)
     assert (pair.shares_contrast(), inverted.shares_contrast()) == ([True], [False])
-    assert left_over(pair, register(inverted, Settings()), truth) < 0.5
+    assert left_over(pair, deform(inverted, Settings()), truth) < 0.5
 
 
 def test_swapping_the_images_negates_the_velocity():
     pair, _ = warped_pair()
-    there, back = register(pair, Settings()), register(Pair(pair.moving, pair.fixed, pair.grid), Settings())
+    there, back = deform(pair, Settings()), deform(Pair(pair.moving, pair.fixed, pair.grid), Settings())
     assert there.plus(back).vectors.abs().max() < 0.01 * there.vectors.abs().max()
 
 
@@ -80,7 +80,7 @@ def test_channels_count_by_their_weights():
     pair, truth = warped_pair()
     fixed, moving = torch.cat([pair.fixed, pair.fixed], 3), torch.cat([pair.moving, pair.fixed], 3)
     follows, stays = (
-        register(Pair(fixed, moving, VOLUME, weights), Settings()) for weights in ((9, 1), (1, 9))
+        deform(Pair(fixed, moving, VOLUME, weights), Settings()) for weights in ((9, 1), (1, 9))
     )
     assert left_over(pair, follows, truth) < 0.35
     assert left_over(pair, stays, truth) > 0.8
@@ -90,9 +90,7 @@ def test_what_lies_outside_the_coverage_has_no_pull():
     fixed = warped_pair()[0].fixed
     moving, coverage = fixed.clone(), torch.ones(VOLUME.shape)
     moving[:, 30:], coverage[:, 26:] = 0, 0
-    masked, unmasked = (
-        register(Pair(fixed, moving, VOLUME, coverage=c), Settings()) for c in (coverage, None)
-    )
+    masked, unmasked = (deform(Pair(fixed, moving, VOLUME, coverage=c), Settings()) for c in (coverage, None))
     assert masked.vectors.norm() < 0.3 * unmasked.vectors.norm()
 
 
@@ -101,7 +99,7 @@ def test_what_lies_outside_the_coverage_has_no_pull():
 )
 def test_each_penalty_lowers_its_own_energy(name, weights):
     pair, _ = warped_pair()
-    usual, stiff = (register(pair, Settings(**{name: weight})).in_voxels() for weight in (1, 300))
+    usual, stiff = (deform(pair, Settings(**{name: weight})).in_voxels() for weight in (1, 300))
     assert matching.penalty(stiff, *weights) < 0.7 * matching.penalty(usual, *weights)
 
 

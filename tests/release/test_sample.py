@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import atlas
+from atlas.analysis.blend import Blend
 from atlas.phantom.brain import Brain
-from atlas.release.blend import Blend
 from atlas.release.reader import Release
 from benchmarks.scoring import dice, resample_image, resample_labels
 from tests.release.reading import carried, contents, knot_file, voxels, world

@@ -8,17 +8,18 @@ import torch
 
 import atlas
 from atlas.geometry import field
+from atlas.geometry.field import weighted_sum
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.template import most_likely
-from atlas.groupwise.unbias import weighted_sum
 from atlas.ops import sampling
 from atlas.phantom.brain import Brain
 from atlas.phantom.cohort import write_cohort
 from atlas.pipeline.finished import Finished
 from atlas.registration.affine import align
-from atlas.registration.methods import register_images
+from atlas.registration.register import register
+from atlas.registration.scan import PreparedScan
 from atlas.registration.settings import Settings
 from benchmarks.scoring import dice
 from tests.shapes import picture, points
@@ -166,7 +167,7 @@ def test_growth_carries_labels_across_18_knots_as_well_as_chaining_noise_free_im
     last = truth[-1][0].grid
     chain, size = field.Field.zeros(last), np.eye(4)
     for (later, _), (earlier, _) in pairwise(truth[::-1]):
-        step = register_images(later, earlier, Settings())
+        step = register(PreparedScan.of(later), PreparedScan.of(earlier), Settings())
         chain, size = field.compose(step.forward().dense(last), chain), step.affine @ size
     chained, by_affine = (
         dice(resample(truth[0][1], last, transform, "nearest").numpy(), truth[-1][1].numpy())

@@ -6,7 +6,6 @@ import pytest
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import resample
 from atlas.phantom.brain import Brain
-from atlas.pipeline import schedule
 from atlas.recipe.model import RegistrationSettings
 from benchmarks.scoring import group_dice
 from tests.whole.building import build, image, scan, volume
@@ -83,7 +82,7 @@ def test_the_schedule_follows_the_recipes_millimetres():
     recipe = RegistrationSettings(
         resolution=[1, 0.5], spacing=[8, 8, 4, 4, 4, 2], bending=[1, 5], iterations=[9, 7]
     )
-    first, last = (schedule.round_settings(recipe, index, 0.5) for index in (0, 7))
+    first, last = (recipe.schedule(0.5).settings(index) for index in (0, 7))
     assert (first.iterations, first.spacing, first.bending) == ((9, 7, 0), 8, 1)
     assert (last.iterations, last.spacing, last.bending) == ((9, 7), 4, 5)
-    assert [schedule.is_settled(recipe, index, 0.5) for index in (4, 5)] == [False, True]
+    assert [recipe.schedule(0.5).has_converged(index, 0, 0.01) for index in (4, 5)] == [False, True]

@@ -10,6 +10,7 @@ from atlas.errors import Finding, InputError
 from atlas.execution.resources import available_memory
 from atlas.geometry.grid import Grid
 from atlas.groupwise.kernel import Kernel
+from atlas.groupwise.schedule import Schedule
 from atlas.io.cohort import Cohort
 from atlas.io.headers import open_image
 from atlas.io.inspection import Files, image_contents, inspect_files, open_files
@@ -37,6 +38,10 @@ class Plan:
     scan_grids: tuple[Grid, ...]  # of the first driver, in the cohort's order
     shape: tuple[int, ...]  # estimated: the voxels of the largest brain's bounding box
     disk: int  # estimated, in bytes
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.recipe.registration.schedule(self.resolution)
 
 
 def make_plan(source: Path | str, settings: Mapping[str, Any] | None = None, *, remote: bool = False) -> Plan:

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from pathlib import Path
 from typing import Literal, Self
 
 import numpy as np
@@ -10,17 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from atlas.analysis.source import Atlas
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, bounding_box, sample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.growth import neighbours
-from atlas.groupwise.template import Patch, most_likely
+from atlas.groupwise.template import Patch
 from atlas.ops import sampling
-from atlas.release import layout
-from atlas.release.documents import write_label_names
-from atlas.release.probabilities import write_probability
-from atlas.release.reader import Release
-from atlas.release.writer import write_labels
 
 _BLOCK = 4  # voxels a side, in the search for where a label lands
 _WORLD = Grid((1, 1, 1), np.eye(4))
@@ -59,33 +54,33 @@ class _Neighbour:
 class Blend:
     """The atlas at one age, seen on `grid`. Whatever is asked of it is interpolated once."""
 
-    release: Release
+    atlas: Atlas
     age: float
     grid: Grid
     parts: tuple[_Neighbour, ...]
 
     @classmethod
     def at(
-        cls, release: Release, age: float, grid: Grid | None = None, transform: Transform | None = None
+        cls, atlas: Atlas, age: float, grid: Grid | None = None, transform: Transform | None = None
     ) -> Self:
         """`transform` leads from `grid` to the real space of `age`. By default, the templates' own grid."""
-        model, grid = release.model, grid or release.model.grid
-        world = None if transform is None else transform.voxels(grid, _WORLD, release.device)
+        model, grid = atlas.model, grid or atlas.model.grid
+        world = None if transform is None else transform.voxels(grid, _WORLD, atlas.device)
         parts = []
         for knot, share in neighbours(model.ages, age).items():
-            growth = release.growth.transform(age, model.ages[knot])
+            growth = atlas.growth.transform(age, model.ages[knot])
             points = (
-                growth.voxels(grid, model.grid, release.device)
+                growth.voxels(grid, model.grid, atlas.device)
                 if world is None
                 else _landing(growth, world, model.grid)
             )
             parts.append(_Neighbour(knot, share, points))
-        return cls(release, age, grid, tuple(parts))
+        return cls(atlas, age, grid, tuple(parts))
 
     def image(self, kind: str, mode: Literal["linear", "cubic"] = "linear") -> Image:
         volumes = []
         for part in self.parts:
-            data = self.release.image(part.knot, kind).data
+            data = self.atlas.image(part.knot, kind).data
             values = sample(data, part.points, mode).clamp_(data.min(), data.max())
             volumes.append(values * sampling.inside(part.points, data.shape) * part.share)
         return Image(reduce(torch.add, volumes), self.grid)
@@ -93,22 +88,11 @@ class Blend:
     def probabilities(self, label_set: str) -> dict[int, Patch]:
         """By label, leaving out those that land nowhere."""
         found = {}
-        for label in self.release.model.labels[label_set]:
-            stored = [(part, self.release.probability(part.knot, label_set, label)) for part in self.parts]
+        for label in self.atlas.model.labels[label_set]:
+            stored = [(part, self.atlas.probability(part.knot, label_set, label)) for part in self.parts]
             if patches := [moved for part, patch in stored if patch and (moved := part.carry(patch))]:
                 found[label.index] = reduce(_added, patches)
         return found
-
-    def write_labels(self, folder: Path, label_set: str) -> tuple[np.ndarray, dict[int, Patch]]:
-        """Write a label set's map, names and probabilities, and return the map and the probabilities."""
-        labels, patches = self.release.model.labels[label_set], self.probabilities(label_set)
-        for label in labels:
-            path = folder / f"{layout.probability(label_set, label)}.nii.gz"
-            write_probability(path, patches.get(label.index), self.grid)
-        label_map = most_likely(patches, self.grid.shape)
-        write_labels(folder / f"{label_set}.nii.gz", label_map, self.grid)
-        write_label_names(folder / f"{label_set}.tsv", labels)
-        return label_map, patches
 
 
 def _landing(transform: Transform, world: Tensor, target: Grid) -> Tensor:

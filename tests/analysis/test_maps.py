@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 import torch
 
+from atlas.analysis import maps
+from atlas.analysis.maps import growth_rate
 from atlas.geometry import affine
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
@@ -9,8 +11,6 @@ from atlas.geometry.image import Image
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.placement import Placement
 from atlas.phantom.cohort import random_pose
-from atlas.report import maps
-from atlas.report.views import growth_rate
 
 POSE = random_pose(np.random.default_rng(0), 3)
 GRID = Grid((20, 22, 18), POSE @ np.diag([2.0, 1.5, 2.5, 1.0]))

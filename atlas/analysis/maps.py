@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from atlas.geometry import field
-from atlas.geometry.field import Field
+from atlas.geometry.field import Field, weighted_sum
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image
 from atlas.geometry.transform import Transform
@@ -100,6 +100,21 @@ def roughness(
         "shape_roughness_mm": root_mean_square(points - before.lerp(after, share)),
         "intensity_roughness": float(departure / middle.std().clamp(min=1e-20)),
     }
+
+
+def growth_rate(growth: Growth, knot: int) -> Image:
+    """The change of log volume per unit of age at a knot, in normalised space, from the steps beside it.
+
+    A step changes log volume at the rate of its velocity's divergence, plus that of the size.
+    """
+    first, last = max(knot - 1, 0), min(knot + 1, len(growth.knots) - 1)
+    velocity = weighted_sum((1.0, growth.steps[step]) for step in range(first, last))
+    voxels = velocity.in_voxels()
+    slopes = [filters.derivative(voxels[..., axis].contiguous(), axis) for axis in range(3)]
+    change = sum(slopes[1:], slopes[0]) + float(
+        np.trace(growth.log_stretches[last] - growth.log_stretches[first])
+    )
+    return Image(change / (growth.knots[last] - growth.knots[first]), velocity.grid)
 
 
 def _vectors_at(vectors: Field, points: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from atlas.geometry import affine, field
+from atlas.analysis import maps
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, bounding_box, resample
 from atlas.geometry.transform import Transform
@@ -17,8 +17,6 @@ from atlas.groupwise.template import Template
 from atlas.ops import filters
 from atlas.registration.intensity import normalise
 from atlas.registration.similarity import local_correlation
-from atlas.report import maps, views
-from atlas.report.pictures import Extent
 
 _VOXELS = 60_000  # about as many as a brain is given
 _PERCENTILES = (5, 25, 50, 75, 95)
@@ -31,9 +29,7 @@ class Target:
     age: float
     values: np.ndarray
     brain: np.ndarray
-    coarse: Grid  # of those two
-    grid: Grid  # the template's own
-    extent: Extent  # on that grid
+    grid: Grid
 
     @classmethod
     def of(cls, template: Template, driver: str, age: float, device: torch.device) -> Self:
@@ -45,36 +41,31 @@ class Target:
         image = Image.of(normalise(template.channels[driver], inside).data, grid, device)
         image = resample(image.smoothed_for(coarse.voxel_size), coarse)
         brain = resample(mask, coarse).numpy() > 0.5
-        return cls(age, image.numpy() * brain, brain, coarse, grid, Extent.of(template.mask))
+        return cls(age, image.numpy() * brain, brain, coarse)
 
 
 @dataclass(frozen=True)
-class Fit:
+class MemberFit:
     correlation: float  # mean local correlation with the template of the other scans
     deformation: float  # root mean square, in mm
     profile: tuple[float, ...]  # of its intensities, which no registration can disguise
-    thumbnail: str  # turned and shifted into the template's pose, at its own size
 
 
 def measure_fit(
     scan: Image, mask: Image, placement: Placement, share: float, growth: Growth, target: Target
-) -> Fit:
+) -> MemberFit:
     """`share` is the scan's weight in the template, which is taken out so that it cannot flatter itself."""
-    grid, transform = target.coarse, _coarse_map(placement, growth, target.age)
+    grid, deformation = target.grid, placement.coarse_deformation(growth, target.age)
+    transform = Transform(placement.affine, deformation, np.linalg.inv(growth.size(target.age)))
     others, brain = scan.data.new_tensor(target.values), scan.data.new_tensor(target.brain, dtype=torch.bool)
     warped = resample(scan.smoothed_for(grid.voxel_size), grid, transform).data * brain
     if share < 0.9:
         others = (others - share * warped) / (1 - share)
     velocity = maps.own_velocity(placement, growth, target.age, maps.brain_points(brain, grid))
-    whole, centre = transform.after @ transform.before, target.grid.world(target.extent.centre)
-    rigid = affine.from_parts(
-        affine.nearest_rotation(whole[:3, :3]), affine.apply(whole, centre) - centre, centre
-    )
-    return Fit(
+    return MemberFit(
         float(local_correlation(others, warped)[_interior(brain)].mean()),
         maps.root_mean_square(velocity),
         intensity_profile(scan, mask),
-        views.thumbnail(scan, Transform(rigid), target.grid, target.extent),
     )
 
 
@@ -86,13 +77,6 @@ def intensity_profile(scan: Image, mask: Image) -> tuple[float, ...]:
         return (0.0,) * len(_PERCENTILES)
     values = np.clip(values, *np.percentile(values, [0.5, 99.5]))
     return tuple(((np.percentile(values, _PERCENTILES) - values.mean()) / max(values.std(), 1e-6)).tolist())
-
-
-def _coarse_map(placement: Placement, growth: Growth, age: float) -> Transform:
-    """`placement.to_atlas` on the velocity's own lattice, at an eighth of the cost."""
-    own, flow = field.exp(placement.velocity), growth.flow(age, placement.age)
-    displacement = own if flow is None else field.compose(own, flow)
-    return Transform(placement.affine, displacement, np.linalg.inv(growth.size(age)))
 
 
 def _interior(brain: Tensor) -> Tensor:

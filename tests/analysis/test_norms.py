@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
+from atlas.analysis.model import Norm
+from atlas.analysis.norms import fit_norms, norm_at, z_score
 from atlas.groupwise.kernel import Kernel
 from atlas.release.layout import cohort_numbers, named_labels
-from atlas.release.model import Norm
-from atlas.release.norms import fit_norms, norm_at, z_score
 
 KNOTS = tuple(map(float, range(24, 37)))
 

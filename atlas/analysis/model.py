@@ -1,17 +1,13 @@
-"""What a release says about itself, in `model/model.json`. Nothing here describes a single scan."""
+"""What an atlas says about itself, as a release stores it. Nothing here describes a single scan."""
 
-import json
-from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field
 
-from atlas.errors import InputError
 from atlas.geometry.grid import Grid
 from atlas.registration.settings import Settings
 
 FORMAT_VERSION = 1
-MODEL_FILE = "model/model.json"
 THIN = 3.0  # people; a template of fewer is close to one person's image
 
 Word = Annotated[str, Field(pattern=r"^[A-Za-z0-9]+$")]  # safe as part of a file's name
@@ -93,6 +89,20 @@ class Model(Record):
         ends = dict.fromkeys(f"{age:g}" for age in (self.ages[0], self.ages[-1]))
         return f"{' to '.join(ends)} {self.age_unit}"
 
+    def channels_at(self, age: float) -> list[str]:
+        """Those that the atlas has at `age`: some may be lacking in a part of the cohort."""
+        return [name for name in self.channels if all(name in knot.channels for knot in self._around(age))]
+
+    def label_sets_at(self, age: float) -> list[str]:
+        return [name for name in self.labels if all(name in knot.label_sets for knot in self._around(age))]
+
+    def _around(self, age: float) -> list[Knot]:
+        from atlas.groupwise.growth import (
+            neighbours,  # brings torch, which verifying a release can do without
+        )
+
+        return [self.knots[knot] for knot in neighbours(self.ages, age)]
+
     def privacy_warning(self) -> str | None:
         """Names the templates that rest on so few people that they may show one of them."""
         thin = [knot for knot in self.knots if knot.least_effective_size < THIN]
@@ -103,26 +113,4 @@ class Model(Record):
             f"The atlas{where} rests on fewer than {THIN:g} people (effective sample size down to "
             f"{min(knot.least_effective_size for knot in thin):.1f}), so a template may be close to one "
             "person's image."
-        )
-
-
-def parse_model(content: bytes, origin: Path) -> Model:
-    """The model of the release at `origin`. A newer format is refused before anything else is read."""
-    try:
-        check_format(json.loads(content), origin)
-        return Model.model_validate_json(content)
-    except InputError:
-        raise
-    except ValueError as error:
-        first = error.errors()[0] if isinstance(error, ValidationError) else None
-        cause = f"{'.'.join(map(str, first['loc']))}: {first['msg']}" if first else "it is not JSON"
-        raise InputError(f"{origin / MODEL_FILE} is damaged ({cause}). Copy the release again.") from None
-
-
-def check_format(record: Any, origin: Path) -> None:
-    found = record.get("format_version") if isinstance(record, dict) else None
-    if isinstance(found, int | float) and found > FORMAT_VERSION:
-        raise InputError(
-            f"{origin} is a release of format {found}, which is newer than this version of atlas reads "
-            f"({FORMAT_VERSION}). Upgrade with `pip install --upgrade growth-atlas`."
         )

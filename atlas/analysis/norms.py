@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from atlas.analysis.model import Norm
 from atlas.groupwise.growth import locate
 from atlas.groupwise.kernel import Kernel
-from atlas.release.model import Norm
 
 PRIOR_PEOPLE = 4.0  # the weight, at each age, of the relative spread over all ages
 _DIGITS = 5

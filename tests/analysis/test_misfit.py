@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from atlas.report.misfit import SUSPECT, find_misfits, robust_trend
+from atlas.analysis.misfit import SUSPECT, find_misfits, robust_trend
 
 
 def cohort(ages, seed=0):

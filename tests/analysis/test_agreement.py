@@ -5,9 +5,9 @@ import pytest
 import torch
 from scipy.stats import entropy
 
+from atlas.analysis import agreement
+from atlas.analysis.agreement import IntensityAgreement, LabelAgreement, mean_dice
 from atlas.geometry.grid import Grid
-from atlas.report import agreement
-from atlas.report.agreement import IntensityAgreement, LabelAgreement, mean_dice
 from benchmarks.scoring import dice, group_dice
 
 SHAPE = (6, 5, 4)

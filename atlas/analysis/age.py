@@ -15,15 +15,16 @@ from dataclasses import dataclass
 import numpy as np
 from torch import Tensor
 
+from atlas.analysis import source
+from atlas.analysis.blend import Blend
+from atlas.analysis.fit import AtlasFit, driving_template, log_jacobian
+from atlas.analysis.model import Model
+from atlas.analysis.source import Atlas
 from atlas.geometry.image import Image, resample
 from atlas.ops import filters
-from atlas.registration.affine import align
 from atlas.registration.intensity import normalise
-from atlas.release import layout
-from atlas.release.blend import Blend
-from atlas.release.fit import Fit, Subject, driving_template, log_jacobian
-from atlas.release.model import Model
-from atlas.release.reader import Release
+from atlas.registration.register import align
+from atlas.registration.scan import PreparedScan
 
 PASSES = 4
 BLOCKS = 3  # along each axis of the brain
@@ -46,51 +47,48 @@ class Estimate:
 class Dating:
     estimate: Estimate
     cues: dict[str, Estimate]
-    fit: Fit  # the last one made
+    fit: AtlasFit  # the last one made
 
 
-def estimate_age(release: Release, subject: Subject) -> Dating:
-    """Needs an atlas with at least two knots that have the subject's channels."""
-    model = release.model
-    usable = [k for k, knot in enumerate(model.knots) if set(subject.drivers) <= set(knot.channels)]
-    knot, start = _first_guess(release, subject, usable)
+def estimate_age(atlas: Atlas, scan: PreparedScan) -> Dating:
+    """Needs an atlas with at least two knots that have the scan's channels."""
+    model = atlas.model
+    usable = [k for k, knot in enumerate(model.knots) if set(scan.channels) <= set(knot.channels)]
+    knot, start = _first_guess(atlas, scan, usable)
     visited: dict[int, Dating] = {}
     while knot not in visited and len(visited) < PASSES:
         voxels = model.knots[knot].brain_volume.mean / model.grid.voxel_volume
-        fit = Fit.of(release, subject, model.ages[knot], start, 2 if voxels > _MOST_VOXELS else 1)
+        fit = AtlasFit.of(atlas, scan, model.ages[knot], start, 2 if voxels > _MOST_VOXELS else 1)
         cues = _cues(fit, _Trend.around(model, usable, knot))
         visited[knot] = Dating(_combined(list(cues.values()), model.ages[knot]), cues, fit)
         knot = _nearest(model, usable, visited[knot].estimate.age)
         start = carried_affine(fit, model.ages[knot])
-    return min(visited.values(), key=lambda dating: abs(dating.estimate.age - dating.fit.atlas.age))
+    return min(visited.values(), key=lambda dating: abs(dating.estimate.age - dating.fit.blend.age))
 
 
-def carried_affine(fit: Fit, age: float) -> np.ndarray:
+def carried_affine(fit: AtlasFit, age: float) -> np.ndarray:
     """A fit's affine, for starting from the template of another age."""
-    growth = fit.atlas.release.growth
-    return fit.registration.affine @ growth.size(fit.atlas.age) @ np.linalg.inv(growth.size(age))
+    growth = fit.blend.atlas.growth
+    return fit.registration.affine @ growth.size(fit.blend.age) @ np.linalg.inv(growth.size(age))
 
 
 def _nearest(model: Model, knots: list[int], age: float) -> int:
     return min(knots, key=lambda knot: abs(model.ages[knot] - age))
 
 
-def _first_guess(release: Release, subject: Subject, knots: list[int]) -> tuple[int, np.ndarray]:
+def _first_guess(atlas: Atlas, scan: PreparedScan, knots: list[int]) -> tuple[int, np.ndarray]:
     """The knot that the scan's size suggests, which is the middle one if size says little, and an affine."""
-    model, middle = release.model, knots[len(knots) // 2]
-    atlas = Blend.at(release, model.ages[middle])
-    matrix = align(driving_template(atlas, subject.drivers), subject.image)
+    model, middle = atlas.model, knots[len(knots) // 2]
+    blend = Blend.at(atlas, model.ages[middle])
+    matrix = align(PreparedScan.of(driving_template(blend, scan.channels)), scan)
     volume = (
-        float(release.image(middle, layout.MASK_PROBABILITY).data.sum())
-        * model.grid.moved(matrix).voxel_volume
+        float(atlas.image(middle, source.MASK_PROBABILITY).data.sum()) * model.grid.moved(matrix).voxel_volume
     )
     means, spreads = _log_volumes(model, knots)
     misfit = ((np.log(volume) - means) / max(spreads.mean(), 0.05)) ** 2
     ages = np.array(model.ages)[knots]
     knot = _nearest(model, knots, np.average(ages, weights=np.exp((misfit.min() - misfit) / 2)))
-    return knot, matrix @ release.growth.size(atlas.age) @ np.linalg.inv(
-        release.growth.size(model.ages[knot])
-    )
+    return knot, matrix @ atlas.growth.size(blend.age) @ np.linalg.inv(atlas.growth.size(model.ages[knot]))
 
 
 def _log_volumes(model: Model, knots: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -130,7 +128,7 @@ class _Trend:
         return np.stack([self.level, self.slope]).astype(np.float32) @ np.stack(values)
 
 
-def _cues(fit: Fit, trend: _Trend) -> dict[str, Estimate]:
+def _cues(fit: AtlasFit, trend: _Trend) -> dict[str, Estimate]:
     inside = fit.brain[::2, ::2, ::2] >= 0.5
     places = inside.nonzero().cpu().numpy()
     positions = (places - places.min(0)) / (np.ptp(places, axis=0) + 1)
@@ -148,27 +146,27 @@ def _cues(fit: Fit, trend: _Trend) -> dict[str, Estimate]:
     level, slope = trend.through(looks)
     bias = [level * axis**power for axis in (positions - 0.5).T for power in (1, 2)]
     columns = np.stack([features(fit.warped) - level, slope, np.ones_like(level), level, *bias])
-    spread = features(fit.on_grid(layout.deviation(next(iter(fit.subject.drivers)))))
+    spread = features(fit.on_grid(source.deviation(next(iter(fit.scan.channels)))))
     weights = 1 / np.hypot(spread / max(np.median(spread), 1e-30), 0.5)
     appearance = _placed(trend.age, columns * weights, blocks, SHARED_APPEARANCE)
     return {"size": _from_size(fit, trend), "shape": shape, "appearance": appearance}
 
 
-def _seen_from(fit: Fit, knot: int) -> tuple[Tensor, Tensor]:
+def _seen_from(fit: AtlasFit, knot: int) -> tuple[Tensor, Tensor]:
     """What a typical scan of a knot's age would give in place of the fit's log-Jacobian and warped image."""
-    release = fit.atlas.release
-    growth = release.growth.transform(fit.atlas.age, release.model.ages[knot])
-    template = release.image(knot, next(iter(fit.subject.drivers)))
-    image = Image.of(normalise(template.numpy()).data, template.grid, release.device)
+    atlas = fit.blend.atlas
+    growth = atlas.growth.transform(fit.blend.age, atlas.model.ages[knot])
+    template = atlas.image(knot, next(iter(fit.scan.channels)))
+    image = Image.of(normalise(template.numpy()).data, template.grid, atlas.device)
     look = resample(image.smoothed_for(fit.grid.voxel_size), fit.grid, growth, "cubic").data
-    shape = resample(release.image(knot, layout.LOG_JACOBIAN_MEAN), fit.grid, growth).data
+    shape = resample(atlas.image(knot, source.LOG_JACOBIAN_MEAN), fit.grid, growth).data
     if growth.displacement is not None:
         shape += log_jacobian(growth.displacement, fit.grid.moved(growth.before))
     return shape, look
 
 
-def _from_size(fit: Fit, trend: _Trend) -> Estimate:
-    model = fit.atlas.release.model
+def _from_size(fit: AtlasFit, trend: _Trend) -> Estimate:
+    model = fit.blend.atlas.model
     means, spreads = _log_volumes(model, trend.knots)
     rate, people = float(trend.slope @ means), np.mean([model.knots[k].effective_size for k in trend.knots])
     if abs(rate) < 1e-9:

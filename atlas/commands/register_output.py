@@ -6,22 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from atlas.analysis import source
+from atlas.analysis.age import Dating, Estimate, carried_affine, estimate_age
+from atlas.analysis.blend import Blend
+from atlas.analysis.fit import AtlasFit
+from atlas.analysis.model import THIN, Model, Norm
+from atlas.analysis.norms import norm_at, z_score
 from atlas.geometry.grid import Grid
 from atlas.groupwise.growth import locate
 from atlas.io.files import atomic
 from atlas.io.images import write_image
 from atlas.io.table import write_table
-from atlas.release import layout
-from atlas.release.age import Dating, Estimate, carried_affine, estimate_age
-from atlas.release.blend import Blend
+from atlas.registration.scan import PreparedScan
 from atlas.release.documents import millilitres
-from atlas.release.fit import Fit, Subject
-from atlas.release.model import THIN, Model, Norm
-from atlas.release.norms import norm_at, z_score
 from atlas.release.outputs import json_bytes
 from atlas.release.probabilities import EMPTY
 from atlas.release.reader import Release
-from atlas.release.writer import shortened, write_transform
+from atlas.release.writer import shortened, write_label_set, write_transform
 
 FORMAT_VERSION = 1
 VOLUME_COLUMNS = ("label_set", "index", "name", "volume_ml", "mean_ml", "sd_ml", "z", "map_ml")
@@ -55,14 +56,14 @@ class Volume:
 
 
 def register_scan(
-    release: Release, subject: Subject, view: Grid, age: float | None, folder: Path
+    release: Release, scan: PreparedScan, view: Grid, age: float | None, folder: Path
 ) -> tuple[dict[str, Any], list[Volume]]:
     """Write everything about one scan, whose file lies on `view`. Returns `result.json` and the volumes."""
     model = release.model
-    dating = estimate_age(release, subject) if age is None and len(model.knots) > 1 else None
+    dating = estimate_age(release, scan) if age is None and len(model.knots) > 1 else None
     age = _reachable(model, dating.estimate.age) if dating else age
     atlas_age = float(np.clip(model.ages[0] if age is None else age, model.ages[0], model.ages[-1]))
-    fit = Fit.of(release, subject, atlas_age, carried_affine(dating.fit, atlas_age) if dating else None)
+    fit = AtlasFit.of(release, scan, atlas_age, carried_affine(dating.fit, atlas_age) if dating else None)
     (folder / "result.json").unlink(missing_ok=True)  # written last, so that it vouches for the rest
     inverse = fit.registration.inverse()
     write_transform(folder / "to-atlas.nii.gz", fit.forward, model.grid)
@@ -79,7 +80,7 @@ def register_scan(
         "atlas_version": model.version,
         **_age_facts(model, age, dating),
         "atlas_age": atlas_age if model.age_unit else None,
-        "channels": list(subject.drivers),
+        "channels": list(scan.channels),
         **_fit_facts(fit),
         "brain_volume_z": volumes[0].z,
     }
@@ -95,7 +96,7 @@ def _reachable(model: Model, age: float) -> float:
     return round(float(np.clip(age, max(0, 2 * ages[0] - ages[1]), 2 * ages[-1] - ages[-2])), 2)
 
 
-def _write_jacobians(fit: Fit, people: float, folder: Path) -> None:
+def _write_jacobians(fit: AtlasFit, people: float, folder: Path) -> None:
     write_image(folder / "logjacobian.nii.gz", shortened(fit.log_jacobian.cpu().numpy()), fit.grid)
     path = folder / "logjacobian_z.nii.gz"
     if people > 1:
@@ -104,19 +105,20 @@ def _write_jacobians(fit: Fit, people: float, folder: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def _write_labels(atlas: Blend, age: float, folder: Path) -> list[Volume]:
+def _write_labels(blend: Blend, age: float, folder: Path) -> list[Volume]:
     """Write the brain mask and every label set on the scan's grid, and return their volumes."""
-    model, voxel = atlas.release.model, atlas.grid.voxel_volume
+    model, voxel = blend.atlas.model, blend.grid.voxel_volume
 
     def norm(norms: list[Norm | None]) -> Norm | None:
         return None if len(model.ages) == 1 and age != model.ages[0] else norm_at(model.ages, norms, age)
 
-    brain = atlas.image(layout.MASK_PROBABILITY).numpy()
-    write_image(folder / "mask.nii.gz", brain >= 0.5, atlas.grid)
+    brain = blend.image(source.MASK_PROBABILITY).numpy()
+    write_image(folder / "mask.nii.gz", brain >= 0.5, blend.grid)
     sizes = float(brain.sum()) * voxel, float((brain >= 0.5).sum()) * voxel
     volumes = [Volume("mask", None, "brain", *sizes, norm([knot.brain_volume for knot in model.knots]))]
-    for name in atlas.release.label_sets(atlas.age):
-        label_map, patches = atlas.write_labels(folder, name)
+    for name in blend.atlas.model.label_sets_at(blend.age):
+        patches = blend.probabilities(name)
+        label_map = write_label_set(folder, name, model.labels[name], patches, blend.grid)
         for label in model.labels[name]:
             patch = patches.get(label.index, EMPTY)
             sizes = (
@@ -150,7 +152,7 @@ def _interval(estimate: Estimate) -> tuple[float, float] | None:
     return round(max(0.0, estimate.age - reach), 2), round(max(0.0, estimate.age + reach), 2)
 
 
-def _fit_facts(fit: Fit) -> dict[str, Any]:
+def _fit_facts(fit: AtlasFit) -> dict[str, Any]:
     similarity, overlap = round(fit.similarity(), 3), round(fit.overlap(), 3)
     return {
         "similarity": similarity,
@@ -183,6 +185,8 @@ def _warnings(release: Release, result: dict[str, Any], people: float) -> list[s
         messages.append(f"The atlas rests on only {people:.1f} people here, so z-scores are rough or absent.")
     if lacking := [name for name in model.drivers if name not in result["channels"]]:
         messages.append(f"The build was also driven by {', '.join(lacking)}, which this registration lacked.")
-    if absent := [name for name in model.labels if name not in release.label_sets(result["atlas_age"] or 0)]:
+    if absent := [
+        name for name in model.labels if name not in release.model.label_sets_at(result["atlas_age"] or 0)
+    ]:
         messages.append(f"The atlas has no {', '.join(absent)} labels at this age.")
     return messages

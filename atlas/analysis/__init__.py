@@ -1,0 +1,1 @@
+"""A scan against an atlas, and an atlas against its scans: labels, age, norms, scores, outliers, quality."""

@@ -1,0 +1,96 @@
+"""Step 2 of the method: bring all scans into one size-normalised space, and lay out its grids.
+
+Every scan is aligned to one seed scan, and then to the mean of its own age.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from atlas.geometry import affine
+from atlas.geometry.grid import Grid
+from atlas.geometry.image import Image
+from atlas.groupwise.frame import Frame, grid_around
+from atlas.groupwise.growth import Growth
+from atlas.groupwise.kernel import Kernel
+from atlas.groupwise.survey import Summary
+from atlas.groupwise.update import WeightedMean
+from atlas.registration.pairing import pull
+from atlas.registration.register import align
+from atlas.registration.scan import PreparedScan
+
+MEAN_SCANS = 24  # enough for a mean that is only an affine target
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """What the affine step settles for the rest of the build."""
+
+    affines: np.ndarray  # (N, 4, 4), from normalised space into each scan
+    size: Growth  # without steps
+    working: Grid  # in normalised space, fine enough for the largest brain
+    released: Grid  # in real space, large enough for every age
+
+
+def align_preview(target: Image, preview: Image, start: np.ndarray | None) -> np.ndarray:
+    """The affine from a target into a scan. Other poses than that of `start` are tried again."""
+    return align(PreparedScan.of(target), PreparedScan.of(preview), start, search=start is not None)
+
+
+def affine_mean(previews: Iterable[tuple[float, Image, np.ndarray]], grid: Grid) -> Image:
+    """The weighted mean of images, each pulled through its affine."""
+    mean = WeightedMean(spread=False)
+    for weight, preview, matrix in previews:
+        image, seen = pull(preview, matrix, grid)
+        mean.add(image.data[..., 0], seen.data * weight)
+    return Image(mean.mean(), grid)
+
+
+def nearest_scans(kernel: Kernel, age: float) -> dict[int, float]:
+    """The scans that make the affine mean of an age, with their weights."""
+    weights = kernel.weights(age)
+    return {n: weights[n] for n in np.argsort(-weights, kind="stable")[:MEAN_SCANS].tolist() if weights[n]}
+
+
+@dataclass(frozen=True, eq=False)
+class CohortLayout:
+    """The geometry of a cohort, from which frames are centred and grids are laid out."""
+
+    kernel: Kernel
+    scans: Sequence[Summary]
+    seed: int
+
+    def centred(self, frame: Frame) -> Frame:
+        """The frame without the scans' Log-Euclidean mean size, and in their typical pose."""
+        frame = frame.without_size(self.kernel.counts)
+        if self._thick.all():
+            return frame.in_typical_pose()
+        # A 2D atlas lies in a plane of the world's axes, turned as the seed scan's voxels are.
+        upright = affine.nearest_rotation(self.scans[self.seed].grid.affine[:3, :3]).T
+        placed = affine.apply(frame.affines[self.seed], frame.centre)
+        return frame.in_pose_of(affine.from_parts(upright, 0.0, placed) @ frame.affines[self.seed])
+
+    def mean_grid(self, frame: Frame) -> Grid:
+        """A grid for affine means, as coarse as the seed's preview."""
+        spacing = self.scans[self.seed].preview_grid.moved(np.linalg.inv(frame.affines[self.seed])).voxel_size
+        return grid_around(self._box(frame), spacing, frame.centre, self._thick)
+
+    def space(self, frame: Frame, knots: tuple[float, ...], resolution: float) -> Space:
+        """Size and shear regressed over age, and the grids that hold the anatomy at every age."""
+        weights = np.array([self.kernel.shape_weights(knot) for knot in knots])
+        size = Growth(knots, np.tensordot(weights, frame.log_stretches(), 1), frame.centre, ())
+        largest = np.exp(np.trace(size.log_stretches, axis1=1, axis2=2).max() / self._thick.sum())
+        # Voxel centres in line with the seed's, so that scans that share a grid are not interpolated.
+        box, seed = self._box(frame), self.scans[self.seed].grid
+        through = seed.world(np.round(affine.apply(seed.inverse, frame.centre)))
+        working = grid_around(box, resolution / largest, through, self._thick)
+        released = grid_around(box, resolution, through, self._thick, [size.size(knot) for knot in knots])
+        return Space(frame.affines, size, working, released)
+
+    @property
+    def _thick(self) -> np.ndarray:
+        return np.array(self.scans[self.seed].grid.shape) > 1
+
+    def _box(self, frame: Frame) -> np.ndarray:
+        return frame.box([scan.outline for scan in self.scans])

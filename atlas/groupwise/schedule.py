@@ -1,0 +1,71 @@
+"""Step 7 of the method: the settings of each round, and when to stop.
+
+No round's settings depend on the number of rounds, so more can follow a finished build.
+"""
+
+from dataclasses import dataclass, replace
+from math import log2
+
+from atlas.registration.settings import Settings
+
+# By round: the iterations from coarse to fine, and the stiffness. Early templates are blurred, and a
+# scan that is fitted closely to one stays in a poor optimum.
+ROUNDS: list[tuple[tuple[int, ...], float]] = [
+    ((15, 15, 0), 3.0),
+    ((10, 15, 0), 2.0),
+    ((0, 10, 10), 2.0),
+    ((0, 0, 12), 1.0),
+]
+
+ByRound = float | list[float] | None  # a list's last value holds for later rounds
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The recipe's registration keys, for an atlas with voxels of `voxel_size` mm. Rounds count from 0."""
+
+    voxel_size: float
+    method: str
+    similarity: str
+    resolution: ByRound
+    spacing: ByRound
+    iterations: list[int] | None
+    bending: ByRound
+    diffusion: ByRound
+    jacobian: ByRound
+
+    def settings(self, index: int) -> Settings:
+        wanted, spacing = _in_round(self.resolution, index), _in_round(self.spacing, index)
+        skipped = 0 if wanted is None else max(0, round(log2(wanted / self.voxel_size)))
+        iterations, stiffness = ROUNDS[min(index, len(ROUNDS) - 1)]
+        while wanted is not None and not iterations[-1]:  # the recipe says which levels to skip
+            iterations = iterations[:-1]
+        return Settings(
+            method=self.method,
+            similarity=self.similarity,
+            iterations=tuple(self.iterations or iterations) + (0,) * skipped,
+            spacing=Settings.spacing
+            if spacing is None
+            else max(2.0, spacing / (self.voxel_size * 2**skipped)),
+            bending=_in_round(self.bending, index) or 0.0,
+            diffusion=(_in_round(self.diffusion, index) or 0.0) * stiffness,
+            jacobian=_in_round(self.jacobian, index) or 0.0,
+        )
+
+    def from_scratch(self, index: int) -> Settings:
+        """The same round's settings for a registration that has no warm start."""
+        cold = replace(self, iterations=self.iterations or list(Settings.iterations))
+        return cold.settings(max(index, len(ROUNDS) - 1))
+
+    def has_converged(self, index: int, change: float, tolerance: float) -> bool:
+        """Whether this round changed the templates little, and every later one would have its settings."""
+        longest = max(
+            [len(ROUNDS), *(len(value) for value in vars(self).values() if isinstance(value, list))]
+        )
+        return change < tolerance and all(
+            self.settings(n) == self.settings(index) for n in range(index, longest)
+        )
+
+
+def _in_round(value: ByRound, index: int) -> float | None:
+    return value[min(index, len(value) - 1)] if isinstance(value, list) else value

@@ -1,0 +1,80 @@
+"""What the steps of a build need to know of each scan, noted once."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import torch
+
+from atlas.geometry.grid import Grid
+from atlas.geometry.image import Image, label_volumes, row_ends
+from atlas.registration.affine import COARSE, Moments
+from atlas.registration.scan import PreparedScan, mask_on
+
+_DIRECTIONS = np.array([d for d in product((-2, -1, 0, 1, 2), repeat=3) if d > (0, 0, 0) and 2 in np.abs(d)])
+
+
+@dataclass(frozen=True)
+class Intensities:
+    """How one channel was normalised, and its mean and deviation in the brain afterwards."""
+
+    offset: float
+    level: float
+    stripped: bool
+    mean: float
+    deviation: float
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """Small enough to hold for a whole cohort. Volumes are in mm³, in the scan's own space."""
+
+    brain_volume: float
+    label_volumes: dict[str, dict[int, float]]
+    intensities: dict[str, Intensities]
+    signature: list[float]  # of its histogram and size, for telling a typical scan from an odd one
+    outline: np.ndarray  # (N, 3): the brain's outermost points, in mm
+    centre: np.ndarray
+    grid: Grid  # of the mask
+    preview_grid: Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Surveyed:
+    scan: PreparedScan
+    preview: Image  # the first channel, as coarse as the affine step allows
+    summary: Summary
+
+
+def survey(scan: PreparedScan) -> Surveyed:
+    radius, preview = Moments.of(scan.image).radius, scan.image
+    while preview.grid.voxel_size * 2 <= 1.1 * COARSE[0] * radius:
+        preview = preview.reduced()
+    tissue = {name: _tissue(channel.image, scan.mask) for name, channel in scan.channels.items()}
+    summary = Summary(
+        brain_volume=float(scan.mask.data.sum(dtype=torch.float64)) * scan.mask.grid.voxel_volume,
+        label_volumes={name: label_volumes(image) for name, image in scan.labels.items()},
+        intensities={
+            name: Intensities(c.offset, c.level, c.stripped, tissue[name].mean(), tissue[name].std())
+            for name, c in scan.channels.items()
+        },
+        signature=[*np.percentile(next(iter(tissue.values())), [10, 30, 50, 70, 90]), np.log(radius)],
+        outline=_outline(scan.mask),
+        centre=Moments.of(preview).centre,
+        grid=scan.mask.grid,
+        preview_grid=preview.grid,
+    )
+    return Surveyed(scan, preview, summary)
+
+
+def _tissue(image: Image, mask: Image) -> np.ndarray:
+    """A sample of the values in the brain."""
+    values = image.numpy()[mask_on(mask, image.grid)]
+    return values[:: max(1, values.size // 50_000) | 1].astype(float) if values.size else np.ones(1)
+
+
+def _outline(mask: Image) -> np.ndarray:
+    """The brain's outermost points in about a hundred directions, in mm."""
+    points = mask.grid.world(row_ends(mask.numpy() > 0))
+    reach = _DIRECTIONS @ points.T
+    return points[np.unique([reach.argmin(1), reach.argmax(1)])]

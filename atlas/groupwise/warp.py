@@ -1,0 +1,50 @@
+"""A scan seen from a template's grid."""
+
+import numpy as np
+from torch import Tensor
+
+from atlas.geometry import field
+from atlas.geometry.field import Field
+from atlas.geometry.grid import Grid
+from atlas.geometry.image import Image, sample
+from atlas.geometry.transform import Transform
+from atlas.ops import sampling
+from atlas.registration.scan import Channel
+
+
+class Warp:
+    """One scan seen from a template's grid: positions, coverage and |J|, each worked out once."""
+
+    def __init__(
+        self, matrix: np.ndarray, deformation: Field, grid: Grid, size: np.ndarray | None = None
+    ) -> None:
+        """`grid` lies in normalised space, or in the real space that `size` maps it to."""
+        self.transform = Transform(matrix, deformation, np.eye(4) if size is None else np.linalg.inv(size))
+        self.grid, self.device = grid, deformation.vectors.device
+        self._points: tuple[Grid, Tensor] | None = None
+        self.jacobian = self.spread(Image(bounded_jacobian(deformation), deformation.grid))
+
+    def spread(self, image: Image) -> Tensor:
+        """Scalars in normalised space, interpolated to the grid."""
+        matrix = image.grid.inverse @ self.transform.before @ self.grid.affine
+        return sampling.on_grid(image.data, self.grid.shape, matrix)
+
+    def points(self, source: Grid) -> Tensor:
+        if self._points is None or not self._points[0].matches(source):
+            self._points = source, self.transform.voxels(self.grid, source, self.device)
+        return self._points[1]
+
+    def values(self, image: Image) -> Tensor:
+        """Cubic interpolation, kept within the image's own range."""
+        size = self.grid.moved(self.transform.after @ self.transform.before).voxel_size
+        values = sample(image.smoothed_for(size).data, self.points(image.grid), "cubic")
+        return values.clamp_(*image.data.aminmax())
+
+    def coverage(self, channel: Channel) -> Tensor:
+        """1 within the field of view that the channel was cropped from."""
+        return channel.covers(self.points(channel.image.grid))
+
+
+def bounded_jacobian(displacement: Field) -> Tensor:
+    """The Jacobian determinant, within bounds that keep one scan from deciding a voxel's mean."""
+    return field.jacobian(displacement).clamp_(0.02, 50)

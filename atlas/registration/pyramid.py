@@ -1,0 +1,68 @@
+"""The one coarse-to-fine driver. Every method, of a pair or of a series, supplies its step."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Generic, Protocol, Self, TypeVar
+
+import numpy as np
+
+from atlas.geometry.field import Field
+from atlas.geometry.grid import Grid
+
+SHORTEST_SIDE = 10  # voxels; a coarser level is skipped
+
+
+class Reducible(Protocol):
+    """Images on one grid: a `Pair` or a `Series`."""
+
+    @property
+    def grid(self) -> Grid: ...
+
+    def reduced(self) -> Self: ...
+
+
+Images = TypeVar("Images", bound=Reducible)
+Estimate = TypeVar("Estimate")
+
+
+@dataclass(frozen=True, eq=False)
+class Level(Generic[Images]):
+    images: Images
+    depth: int  # how often the voxels were doubled in size: 0 at full resolution
+    iterations: int
+
+    @property
+    def lattice(self) -> Grid:
+        """Where this level's velocities lie: on every second voxel."""
+        return self.images.grid.coarser()
+
+    def corrected(self, velocity: Field, optimise: Callable[[Field], Field]) -> Field:
+        """`velocity` plus the change that `optimise` makes to it on the lattice.
+
+        Adding the change, and not taking the result, lets the detail of a warm start survive a coarse level.
+        """
+        start = velocity.on(self.lattice)
+        found = optimise(start)
+        return velocity.plus(found.plus(start, -1)) if self.depth else found
+
+
+def coarse_to_fine(
+    images: Images,
+    iterations: Sequence[int],
+    estimate: Estimate,
+    step: Callable[[Level[Images], Estimate], Estimate],
+) -> Estimate:
+    """`estimate` after a `step` on each level that has `iterations`, which run from coarse to fine."""
+    pyramid = [images]
+    while len(pyramid) < len(iterations):
+        pyramid.append(pyramid[-1].reduced())
+    for depth, count in zip(reversed(range(len(pyramid))), iterations, strict=True):
+        grid = pyramid[depth].grid
+        if count and (not depth or min(grid.shape[axis] for axis in grid.axes) >= SHORTEST_SIDE):
+            estimate = step(Level(pyramid[depth], depth, count), estimate)
+    return estimate
+
+
+def pyramid_depth(grid: Grid) -> int:
+    """How many levels it takes to bring the longest side down to about 32 voxels."""
+    return 1 + max(0, int(np.ceil(np.log2(max(grid.shape) / 34))))

@@ -1,0 +1,117 @@
+"""The one way to register two prepared scans: pose, affine, deformable. Any part may be given."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from atlas.geometry import field
+from atlas.geometry.field import Field
+from atlas.geometry.grid import Grid
+from atlas.geometry.transform import Transform
+from atlas.registration import affine, demons, immersion, quality, shooting, svffd
+from atlas.registration.pair import Pair
+from atlas.registration.pairing import pair_up, working_grid
+from atlas.registration.pyramid import pyramid_depth
+from atlas.registration.scan import PreparedScan
+from atlas.registration.settings import Settings
+
+# Each returns the velocity v for which moving∘exp(v) matches fixed, refined from a start on any grid.
+METHODS: dict[str, Callable[[Pair, Settings, Field | None], Field]] = {
+    "svffd": svffd.register,
+    "demons": demons.register,
+    "shooting": shooting.register,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """What is known before a registration. By default nothing is, and every pose is tried."""
+
+    affine: np.ndarray | None = None
+    is_final: bool = False  # whether `affine` is kept as it is, or refined
+    velocity: Field | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Registration:
+    """The point map affine∘exp(velocity), from the fixed scan's space to the moving scan's."""
+
+    affine: np.ndarray
+    velocity: Field
+    pair: Pair  # the images as they were compared
+    dense: bool = False  # whether flows are integrated on every voxel, which halves the inverse's error
+    logarithm_error: dict[str, float] | None = None  # mm, if the method found a map and not a velocity
+
+    def forward(self) -> Transform:
+        """The map that resamples the moving scan into the fixed one's anatomy."""
+        return Transform(self.affine, self._flow(1))
+
+    def inverse(self) -> Transform:
+        return Transform(displacement=self._flow(-1), before=np.linalg.inv(self.affine))
+
+    def agreement(self) -> float:
+        """The mean local correlation of the registered images."""
+        return quality.agreement(self.pair, self.velocity)
+
+    def _flow(self, time: float) -> Field:
+        if self.dense:
+            return field.exp(self.velocity.on(self.pair.grid), time)
+        return field.exp_finely(self.velocity, time)
+
+
+def align(
+    fixed: PreparedScan, moving: PreparedScan, start: np.ndarray | None = None, *, search: bool = False
+) -> np.ndarray:
+    """The affine A for which moving(A·x) matches fixed(x).
+
+    Every pose is tried if there is no `start`. `search` tries them beside a start, and then also corrects
+    the result for the brain's interior.
+    """
+    return affine.align(fixed.image, moving.image, start, search=search, anatomical=search)
+
+
+def register(
+    fixed: PreparedScan,
+    moving: PreparedScan,
+    settings: Settings,
+    start: Start | None = None,
+    *,
+    weights: Sequence[float] = (1.0,),
+    grid: Grid | None = None,
+    immerse: bool = False,
+    dense: bool = False,
+) -> Registration:
+    """Register two scans by all their channels and label sets, each with one of `weights`.
+
+    They are compared on `grid`, by default around the fixed scan's anatomy. `immerse` adds the view of
+    `immersion`. `dense` asks for the most exact maps, as `Registration` describes.
+    """
+    start = start or Start()
+    matrix = (
+        start.affine if start.is_final and start.affine is not None else align(fixed, moving, start.affine)
+    )
+    ours, theirs, weights = fixed.driver(), moving.driver(), tuple(weights)
+    grid = grid or working_grid(ours)
+    if immerse:
+        ours, theirs, weights = immersion.views(ours, theirs)
+    pair = pair_up(ours, theirs, matrix, grid, weights)
+    if dense and settings.method == "shooting":
+        shot = shooting.match(pair, _for_cold_start(settings, grid), start.velocity)
+        velocity = shot.logarithm()
+        error = quality.logarithm_error(velocity, shot.displacement, pair.region(0) > 0)
+        return Registration(matrix, velocity, pair, dense, error)
+    velocity = deform(pair, settings, start.velocity)
+    return Registration(matrix, velocity.on(grid.coarser()), pair, dense)
+
+
+def deform(pair: Pair, settings: Settings, initial: Field | None = None) -> Field:
+    """The deformable part alone: the velocity v for which moving∘exp(v) matches fixed."""
+    settings = _for_cold_start(settings, pair.grid) if initial is None else settings
+    return METHODS[settings.method](pair, settings, initial)
+
+
+def _for_cold_start(settings: Settings, grid: Grid) -> Settings:
+    """The settings with the coarsest level repeated as often as a large image needs."""
+    missing = pyramid_depth(grid) - len(settings.iterations)
+    return replace(settings, iterations=settings.iterations[:1] * missing + settings.iterations)
