@@ -20,8 +20,8 @@ CEREBELLUM_CENTRE = (0.0, -0.42, -0.68)
 Triple = tuple[float, float, float]
 
 
-def tissues(points: np.ndarray) -> np.ndarray:
-    """The tissue at each point; 0 outside the brain."""
+def tissues(points: np.ndarray, ventricles: float = 1.0) -> np.ndarray:
+    """The tissue at each point, with `ventricles` times their usual volume; 0 outside the brain."""
     x, y, z = np.abs(points[0]), points[1], points[2]
 
     def within(centre: Triple, radii: Triple, level: np.ndarray = z) -> np.ndarray:
@@ -41,7 +41,8 @@ def tissues(points: np.ndarray) -> np.ndarray:
     labels[(cerebellum < 2.3) & (radius < 0.88)] = CORTEX
     labels[cerebellum < 1.5] = CSF
     labels[within((0.21, 0.10, -0.17), (0.19, 0.24, 0.19)) < 1] = DEEP_GREY
-    labels[within((0.24, -0.06, 0.22), (0.13, 0.44, 0.13), z + 0.9 * (y - 0.05) ** 2) < 1] = VENTRICLES
+    wide, long = 0.13 * ventricles**0.44, 0.44 * ventricles**0.12
+    labels[within((0.11 + wide, -0.06, 0.22), (wide, long, wide), z + 0.9 * (y - 0.05) ** 2) < 1] = VENTRICLES
     labels[cerebellum < 1] = CEREBELLUM
     labels[stem < 1] = BRAINSTEM
     return labels

@@ -19,13 +19,15 @@ class Brain:
 
     `variation` scales an individual's departure from the mean, which `seed` draws: 1 is ordinary, and −1 is
     the opposite departure. One seed at several ages is one individual growing. `pose` is a 4×4 map from
-    the standard position to the world.
+    the standard position to the world. `ventricles` enlarges them at the expense of the tissue around,
+    which `carry` does not follow.
     """
 
     age: float
     variation: float = 0.0
     seed: int = 0
     pose: np.ndarray = field(default_factory=lambda: np.eye(4))
+    ventricles: float = 1.0
 
     @property
     def maturity(self) -> float:
@@ -49,7 +51,9 @@ class Brain:
         return other.from_canonical(self.to_canonical(points))
 
     def tissues(self, points: np.ndarray) -> np.ndarray:
-        return anatomy.tissues(_rows(self.to_canonical(points))).reshape(np.shape(points)[:-1])
+        return anatomy.tissues(_rows(self.to_canonical(points)), self.ventricles).reshape(
+            np.shape(points)[:-1]
+        )
 
     def extent(self, axes: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The low and high corners of a box around the brain, along the orthonormal columns of `axes`."""

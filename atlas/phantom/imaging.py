@@ -90,7 +90,7 @@ def _sample(
         batch = slice(start, start + _BATCH)
         indices = np.array(np.unravel_index(voxels[batch], grid.shape)).T
         points = brain.to_canonical(grid.world(indices + offset).astype(np.float32)).T
-        tissues = anatomy.tissues(points)
+        tissues = anatomy.tissues(points, brain.ventricles)
         texture = 1 + 0.06 * np.sin(7 * points + 1).prod(0)
         values[:, batch] = tables[:, tissues] * texture
         labels[batch] = anatomy.parcellate(points, tissues, count)

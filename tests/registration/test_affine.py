@@ -2,6 +2,7 @@ from itertools import permutations
 
 import numpy as np
 import pytest
+from scipy.spatial.transform import Rotation
 
 from atlas.geometry import affine
 from atlas.geometry.grid import Grid
@@ -71,3 +72,14 @@ def test_young_individuals_are_not_turned_back_to_front():
     for (a, fixed), (b, moving) in permutations(zip(brains, images, strict=True), 2):
         left = a.pose @ np.linalg.inv(b.pose) @ align(fixed, moving)
         assert np.trace(affine.nearest_rotation(left[:3, :3])) > 1 + 2 * np.cos(np.radians(45))
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, reason="about one pair in ten gets a wrong pose")
+def test_brains_of_22_weeks_are_posed_rightly_in_any_orientation():
+    turns = Rotation.random(7, random_state=0).as_matrix()
+    brains = [Brain(22, 1.0, seed, affine.from_parts(rotation)) for seed, rotation in enumerate(turns)]
+    images = [picture(brain, 1.3, noise=0.02, bias=0.05, seed=brain.seed)[0] for brain in brains]
+    for (a, fixed), (b, moving) in permutations(zip(brains, images, strict=True), 2):
+        left = a.pose @ np.linalg.inv(b.pose) @ align(fixed, moving)
+        assert np.trace(affine.nearest_rotation(left[:3, :3])) > 1 + 2 * np.cos(np.radians(30))

@@ -13,8 +13,8 @@ from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.ops import filters
 from atlas.registration import quality, residuals, shooting
-from atlas.registration import register as methods
 from atlas.registration.pair import Pair
+from atlas.registration.register import deform
 from atlas.registration.settings import Settings
 
 VOLUME, SLICE = (32, 30, 28), (56, 1, 52)
@@ -55,7 +55,7 @@ def settings(request):
 def test_recovers_a_known_deformation_despite_bias_and_gain(settings, shape):
     ball = Ball(shape)
     bias = torch.tensor(1.3 * np.exp(0.4 * ball.points[..., :1] / ball.half[0])).float()
-    velocity = methods.register(replace(ball.pair, moving=ball.pair.moving * bias), settings)
+    velocity = deform(replace(ball.pair, moving=ball.pair.moving * bias), settings)
     assert ball.error(velocity) < 0.15
     assert field.jacobian(field.exp(velocity)).min() > 0
     assert all(velocity.in_voxels()[..., axis].abs().max() < 1e-4 for axis in range(3) if shape[axis] == 1)
@@ -64,7 +64,7 @@ def test_recovers_a_known_deformation_despite_bias_and_gain(settings, shape):
 @pytest.mark.parametrize("similarity", ["silncc", "ssd", "nmi"])
 def test_every_similarity_works(settings, similarity):
     ball = Ball()
-    assert ball.error(methods.register(ball.pair, replace(settings, similarity=similarity))) < 0.3
+    assert ball.error(deform(ball.pair, replace(settings, similarity=similarity))) < 0.3
 
 
 @pytest.mark.parametrize(
@@ -74,9 +74,7 @@ def test_every_similarity_works(settings, similarity):
 def test_equal_images_stay_put(method, similarity, voxels):
     """Shooting deforms one image only, and `lncc` gains a little from steepening that one's faint edges."""
     ball = Ball()
-    velocity = methods.register(
-        replace(ball.pair, fixed=ball.pair.moving), Settings(method, similarity, ITERATIONS)
-    )
+    velocity = deform(replace(ball.pair, fixed=ball.pair.moving), Settings(method, similarity, ITERATIONS))
     assert velocity.on(ball.grid).in_voxels().norm(dim=-1)[ball.inside].mean() < voxels
 
 
@@ -84,7 +82,7 @@ def test_equal_images_stay_put(method, similarity, voxels):
 def test_the_heavier_channel_wins(settings, weights, amount):
     ball = Ball()
     fixed, moving = torch.cat([ball.image(1), ball.image(-1)], 3), ball.image(0).repeat(1, 1, 1, 2)
-    assert ball.error(methods.register(Pair(fixed, moving, ball.grid, weights), settings), amount) < 0.2
+    assert ball.error(deform(Pair(fixed, moving, ball.grid, weights), settings), amount) < 0.2
 
 
 def test_what_was_not_seen_does_not_pull(settings):
@@ -92,36 +90,36 @@ def test_what_was_not_seen_does_not_pull(settings):
     seen = torch.tensor(ball.points[..., 0] < 0)
     pair = replace(ball.pair, fixed=torch.where(seen[..., None], ball.image(1), ball.image(-1)))
     covered = replace(pair, coverage=torch.tensor(ball.points[..., 0] < -2).float())
-    assert ball.error(methods.register(pair, settings), where=~seen) > 1.4
-    assert ball.error(methods.register(covered, settings), where=~seen) < 1
+    assert ball.error(deform(pair, settings), where=~seen) > 1.4
+    assert ball.error(deform(covered, settings), where=~seen) < 1
 
 
 def test_a_warm_start_on_another_grid_is_kept(settings):
     ball, brief = Ball(), replace(settings, iterations=(1,))
-    start = methods.register(ball.pair, settings).on(ball.grid.region((-3, 0, -2), (64, 1, 60)))
-    assert ball.error(methods.register(ball.pair, brief, start)) < 0.15
-    assert ball.error(methods.register(ball.pair, brief, start.scaled(0))) > 0.4
+    start = deform(ball.pair, settings).on(ball.grid.region((-3, 0, -2), (64, 1, 60)))
+    assert ball.error(deform(ball.pair, brief, start)) < 0.15
+    assert ball.error(deform(ball.pair, brief, start.scaled(0))) > 0.4
 
 
 def test_a_trailing_zero_skips_the_finest_level(settings):
     ball = Ball()
-    skipped = methods.register(ball.pair, replace(settings, iterations=(12, 0)))
-    coarse = methods.register(ball.pair.reduced(), replace(settings, iterations=(12,)))
+    skipped = deform(ball.pair, replace(settings, iterations=(12, 0)))
+    coarse = deform(ball.pair.reduced(), replace(settings, iterations=(12,)))
     assert ball.error(skipped) < 0.4
     torch.testing.assert_close(skipped.on(coarse.grid).vectors, coarse.vectors, atol=1e-4, rtol=0)
 
 
 def test_plain_torch_agrees_with_the_kernels(settings, monkeypatch):
     ball, brief = Ball(VOLUME), replace(settings, iterations=(2, 2))
-    fast = methods.register(ball.pair, brief)
+    fast = deform(ball.pair, brief)
     monkeypatch.setenv("ATLAS_KERNELS", "torch")
-    torch.testing.assert_close(methods.register(ball.pair, brief).vectors, fast.vectors, atol=0.02, rtol=0)
+    torch.testing.assert_close(deform(ball.pair, brief).vectors, fast.vectors, atol=0.02, rtol=0)
 
 
 def test_swapping_the_images_negates_the_demons_velocity():
     pair, settings = Ball().pair, Settings("demons", iterations=ITERATIONS)
-    swapped = methods.register(Pair(pair.moving, pair.fixed, pair.grid), settings)
-    torch.testing.assert_close(-swapped.vectors, methods.register(pair, settings).vectors, atol=1e-3, rtol=0)
+    swapped = deform(Pair(pair.moving, pair.fixed, pair.grid), settings)
+    torch.testing.assert_close(-swapped.vectors, deform(pair, settings).vectors, atol=1e-3, rtol=0)
 
 
 def test_the_logarithm_reproduces_the_geodesics_end():
@@ -149,8 +147,8 @@ def test_the_gradient_of_the_whole_energy_matches_finite_differences(stride):
 def test_flipping_the_axes_does_not_change_the_result(settings):
     ball, brief = Ball((49, 1, 45)), replace(settings, iterations=(4, 4))
     grid = Grid(ball.grid.shape, ball.grid.affine @ affine.from_parts(np.diag([-1, 1, 1]), [48, 0, 0]))
-    flipped = methods.register(Pair(ball.pair.fixed.flip(0), ball.pair.moving.flip(0), grid), brief)
-    plain = methods.register(ball.pair, brief)
+    flipped = deform(Pair(ball.pair.fixed.flip(0), ball.pair.moving.flip(0), grid), brief)
+    plain = deform(ball.pair, brief)
     torch.testing.assert_close(flipped.on(plain.grid).vectors, plain.vectors, atol=0.01, rtol=0)
 
 

@@ -104,10 +104,14 @@ def test_each_penalty_lowers_its_own_energy(name, weights):
 
 
 @pytest.mark.parametrize("similarity", list(SIMILARITIES))
-def test_the_midpoint_gradient_follows_finite_differences_of_the_energy(similarity):
+@pytest.mark.parametrize("edges", ["blurred", "sharp"])
+def test_the_midpoint_gradient_follows_finite_differences_of_the_energy(similarity, edges):
     grid = Grid((33, 33, 33), np.eye(4))
     fixed = 1 + 0.3 * smooth(grid.shape, 3)
-    pair = Pair(fixed[..., None], (fixed + 0.1 * smooth(grid.shape, 3, seed=1))[..., None], grid)
+    moving = fixed + 0.1 * smooth(grid.shape, 3, seed=1)
+    if edges == "sharp":  # two tissues, with a voxel of partial volume between them
+        fixed, moving = (1 + 0.4 * torch.tanh(15 * (image - 1)) for image in (fixed, moving))
+    pair = Pair(fixed[..., None], moving[..., None], grid)
     weight, at = matching.Region.of(pair.region()).weight.double(), 0.2 * smooth((17, 17, 17, 3), 4)
 
     def energy(v):

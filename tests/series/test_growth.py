@@ -9,7 +9,7 @@ from atlas.ops import filters, matching, sampling, transport
 from atlas.series import growth
 from atlas.series.growth import GrowthModel, Timeline
 from atlas.series.model import Series, SeriesSettings
-from benchmarks.growth_model import slopes
+from benchmarks.growth_model import phantom_series, slopes
 
 SHAPE = (28, 30, 26)
 
@@ -20,6 +20,13 @@ def test_the_adjoint_gradient_matches_finite_differences(swelling, shape):
     series = replace(series, images=[filters.gaussian(image, 1.0) for image in series.images])
     ours, theirs = slopes(GrowthModel(series, Timeline.of(series)), 2).T
     assert np.linalg.norm(ours - theirs) < 0.1 * np.linalg.norm(theirs)
+
+
+@pytest.mark.xfail(strict=True, reason="the image's derivative is not that of its interpolant")
+def test_the_adjoint_gradient_matches_finite_differences_on_sharp_images():
+    series = phantom_series([30, 32, 34], 3.0)
+    ours, theirs = slopes(GrowthModel(series, Timeline.of(series)), 3).T
+    assert np.linalg.norm(ours - theirs) < 0.05 * np.linalg.norm(theirs)
 
 
 def test_the_work_is_linear_in_the_number_of_images(swelling, monkeypatch):
