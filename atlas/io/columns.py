@@ -1,6 +1,7 @@
 """What each column of a cohort table holds, judged by its name and its cells."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 
 from atlas.errors import InputError
@@ -88,6 +89,7 @@ def assign_columns(table: Table, age_column: str | None) -> tuple[Columns, list[
 
 
 def _words(column: str) -> list[str]:
+    column = unicodedata.normalize("NFKC", column)
     return re.findall(r"[^\W_]+", re.sub("(?<=[a-zA-Z])(?=[A-Z][a-z])", " ", column).lower())
 
 

@@ -98,9 +98,9 @@ def _as_western(text: str) -> str:
 
 
 def _unknown_encoding(path: Path, text: str, position: int) -> str:
-    cell = re.split('[\t;,"\r\n]', text[position : position + 24])[0].encode("utf-8", "surrogateescape")
+    cell = re.split('[ \t;,"\r\n]', text[position : position + 24])[0].encode("utf-8", "surrogateescape")
     readings = {name: cell.decode(page, "replace") for name, page in _SHOWN.items()}
-    guesses = [f"'{word}' in {name}" for name, word in readings.items() if word.isalnum()]
+    guesses = [f"'{word}' in {name}" for name, word in readings.items() if "\ufffd" not in word]
     line = text.count("\n", 0, position) + 1
     return (
         f"{path}, line {line}: the encoding is not UTF-8, and its code page cannot be told for certain"

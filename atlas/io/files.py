@@ -82,7 +82,7 @@ def _absolute(text: str, folder: Path) -> Path:
 
 def _entries_like(name: str, folder: Path) -> list[Path]:
     try:
-        return _entries(folder, folder.stat().st_mtime_ns).get(_caseless(name), [])
+        return _entries(folder, folder.stat().st_mtime_ns).get(caseless(name), [])
     except OSError:
         return []
 
@@ -91,9 +91,10 @@ def _entries_like(name: str, folder: Path) -> list[Path]:
 def _entries(folder: Path, modified: int) -> dict[str, list[Path]]:
     entries: dict[str, list[Path]] = {}
     for entry in folder.iterdir():
-        entries.setdefault(_caseless(entry.name), []).append(entry)
+        entries.setdefault(caseless(entry.name), []).append(entry)
     return entries
 
 
-def _caseless(name: str) -> str:
+def caseless(name: str) -> str:
+    """For comparing: without letter case, and with accents encoded in one way."""
     return unicodedata.normalize("NFC", name).casefold()

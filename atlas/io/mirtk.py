@@ -3,6 +3,7 @@
 import csv
 import json
 import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -105,7 +106,8 @@ def _ages(age_file: Path, id_file: Path) -> dict[str, float]:
 
 def _entries(path: Path) -> Iterator[tuple[int, list[str]]]:
     """Each line's number and cells. As in MIRTK, a comma that separates is never a decimal comma."""
-    lines = [line.partition("#")[0].strip(" \t,;") for line in read_text(path).split("\n")]
+    text = unicodedata.normalize("NFC", read_text(path))  # so that the IDs of both lists meet
+    lines = [line.partition("#")[0].strip(" \t,;") for line in text.split("\n")]
     for number, line in enumerate(lines, 1):
         if line:
             first_mark = re.search("[\t;,]", line)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from atlas.errors import InputError
 from atlas.io.ages import parse_age, parse_number
 from atlas.io.columns import is_age
+from atlas.io.files import caseless
 from atlas.io.table import Table, is_missing
 from atlas.io.text import find_name, listing, suggestion
 
@@ -43,7 +44,7 @@ def _meets(cell: str, condition: str, number: Callable[[str], float | None]) -> 
                 raise InputError(f"`select`: in '{condition}', a number must follow `{sign}`.")
             holds = value is not None and _ORDERS[sign](value, bound)
         else:
-            equal = cell.casefold() == wanted.casefold() or (value is not None and value == bound)
+            equal = caseless(cell) == caseless(wanted) or (value is not None and value == bound)
             holds = (equal or (is_missing(cell) and is_missing(wanted))) != (sign == "!=")
         if not holds:
             return False

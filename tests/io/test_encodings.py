@@ -61,3 +61,9 @@ def test_the_refusal_shows_what_the_text_could_be(tmp_path):
     (tmp_path / "r.toml").write_bytes('name = "Иванов"'.encode("cp1251"))
     with pytest.raises(InputError, match="'Иванов' in Cyrillic"):
         read_text(tmp_path / "r.toml")
+
+
+def test_select_meets_accents_that_macos_stored_apart(tmp_path):
+    check(tmp_path, "utf-8", "a", note="Gene\u0300ve")
+    result = CliRunner().invoke(app, ["check", str(tmp_path / "t.csv"), "--set", "select.note=Gen\u00e8ve"])
+    assert result.exit_code == 0, result.output
