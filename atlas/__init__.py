@@ -8,6 +8,7 @@ from atlas.version import __version__ as __version__
 
 # Imported on first use, so that `import atlas` does not wait for torch.
 _HOMES = {
+    "apply": "atlas.commands.apply",
     "build": "atlas.commands.build",
     "check": "atlas.commands.check",
     "demo": "atlas.commands.demo",
@@ -25,6 +26,7 @@ _HOMES = {
 
 __all__ = [
     "InputError",
+    "apply",
     "build",
     "check",
     "demo",

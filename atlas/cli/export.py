@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from atlas.cli.options import Device, DeviceOption, WorkersOption
+from atlas.cli.options import Device, DeviceOption, FormatOption, WorkersOption
 
 
 def export(
@@ -18,6 +18,7 @@ def export(
         bool, typer.Option("--warped", help="Also write images and labels, resampled.")
     ] = False,
     jacobians: Annotated[bool, typer.Option("--jacobians", help="Also write log-Jacobian maps.")] = False,
+    format: FormatOption = "itk",
     workers: WorkersOption = None,
     device: DeviceOption = Device.auto,
 ) -> None:
@@ -32,6 +33,7 @@ def export(
             age=age,
             warped=warped,
             jacobians=jacobians,
+            format=format,
             workers=workers,
             device=device.value,
             progress=progress,

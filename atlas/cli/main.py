@@ -29,6 +29,7 @@ COMMANDS = [
     "register",
     "pair",
     "series",
+    "apply",
     "evaluate",
     "release",
     "verify",

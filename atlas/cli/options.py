@@ -23,3 +23,6 @@ WorkersOption = Annotated[
     int | None,
     typer.Option(min=1, metavar="N", help="Worker processes. Default: as cores, memory and GPUs allow."),
 ]
+FormatOption = Annotated[
+    str, typer.Option("--format", metavar="NAME", help="itk, or fsl to write FSL warps as well.")
+]

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from atlas.cli.options import Device, DeviceOption, WorkersOption
+from atlas.cli.options import Device, DeviceOption, FormatOption, WorkersOption
 
 
 def register(
@@ -19,6 +19,7 @@ def register(
     channel: Annotated[
         str | None, typer.Option(metavar="NAME", help="The scan's contrast. Default: what drove the build.")
     ] = None,
+    format: FormatOption = "itk",
     workers: WorkersOption = None,
     device: DeviceOption = Device.auto,
 ) -> None:
@@ -34,6 +35,7 @@ def register(
             age=age,
             mask=mask,
             channel=channel,
+            format=format,
             workers=workers,
             device=device.value,
             progress=progress,

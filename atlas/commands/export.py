@@ -14,6 +14,7 @@ from atlas.geometry import field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
+from atlas.io import fsl
 from atlas.io.cohort import Scan
 from atlas.io.files import file_stem
 from atlas.io.images import canonical, read_grid, read_image, read_labels, read_mask, write_image
@@ -35,6 +36,7 @@ def export(
     age: float | str | None = None,
     warped: bool = False,
     jacobians: bool = False,
+    format: str = "itk",
     workers: int | None = None,
     device: str = "auto",
     progress: Progress | None = None,
@@ -42,7 +44,9 @@ def export(
     """Write each scan's ITK fields to and from the template at `age` (default: its own) into `out`.
 
     `warped` adds its images, mask and labels on the template's grid; `jacobians` the log-Jacobian there.
+    `format="fsl"` adds FSL warps.
     """
+    fsl.check_format(format)
     finished, progress = Finished.open(folder), progress or Progress()
     scans, ages = finished.cohort.scans, _target_ages(finished, age, progress)
     views = _views(finished, every_file=warped)
@@ -66,6 +70,7 @@ def export(
                 target,
                 warped,
                 jacobians,
+                format,
                 stage="Writing",
                 label=f"scan {scan.id}",
             )
@@ -105,7 +110,14 @@ def _views(finished: Finished, *, every_file: bool) -> list[Grid]:
 
 
 def _export_scan(
-    finished: Finished, number: int, age: float, view: Grid, folder: Path, warped: bool, jacobians: bool
+    finished: Finished,
+    number: int,
+    age: float,
+    view: Grid,
+    folder: Path,
+    warped: bool,
+    jacobians: bool,
+    format: str,
 ) -> float:
     """Returns the log-Jacobian of the affine part."""
     scan, grid, placement = finished.cohort.scans[number], finished.grid, finished.placement(number, age)
@@ -117,6 +129,7 @@ def _export_scan(
     forward = placement.to_atlas(finished.growth, age)
     write_transform(Path(f"{prefix}_to-atlas.nii.gz"), forward, grid)
     write_transform(Path(f"{prefix}_from-atlas.nii.gz"), placement.from_atlas(finished.growth, age), view)
+    fsl.update_warps(f"{prefix}_", scan.images[driver], format)
     if warped:
         _write_warped(scan, forward, grid, prefix)
     scale = float(np.log(abs(np.linalg.det(forward.after @ forward.before))))

@@ -18,6 +18,7 @@ from atlas.io.headers import Header, Source, open_image
 from atlas.io.images import read_image, read_labels, write_image
 from atlas.io.itk import write_field
 from atlas.io.scans import read_scan
+from atlas.io.shear import orthogonal
 from atlas.io.text import suggestion
 from atlas.registration import quality
 from atlas.registration.register import METHODS, Registration, register
@@ -62,7 +63,8 @@ def pair(
         folder = output_folder(out)
         found = register(ours, theirs, settings, immerse=True, dense=True)
         (folder / "result.json").unlink(missing_ok=True)  # written last, it marks a whole set of results
-        facts = _describe(found) | _write(folder, found, headers["fixed"].grid, moving, label_map, ours.mask)
+        grid = orthogonal(headers["fixed"].grid)
+        facts = _describe(found) | _write(folder, found, grid, moving, label_map, ours.mask)
     result = {"format_version": FORMAT_VERSION, "method": method, "similarity": similarity} | facts
     with atomic(folder / "result.json") as temporary:
         temporary.write_bytes(json_bytes(result))

@@ -11,6 +11,7 @@ from atlas.errors import InputError
 from atlas.execution import device as devices
 from atlas.execution.progress import Progress
 from atlas.execution.tasks import Task
+from atlas.io import fsl
 from atlas.io.ages import parse_age
 from atlas.io.cohort import Scan
 from atlas.io.cohort_table import read_cohort
@@ -18,6 +19,7 @@ from atlas.io.files import file_stem
 from atlas.io.headers import Source, open_image
 from atlas.io.inspection import image_contents, open_files
 from atlas.io.scans import read_scan
+from atlas.io.shear import orthogonal
 from atlas.io.table import write_table
 from atlas.io.text import find_name, suggestion
 from atlas.release.outputs import output_folder
@@ -40,6 +42,7 @@ def register(
     age: float | str | None = None,
     mask: Source | None = None,
     channel: str | None = None,
+    format: str = "itk",
     workers: int | None = None,
     device: str = "auto",
     progress: Progress | None = None,
@@ -48,28 +51,32 @@ def register(
 
     Without `age`, it is estimated. `channel` names the image's contrast, if that is not the one that drove
     the build. Returns the content of `result.json`. `image` may also be a cohort table or a BIDS folder:
-    each scan then gets a folder of its own, and a list is returned.
+    each scan then gets a folder of its own, and a list is returned. `format="fsl"` adds FSL warps.
     """
     opened, progress = Release.open(release), progress or Progress()
     devices.check_request(device)
+    fsl.check_format(format)
     if _is_cohort(image):
         if age is not None or mask is not None:
             raise InputError("With a table, give ages and masks in its `age` and `mask` columns.")
         scans = _read_scans(Path(str(image)), opened.model, channel, progress)
-        return _register_all(opened, scans, output_folder(out, opened.root), workers, device, progress)
+        return _register_all(
+            opened, scans, output_folder(out, opened.root), format, workers, device, progress
+        )
     name, number = _channel(opened.model, channel), _age(opened.model, age)
     for header in map(open_image, [image] if mask is None else [image, mask]):
         for doubt in header.doubts:
             progress.note(f"warning: {header.name}: {doubt}")
     with devices.using(device):
-        return _register(opened.root, {name: image}, mask, number, output_folder(out, opened.root))[0]
+        return _register(opened.root, {name: image}, mask, number, output_folder(out, opened.root), format)[0]
 
 
 def _is_cohort(image: Source) -> bool:
     if not isinstance(image, str | Path):
         return False
     path = Path(image)
-    return path.suffix.lower() in _TABLE_ENDINGS or (path.is_dir() and any(path.glob("sub-*")))
+    is_bids = any(any(path.glob(f"{'*/' * depth}sub-*")) for depth in range(3))
+    return path.suffix.lower() in _TABLE_ENDINGS or is_bids
 
 
 def _channel(model: Model, channel: str | None) -> str:
@@ -119,7 +126,13 @@ def _read_scans(path: Path, model: Model, channel: str | None, progress: Progres
 
 
 def _register_all(
-    release: Release, scans: list[Scan], folder: Path, workers: int | None, device: str, progress: Progress
+    release: Release,
+    scans: list[Scan],
+    folder: Path,
+    format: str,
+    workers: int | None,
+    device: str,
+    progress: Progress,
 ) -> list[Result]:
     from atlas.execution.cluster import open_runner
 
@@ -133,7 +146,7 @@ def _register_all(
     ) as runner:
         progress.phase("New scans", 1.0)
         outcomes = runner.run(
-            Task(_attempt, release.root, scan, folder, stage="Registering", label=f"scan {scan.id}")
+            Task(_attempt, release.root, scan, folder, format, stage="Registering", label=f"scan {scan.id}")
             for scan in scans
         )
     done = {scan.id: o for scan, o in zip(scans, outcomes, strict=True) if not isinstance(o, str)}
@@ -155,16 +168,21 @@ def _write_summaries(folder: Path, done: Mapping[str, Outcome]) -> None:
     write_table(folder / "volumes.tsv", ("id", *VOLUME_COLUMNS), volumes)
 
 
-def _attempt(root: Path, scan: Scan, folder: Path) -> Outcome | str:
+def _attempt(root: Path, scan: Scan, folder: Path, format: str) -> Outcome | str:
     """One bad file must not cost the other scans their results: its problem is returned."""
     try:
-        return _register(root, scan.images, scan.mask, scan.age, folder / file_stem(scan.id))
+        return _register(root, scan.images, scan.mask, scan.age, folder / file_stem(scan.id), format)
     except InputError as error:
         return f"Scan {scan.id}: {error}"
 
 
 def _register(
-    root: Path, images: Mapping[str, Source], mask: Source | None, age: float | None, folder: Path
+    root: Path,
+    images: Mapping[str, Source],
+    mask: Source | None,
+    age: float | None,
+    folder: Path,
+    format: str,
 ) -> Outcome:
     release = Release.open(root, devices.current())
     headers = [open_image(source) for source in images.values()]
@@ -172,4 +190,7 @@ def _register(
         image_contents(header)
         if len(header.grid.axes) != len(release.model.grid.axes):
             raise InputError(f"{header.name} is {len(header.grid.axes)}D, but the atlas is not.")
-    return register_scan(release, read_scan(images, mask).to(release.device), headers[0].grid, age, folder)
+    view = orthogonal(headers[0].grid)
+    outcome = register_scan(release, read_scan(images, mask).to(release.device), view, age, folder)
+    fsl.update_warps(f"{folder}/", next(iter(images.values())), format)
+    return outcome

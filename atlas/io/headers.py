@@ -41,10 +41,10 @@ class Header:
     doubts: tuple[str, ...]
 
 
-def open_image(source: Source) -> Header:
-    """Open one scalar volume or slice, or say why `source` is not one."""
+def open_image(source: Source, *, several: bool = False) -> Header:
+    """Open one scalar volume or slice, or say why `source` is not one. `several` allows a 4D series."""
     name, image = load_image(source)
-    shape = _spatial_shape(name, image.shape)
+    shape = _spatial_shape(name, image.shape[:3] if several and len(image.shape) == 4 else image.shape)
     if image.get_data_dtype().kind not in "biuf":
         kind = "complex" if image.get_data_dtype().kind == "c" else "RGB"
         raise InputError(f"{name} holds {kind} voxels. Save one real value per voxel.")

@@ -98,9 +98,17 @@ def _inflate(proxy: Any) -> np.ndarray:
     return values * np.float64(proxy.slope) + np.float64(proxy.inter)
 
 
-def write_image(path: Path | str, array: np.ndarray, grid: Grid, *, intent: str = "none") -> None:
-    """Write `nifti_image`, whole or not at all. Equal input gives equal bytes."""
+def write_image(
+    path: Path | str, array: np.ndarray, grid: Grid, *, intent: str = "none", timing: Any = None
+) -> None:
+    """Write `nifti_image`, whole or not at all. Equal input gives equal bytes.
+
+    A 4D series takes its time step from the NIfTI header `timing`.
+    """
     image = nifti_image(array, grid, intent=intent)
+    if isinstance(timing, nib.Nifti1Header):
+        image.header["pixdim"][4] = timing["pixdim"][4]
+        image.header.set_xyzt_units("mm", timing.get_xyzt_units()[1])
     with atomic(path) as temporary, temporary.open("wb") as file:
         if str(path).endswith(".gz"):
             with igzip.IGzipFile("", "wb", 1, file, mtime=0) as compressed:

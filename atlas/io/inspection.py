@@ -1,9 +1,11 @@
 """Look into every file of a cohort, cheaply, for what would spoil a build hours later."""
 
 import os
+import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -17,6 +19,7 @@ from atlas.io.limits import MAX_LABELS
 from atlas.io.text import listing
 
 _THREADS = 4  # each holds one volume
+_FEW_VALUES = 16
 _SAMPLED_ROWS = 48  # per axis
 
 Files = dict[tuple[str, str], Header]  # by scan ID and column
@@ -86,6 +89,21 @@ def image_contents(header: Header) -> Contents:
     level = _level(contrast) or float(high) - float(low)
     foreground = contrast > 0.2 * level
     return Contents(_box(foreground, grid), level, _flatness(sample, foreground), non_finite, bool(low < 0))
+
+
+def looks_like_labels(name: str, values: np.ndarray) -> bool:
+    """Whether a volume has only whole numbers, and is named as a label map, has few of them, or is flat."""
+    if values.dtype.kind == "f":
+        whole = np.rint(values)
+        if np.any(np.abs(values - whole) > 0.05) or not np.any(
+            np.abs(whole) > 0
+        ):  # as in a map of diffusivity
+            return False
+        values = whole
+    if re.search(r"(?<![a-z])(dseg|seg|aseg|labels?|mask|brainmask|roi)(?![a-z])", Path(name).name.lower()):
+        return True
+    counted = np.isfinite(values) & (values != 0)
+    return len(np.unique(values[counted])) <= _FEW_VALUES or _flatness(values, counted) > 0.5
 
 
 def _about(id: str, column: str, problem: str) -> Finding:

@@ -35,5 +35,7 @@ def read_field(source: Source) -> tuple[np.ndarray, Grid]:
         raise InputError(f"{name} has shape {image.shape}, but a displacement field has (X, Y, Z, 1, 3).")
     vectors = np.zeros((*image.shape[:3], 3), np.float32)
     vectors[..., : image.shape[4]] = voxels(name, image)[:, :, :, 0]
+    if not np.isfinite(vectors).all():
+        raise InputError(f"{name} is damaged: some of its displacements are not finite.")
     vectors[..., :2] *= -1
     return vectors, Grid(image.shape[:3], image.affine)

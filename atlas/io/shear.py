@@ -39,10 +39,12 @@ def is_sheared(grid: Grid) -> bool:
 def straightened(values: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
     """A volume on `orthogonal(grid)`: integers by nearest neighbour, others linearly, and 0 outside."""
     target = orthogonal(grid)
-    if _gap(grid, target) <= _SLIGHT or values.ndim > 3:
+    if _gap(grid, target) <= _SLIGHT:
         return values, target
-    order = int(values.dtype.kind == "f")
-    return _resampled(values, grid, target, order=order, mode="grid-constant"), target
+    from scipy.ndimage import affine_transform
+
+    matrix, order = grid.inverse @ target.affine, int(values.dtype.kind == "f")
+    return affine_transform(values, matrix, 0, target.shape, order=order, mode="grid-constant"), target
 
 
 def straightened_field(vectors: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
@@ -50,26 +52,11 @@ def straightened_field(vectors: np.ndarray, grid: Grid) -> tuple[np.ndarray, Gri
     target = orthogonal(grid)
     if _gap(grid, target) <= _NEGLIGIBLE:
         return vectors, target
-    points = _homogeneous(grid)
-    few = (slice(None, None, max(1, max(grid.shape) // 16)),) * 3
-    trend = np.linalg.lstsq(points[few].reshape(-1, 4), vectors[few].reshape(-1, 3))[0].astype(np.float32)
-    rest = np.moveaxis(vectors - points @ trend, 3, 0)
-    moved = [_resampled(component, grid, target, order=1, mode="nearest") for component in rest]
-    return np.stack(moved, -1) + _homogeneous(target) @ trend, target
+    from atlas.geometry.dense import as_transform  # brings torch with it
+
+    return as_transform(vectors, grid).dense(target).vectors.numpy(), target
 
 
 def _gap(grid: Grid, other: Grid) -> float:
     """How far apart the corners are, in voxels."""
     return float(np.abs(other.corners() - grid.corners()).max() / grid.spacing.min())
-
-
-def _homogeneous(grid: Grid) -> np.ndarray:
-    """World positions (X, Y, Z, 4), each ending in 1."""
-    indices = np.stack([*np.indices(grid.shape, np.float32), np.ones(grid.shape, np.float32)], -1)
-    return indices @ grid.affine.T.astype(np.float32)
-
-
-def _resampled(values: np.ndarray, grid: Grid, target: Grid, *, order: int, mode: str) -> np.ndarray:
-    from scipy.ndimage import affine_transform
-
-    return affine_transform(values, grid.inverse @ target.affine, 0, target.shape, order=order, mode=mode)

@@ -66,15 +66,17 @@ def read_table(path: Path | str, is_known: Callable[[str], bool] = lambda name: 
     return _assemble(path, lines)
 
 
-def write_table(path: Path | str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+def write_table(
+    path: Path | str, header: Sequence[str], rows: Iterable[Sequence[Any]], separator: str = "\t"
+) -> None:
     with atomic(path) as temporary:
-        temporary.write_bytes(table_text(header, rows).encode())
+        temporary.write_bytes(table_text(header, rows, separator).encode())
 
 
-def table_text(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    """TSV. None becomes `n/a`, and text that a spreadsheet would run gets a leading apostrophe."""
+def table_text(header: Sequence[str], rows: Iterable[Sequence[Any]], separator: str = "\t") -> str:
+    """None becomes `n/a`, and text that a spreadsheet would run gets a leading apostrophe."""
     text = io.StringIO()
-    writer = csv.writer(text, delimiter="\t", lineterminator="\n")
+    writer = csv.writer(text, delimiter=separator, lineterminator="\n")
     writer.writerows([_inert(value) for value in row] for row in (header, *rows))
     return text.getvalue()
 

@@ -1,0 +1,145 @@
+"""`atlas apply`: carry an image, a label map, points or a surface through a stored result."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+
+from atlas.errors import InputError
+from atlas.execution.progress import Progress
+from atlas.geometry import dense
+from atlas.geometry.grid import Grid
+from atlas.geometry.transform import Transform
+from atlas.geometry.volumes import INTERPOLATIONS, resample_volumes
+from atlas.io import points as tables
+from atlas.io.headers import Header, Source, load_image, open_image
+from atlas.io.images import voxels, write_image
+from atlas.io.inspection import looks_like_labels
+from atlas.io.itk import read_field
+from atlas.io.results import Route, find_route
+from atlas.io.shear import orthogonal
+from atlas.io.surfaces import read_surface, write_surface
+from atlas.io.text import suggestion
+from atlas.release.outputs import output_folder
+
+_OUTPUT_ENDINGS = {
+    "an image": (".nii.gz", ".nii"),
+    "points": (".csv", ".tsv", ".txt"),
+    "a surface": (".gii",),
+}
+
+
+def apply(
+    result: Path | str,
+    source: Source,
+    out: Path | str,
+    *,
+    to: str | float,
+    scan: str | None = None,
+    interpolation: str = "auto",
+    grid: Source | None = None,
+    lps: bool = False,
+    progress: Progress | None = None,
+) -> Path:
+    """Carry `source` to the space `to`, write it to the file `out`, and return that path.
+
+    `result` is the folder of `register` or `export` (`to` is "atlas" or "scan", and `scan` the ID if there
+    are several), of `pair` ("fixed" or "moving") or of `sample` with `to_age` (either of its ages).
+    `source` is an image or label map, a table of points in RAS mm (LPS with `lps`), or a GIFTI surface.
+    Images take the destination's grid, or that of the image `grid`. `interpolation` is "nearest",
+    "linear" or "cubic"; "auto" is the first for label maps and masks, and otherwise the second.
+    """
+    route, target, progress = find_route(Path(result), to, scan), Path(out).absolute(), progress or Progress()
+    kind = _kind(source)
+    if problems := _option_problems(kind, target, [source, grid, route.pull, route.push], interpolation, lps):
+        raise InputError(*problems)
+    if kind != "an image" and (grid is not None or interpolation != "auto"):
+        raise InputError(f"--grid and --interpolation are for images, and {source} holds {kind}.")
+    output_folder(target.parent)
+    if kind == "an image":
+        _carry_image(open_image(source, several=True), route, target, interpolation, grid, progress)
+    elif kind == "points":
+        points = tables.read_points(Path(str(source)), lps)
+        if "t" in points.table.header and not points.is_lps:
+            progress.note(
+                f"warning: {source} was read as RAS, but looks like an ANTs table. Those need --lps."
+            )
+        tables.write_points(target, points, _carry_points(str(source), points.positions, route, progress))
+    else:
+        surface = read_surface(Path(str(source)))
+        for doubt in surface.doubts:
+            progress.note(f"warning: {source}: {doubt}")
+        write_surface(target, surface, _carry_points(str(source), surface.positions, route, progress))
+    return target
+
+
+def _kind(source: Source) -> str:
+    name = os.fspath(source).lower() if isinstance(source, str | os.PathLike) else ""
+    if name.endswith((".fcsv", ".json")):
+        raise InputError(f"{source} is not read. In 3D Slicer, export the control points as a .csv table.")
+    return "points" if name.endswith(tables.ENDINGS) else "a surface" if name.endswith(".gii") else "an image"
+
+
+def _option_problems(
+    kind: str, out: Path, inputs: list[Source | None], interpolation: str, lps: bool
+) -> list[str]:
+    problems = []
+    if not out.name.endswith(_OUTPUT_ENDINGS[kind]) or out.is_dir():
+        problems.append(f"For {kind}, --out names a file that ends in {' or '.join(_OUTPUT_ENDINGS[kind])}.")
+    if any(isinstance(file, str | os.PathLike) and Path(file).resolve() == out.resolve() for file in inputs):
+        problems.append(f"{out} is also an input, and would be replaced. Choose another --out.")
+    if interpolation not in (choices := ("auto", *INTERPOLATIONS)):
+        problems.append(
+            f"There is no interpolation `{interpolation}`. {suggestion(str(interpolation), choices)}"
+        )
+    if lps and kind != "points":
+        problems.append("--lps is for tables of points. Images and surfaces are placed by their own headers.")
+    return problems
+
+
+def _map(own: Path | None, opposite: Path | None) -> tuple[Transform, Grid]:
+    """The map of a field and the grid that it is known on; without the field, the opposite one's inverse."""
+    vectors, grid = read_field(own or str(opposite))
+    transform = dense.as_transform(vectors, grid)
+    return transform if own else dense.inverted(transform), grid
+
+
+def _carry_image(
+    header: Header, route: Route, out: Path, interpolation: str, like: Source | None, progress: Progress
+) -> None:
+    transform, own = _map(route.pull, route.push)
+    grid = orthogonal(own if like is None else open_image(like, several=True).grid)
+    for doubt in header.doubts:
+        progress.note(f"warning: {header.name}: {doubt}")
+    if route.pull and route.push and header.grid.matches(own):
+        origin = load_image(route.push)[1]
+        if not header.grid.matches(Grid(origin.shape[:3], origin.affine)):
+            progress.note(f"warning: {header.name} lies on the destination's grid already. Check --to.")
+    values = voxels(header.name, header.image).reshape(*header.grid.shape, -1)
+    if interpolation == "auto":
+        is_labels = looks_like_labels(header.name, values[..., 0])
+        interpolation, found = ("nearest", "a label map") if is_labels else ("linear", "an intensity image")
+        progress.note(f"note: {header.name} was taken for {found}: --interpolation {interpolation}.")
+    carried = resample_volumes(values, header.grid, grid, transform, interpolation)
+    if values.any() and not carried.any():
+        raise InputError(f"Nothing of {header.name} reaches the destination. It must lie in {route.origin}.")
+    if values.shape[3] == 1:
+        write_image(out, carried[..., 0], grid)
+    else:
+        write_image(out, carried, grid, timing=header.image.header)
+
+
+def _carry_points(name: str, positions: np.ndarray, route: Route, progress: Progress) -> np.ndarray:
+    transform, grid = _map(route.push, route.pull)
+    beyond = np.count_nonzero(~dense.covers(grid, positions))
+    if beyond == len(positions):
+        raise InputError(
+            f"No point of {name} lies in the field of view of {route.origin}. Check --to, and that the "
+            "points are world coordinates in mm: RAS, or LPS in a table with --lps."
+        )
+    if beyond:
+        progress.note(
+            f"warning: {beyond} of the {len(positions)} points of {name} lie beyond the field of view of "
+            f"{route.origin}. The map was extrapolated there."
+        )
+    return dense.move_points(transform, positions)
