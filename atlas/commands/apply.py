@@ -60,10 +60,8 @@ def apply(
         _carry_image(open_image(source, several=True), route, target, interpolation, grid, progress)
     elif kind == "points":
         points = tables.read_points(Path(str(source)), lps)
-        if "t" in points.table.header and not points.is_lps:
-            progress.note(
-                f"warning: {source} was read as RAS, but looks like an ANTs table. Those need --lps."
-            )
+        for finding in points.findings:
+            progress.note(f"{finding.severity}: {finding.message}")
         tables.write_points(target, points, _carry_points(str(source), points.positions, route, progress))
     else:
         surface = read_surface(Path(str(source)))

@@ -26,7 +26,7 @@ def default_knots(ages: Sequence[float] | np.ndarray, step: float) -> tuple[floa
     first, last = np.ceil(min(ages) / step - 0.25), np.floor(max(ages) / step + 0.25)
     if min(ages) == max(ages) or last < first:
         return (round(float(np.mean(ages)), 6),)
-    return tuple(round(float(n * step), 6) for n in np.arange(first, last + 1))
+    return tuple(round(float(n * step), 6) for n in range(int(first), int(last) + 1))
 
 
 @dataclass(frozen=True, eq=False)

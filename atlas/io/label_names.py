@@ -88,7 +88,7 @@ def read_label_names(path: Path) -> dict[int, str]:
         elif label in names:
             problems.append(f"{row.place}: label {label:.0f} is named twice. Remove one row.")
         elif row.cells[name]:
-            names[int(label)] = row.cells[name]
+            names[int(label)] = " ".join(row.cells[name].split())
     if problems:
         raise InputError(*problems)
     return names

@@ -1,14 +1,14 @@
 """Tables of points."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from atlas.errors import InputError
+from atlas.errors import Finding, InputError
 from atlas.io.ages import parse_number
-from atlas.io.table import Table, read_table, write_table
-from atlas.io.text import simplified
+from atlas.io.table import Row, Table, read_table, write_table
+from atlas.io.text import encoding_notes, simplified
 
 ENDINGS = (".csv", ".tsv", ".txt", ".xlsx")
 
@@ -22,6 +22,7 @@ class Points:
     table: Table
     columns: tuple[str, ...]  # of the three coordinates
     is_lps: bool  # in the file
+    findings: tuple[Finding, ...]
 
 
 def read_points(path: Path, lps: bool = False) -> Points:
@@ -36,6 +37,11 @@ def read_points(path: Path, lps: bool = False) -> Points:
     if axes == "ras" and lps:
         raise InputError(f"{path} has the columns r, a and s. Leave out --lps.")
     columns = tuple(names[axis] for axis in axes)
+    findings = encoding_notes(path)
+    if "t" in table.header and axes == "xyz" and not lps:
+        doubt = f"{path} was read as RAS, but looks like an ANTs table. Those need --lps."
+        findings.append(Finding("warning", doubt))
+    table = replace(table, rows=_without_margins(list(table.rows), columns, findings))
     problems = list(table.problems)
     problems += [
         f"{row.place}: `{column}` is '{row.cells[column]}', not a number of mm."
@@ -47,7 +53,7 @@ def read_points(path: Path, lps: bool = False) -> Points:
         raise InputError(*problems[:20] or [f"{path} has no points. Give one a row, below the header."])
     values = np.array([[parse_number(row.cells[column]) for column in columns] for row in table.rows], float)
     is_lps = lps or axes == "lps"
-    return Points(values * _LPS if is_lps else values, table, columns, is_lps)
+    return Points(values * _LPS if is_lps else values, table, columns, is_lps, tuple(findings))
 
 
 def write_points(path: Path, points: Points, positions: np.ndarray) -> None:
@@ -59,6 +65,19 @@ def write_points(path: Path, points: Points, positions: np.ndarray) -> None:
     )
     separator = "," if path.suffix.lower() == ".csv" else "\t"
     write_table(path, points.table.header, (list(row.values()) for row in rows), separator)
+
+
+def _without_margins(rows: list[Row], columns: tuple[str, ...], findings: list[Finding]) -> tuple[Row, ...]:
+    """Without a row of units below the header, and a total at the end. A mean is a point like any other."""
+    if (
+        rows
+        and all(rows[0].cells[column] for column in columns)
+        and not any(map(_axis, rows[0].cells.values()))
+    ):
+        del rows[0]
+    if rows and simplified(next(iter(rows[-1].cells.values()))) in ("total", "sum"):
+        findings.append(Finding("warning", f"{rows.pop().place} was taken for a total, not a point."))
+    return tuple(rows)
 
 
 def _axis(column: str) -> str:

@@ -184,6 +184,20 @@ def test_a_table_keeps_its_convention_and_its_other_columns(turned, tmp_path, he
     np.testing.assert_allclose(moved, to_fixed(points), atol=1e-3)
 
 
+def test_a_spreadsheets_units_and_total_are_not_points(turned, tmp_path):
+    rows = [["Zoë", *point] for point in VERTICES]
+    table = write_rows(
+        tmp_path / "in.tsv", [["name", *"xyz"], ["", *["[mm]"] * 3], *rows, ["Total", *VERTICES.sum(0)]]
+    )
+    table.write_bytes(table.read_text("utf-8").replace("ë", "è").encode("cp1252"))
+    notes = run(turned, table, tmp_path / "out.csv", "--to fixed")
+    assert "row 7 was taken for a total" in notes and "Windows-1252, which gives: Zoè" in notes
+    moved = np.loadtxt(tmp_path / "out.csv", delimiter=",", skiprows=1, usecols=(1, 2, 3), encoding="utf-8")
+    np.testing.assert_allclose(moved, to_fixed(VERTICES), atol=1e-3)
+    write_rows(table, [["name", *"xyz"], ["", *["cm"] * 3], *rows])
+    assert "'cm', not a number of mm" in run(turned, table, tmp_path / "out.csv", "--to fixed", status=2)
+
+
 @pytest.mark.parametrize("offset", [0, 20])
 def test_a_surface_keeps_its_triangles(turned, tmp_path, offset):
     triangles = np.array([[0, 2, 1], [0, 1, 3], [1, 2, 3], [0, 3, 2]], np.int32)

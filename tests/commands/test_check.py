@@ -150,6 +150,14 @@ def test_doubtful_headers_are_warned_of(table):
     assert "0_T2w.nii.gz: qform and sform disagree; the sform was used" in messages(table, "warning")
 
 
+def test_a_pixdim_that_contradicts_the_sform_is_warned_of(table):
+    image = nib.Nifti1Image(brain(), AFFINE)
+    image.header["pixdim"][1:4] = 2
+    image.to_filename(table.with_name("0_T2w.nii.gz"))
+    result = CliRunner().invoke(app, ["check", str(table)])
+    assert result.exit_code == 0 and "0_T2w.nii.gz: pixdim contradicts" in result.stderr
+
+
 def test_files_that_some_scans_lack(tmp_path):
     some = ["0_T2w.nii.gz", "", "n/a", "3_T2w.nii.gz"]
     table = write_cohort(tmp_path, T1w=some, mask=some, dseg=[""] * 4)

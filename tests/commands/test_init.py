@@ -160,7 +160,8 @@ def test_what_a_mirtk_file_leaves_out_takes_mirtks_defaults(mirtk, tmp_path):
 )
 def test_further_columns_of_a_mirtk_ages_file_are_ignored(mirtk, tmp_path, ages):
     mirtk.with_name("ages.csv").write_text(ages)
-    plan = make_plan(atlas.init(mirtk, out=tmp_path / "r.toml"))
+    assert CliRunner().invoke(app, ["init", str(mirtk), "--out", str(tmp_path / "r.toml")]).exit_code == 0
+    plan = make_plan(tmp_path / "r.toml")
     assert [scan.age for scan in plan.cohort.scans] == [39, 40.5]
 
 

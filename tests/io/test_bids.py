@@ -206,11 +206,15 @@ def test_label_sets_stay_apart_and_keep_their_own_names(tmp_path):
     lay_out(tmp_path, "T2w", "seg-tissues_dseg", "atlas-regions_dseg")
     for pipeline in ("one", "two"):
         lay_out(tmp_path / "derivatives" / pipeline, "desc-auto_dseg")
-    tables = {"seg-tissues_dseg.tsv": "a", "derivatives/two/dseg.tsv": "b", "dseg.tsv": "of which set?"}
+    tables = {
+        "seg-tissues_dseg.tsv": "left\xa0lobe",
+        "derivatives/two/dseg.tsv": "b",
+        "dseg.tsv": "of which set?",
+    }
     for table, name in tables.items():
         write_rows(tmp_path / table, [["index", "name"], [36, name]])
     assert checked(tmp_path)["label_sets"] == ["dseg", "dseg_regions", "dseg_oneauto", "dseg_twoauto"]
-    assert make_plan(tmp_path).cohort.label_names == {"dseg": {36: "a"}, "dseg_twoauto": {36: "b"}}
+    assert make_plan(tmp_path).cohort.label_names == {"dseg": {36: "left lobe"}, "dseg_twoauto": {36: "b"}}
 
 
 def test_units_come_from_the_nearest_sidecar(tmp_path):
@@ -219,6 +223,16 @@ def test_units_come_from_the_nearest_sidecar(tmp_path):
     (tmp_path / "sub-2/sub-2_sessions.json").write_text(json.dumps({"age": {"Units": "days"}}))
     ages = {scan["id"]: scan["age"] for scan in checked(tmp_path, "age_unit=days")["scans"]}
     assert ages == {"sub-1_ses-a": 266, "sub-2_ses-a": 40}
+
+
+def test_a_column_may_be_spelt_differently_in_each_subjects_table(tmp_path):
+    lay_out(tmp_path, "T2w")
+    write_rows(tmp_path / "sub-2/sub-2_sessions.tsv", [["SESSION_ID", "Scan Age"], ["a", 280]])
+    for subject, unit in ((1, "weeks"), (2, "days")):
+        (tmp_path / f"sub-{subject}/sub-{subject}_sessions.json").write_text(
+            json.dumps({"scan_age": {"Units": unit}})
+        )
+    assert [scan["age"] for scan in checked(tmp_path)["scans"]] == [38, 40]
 
 
 def test_the_most_specific_age_wins(tmp_path):
@@ -262,5 +276,17 @@ def test_a_folder_of_two_studies_is_refused(tmp_path):
 def test_the_published_folders(data):
     infants, stacks = checked(data / "infants"), checked(data / "stacks")
     assert (infants["age_unit"], [s["age"] for s in infants["scans"]]) == ("months", [1, 4, 6, 9, 11, 19, 23])
+    assert str(infants["ages"][0]) == "0.0"  # not -0.0
     assert stacks["ages"] == [] and len(stacks["scans"]) == 3
     assert all(scan["id"] in scan["files"]["mask"] for scan in stacks["scans"])
+
+
+@pytest.mark.slow
+@pytest.mark.real_data
+@pytest.mark.parametrize(("folder", "resolution", "templates"), [("infants", 4, 5), ("stacks", 2.5, 1)])
+def test_the_published_folders_build_as_they_stand(data, tmp_path, folder, resolution, templates):
+    settings = [f"--set=resolution={resolution}", "--set=rounds=1", "--workers=1"]
+    result = CliRunner().invoke(app, ["build", str(data / folder), "--out", str(tmp_path), *settings])
+    assert result.exit_code == 0, result.output
+    assert CliRunner().invoke(app, ["verify", str(tmp_path / "release")]).exit_code == 0
+    assert len(list(tmp_path.glob("release/tpl-*/**/*_T[12]w.nii.gz"))) == templates

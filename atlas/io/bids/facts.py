@@ -11,7 +11,7 @@ from atlas.io.ages import convert_age, parse_age, parse_number
 from atlas.io.bids.names import BidsFile, Visit, inherited, parse_name
 from atlas.io.columns import is_age, is_known, stated_unit
 from atlas.io.table import Table, is_missing, read_table
-from atlas.io.text import encoding_notes, find_name, listing, read_text
+from atlas.io.text import encoding_notes, find_name, listing, read_text, simplified
 
 Cells = dict[str, str]
 
@@ -56,10 +56,22 @@ def read_facts(
             levels[_SCANS].append(scan)
     if absent:
         findings.append(Finding("warning", f"{roots[0]} lists, but has no image of: {listing(absent)}."))
+    spellings: dict[str, str] = {}
+    entries = [[[_respelt(entry, spellings) for entry in level] for level in levels] for levels in entries]
     columns = _age_columns(entries)
     merged = [_merged([entry for level in levels for entry in level], columns) for levels in entries]
     findings += _doubts(roots[0], images, entries, merged)
     return _in_common_units(roots[0], merged, age_unit, findings)
+
+
+def _respelt(entry: _Entry, spellings: dict[str, str]) -> _Entry:
+    """With each column as the first table spelt it: `Age` in one subject's table is `age` in another's."""
+
+    def respelt(values: Cells) -> Cells:
+        renamed = {spellings.setdefault(simplified(name), name): value for name, value in values.items()}
+        return renamed if len(renamed) == len(values) else values
+
+    return _Entry(respelt(entry.cells), respelt(entry.units))
 
 
 def _age_columns(entries: list[list[list[_Entry]]]) -> set[str]:

@@ -125,9 +125,8 @@ def _inventory(cohort: Cohort) -> Iterator[Finding]:
             yield Finding("note", f"`{name}`: label {listing(map(str, labels))} is read as background.")
     people = len({scan.subject or (scan.id,) for scan in cohort.scans})
     if people < total:
-        yield Finding(
-            "note", f"The {total} scans are of {people} people. Scans of one person share their weight."
-        )
+        whose = f"{people} people" if people > 1 else "one person"
+        yield Finding("note", f"The {total} scans are of {whose}. Scans of one person share their weight.")
     files = Counter(path for scan in cohort.scans for path in set(scan.images.values()))
     if repeated := [str(path) for path, count in files.items() if count > 1]:
         yield Finding("warning", f"Several rows name the same image: {listing(repeated, 3)}.")
