@@ -64,7 +64,7 @@ class CohortLayout:
     def centred(self, frame: Frame) -> Frame:
         """The frame without the scans' Log-Euclidean mean size, and in their typical pose."""
         frame = frame.without_size(self.kernel.counts)
-        if self._thick.all():
+        if not self.is_flat:
             return frame.in_typical_pose()
         # A 2D atlas lies in a plane of the world's axes, turned as the seed scan's voxels are.
         upright = affine.nearest_rotation(self.scans[self.seed].grid.affine[:3, :3]).T
@@ -76,17 +76,24 @@ class CohortLayout:
         spacing = self.scans[self.seed].preview_grid.moved(np.linalg.inv(frame.affines[self.seed])).voxel_size
         return grid_around(self._box(frame), spacing, frame.centre, self._thick)
 
-    def space(self, frame: Frame, knots: tuple[float, ...], resolution: float) -> Space:
-        """Size and shear regressed over age, and the grids that hold the anatomy at every age."""
+    def size(self, frame: Frame, knots: tuple[float, ...]) -> Growth:
+        """Size and shear regressed over age."""
         weights = np.array([self.kernel.shape_weights(knot) for knot in knots])
-        size = Growth(knots, np.tensordot(weights, frame.log_stretches(), 1), frame.centre, ())
+        return Growth(knots, np.tensordot(weights, frame.log_stretches(), 1), frame.centre, ())
+
+    def space(self, frame: Frame, size: Growth, resolution: float) -> Space:
+        """The grids that hold the anatomy at every age."""
         largest = np.exp(np.trace(size.log_stretches, axis1=1, axis2=2).max() / self._thick.sum())
         # Voxel centres in line with the seed's, so that scans that share a grid are not interpolated.
         box, seed = self._box(frame), self.scans[self.seed].grid
         through = seed.world(np.round(affine.apply(seed.inverse, frame.centre)))
         working = grid_around(box, resolution / largest, through, self._thick)
-        released = grid_around(box, resolution, through, self._thick, [size.size(knot) for knot in knots])
+        released = grid_around(box, resolution, through, self._thick, [size.size(k) for k in size.knots])
         return Space(frame.affines, size, working, released)
+
+    @property
+    def is_flat(self) -> bool:
+        return not self._thick.all()
 
     @property
     def _thick(self) -> np.ndarray:

@@ -14,6 +14,7 @@ from atlas.geometry.image import Image
 from atlas.groupwise import pairwise
 from atlas.groupwise.alignment import CohortLayout, Space, affine_mean, align_preview, nearest_scans
 from atlas.groupwise.frame import Frame
+from atlas.groupwise.upright import mid_plane, upright
 from atlas.io.scans import read_scan
 from atlas.pipeline.planning.plan import Plan
 
@@ -49,12 +50,21 @@ class AffineGraph:
         return frame
 
     def space(self, frame: Frame) -> Space:
+        """The atlas's pose, sizes and grids."""
         plan = self.plan
-        if plan.recipe.reference is not None:
-            mean = self._mean(frame, float(np.median(plan.knots)))
-            pose = defer(_align_reference, "Posing", keep=True)(mean, input_file(plan.recipe.reference))
+        frame = self._posed(frame)
+        return self.layout.space(frame, self.layout.size(frame, plan.knots), plan.resolution)
+
+    def _posed(self, frame: Frame) -> Frame:
+        recipe, age = self.plan.recipe, float(np.median(self.plan.knots))
+        if recipe.reference is not None:
+            align = defer(_align_reference, "Posing", keep=True)
+            pose = align(self._mean(frame, age), input_file(recipe.reference))
             frame = frame.in_pose_of(fetch(self.runner, pose))
-        return self.layout.space(frame, plan.knots, plan.resolution)
+        if recipe.reference is not None or self.layout.is_flat:
+            return frame
+        plane = fetch(self.runner, defer(mid_plane, "Posing", keep=True)(self._mean(frame, age)))
+        return upright(frame, plane)
 
     def _align(self, targets: Sequence[Image], starts: Sequence[np.ndarray | None], stage: str) -> np.ndarray:
         rows = zip(self.plan.cohort.scans, targets, self.previews, starts, strict=True)

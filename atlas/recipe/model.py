@@ -147,7 +147,7 @@ class Recipe(Section):
     method: Literal["groupwise", "affine", "pairwise", "independent"] = "groupwise"
     """The groupwise method, or one of the baselines."""
     reference: Path | None = None
-    """An image whose pose the atlas takes. Default: the scans' typical pose."""
+    """An image whose pose the atlas takes. Default: the scans' typical pose, set upright."""
     select: dict[str, str | float | list[str | float]] = {}
     """Conditions that a row must meet, by column: a value, `"< 3"`, `"!= Q"`, `">= 28 and < 32"`, or a
     list of alternatives."""

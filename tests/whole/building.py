@@ -22,8 +22,8 @@ def people(count, age=32, **options):
     return [scan(Brain(age, 1, seed), noise=0.01, seed=seed, **options) for seed in range(count)]
 
 
-def build(folder, rows, **settings):
-    """Rows hold images and plain cells, and may hold their `id`."""
+def write_rows(folder, rows):
+    """A cohort table. Rows hold images and plain cells, and may hold their `id`."""
     folder.mkdir(parents=True, exist_ok=True)
     rows = [{"id": f"s{n}"} | row for n, row in enumerate(rows)]
     for row in rows:
@@ -33,7 +33,11 @@ def build(folder, rows, **settings):
                 write_image(folder / row[name], *value)
     header = list(dict.fromkeys(name for row in rows for name in row))
     write_table(folder / "cohort.tsv", header, [[row.get(name, "") for name in header] for row in rows])
-    return Finished.open(atlas.build(folder / "cohort.tsv", folder / "out", settings=settings, workers=1))
+    return folder / "cohort.tsv"
+
+
+def build(folder, rows, **settings):
+    return Finished.open(atlas.build(write_rows(folder, rows), folder / "out", settings=settings, workers=1))
 
 
 def image(finished, knot=0, channel="T2w", on=None):
