@@ -60,6 +60,12 @@ def upright(frame: Frame, plane: Plane) -> Frame:
     return frame.moved(plane.straightening())
 
 
+def centred_on(frame: Frame, plane: Plane, x: float) -> Frame:
+    """The frame with its mid-sagittal plane exactly straight, at `x`, and with its centre in that plane."""
+    turned = frame.moved(plane.straightening(x))
+    return Frame(turned.affines, np.array([x, *turned.centre[1:]]))
+
+
 def _fit_plane(image: Image, *, search: bool) -> Plane:
     """The image is aligned rigidly to its mirror image. That map and the mirroring make a reflection."""
     centre = Moments.of(image).centre

@@ -1,6 +1,6 @@
 """The graph of the affine step."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
@@ -14,7 +14,8 @@ from atlas.geometry.image import Image
 from atlas.groupwise import pairwise
 from atlas.groupwise.alignment import CohortLayout, Space, affine_mean, align_preview, nearest_scans
 from atlas.groupwise.frame import Frame
-from atlas.groupwise.upright import mid_plane, upright
+from atlas.groupwise.symmetry import symmetric_space
+from atlas.groupwise.upright import centred_on, mid_plane, upright
 from atlas.io.scans import read_scan
 from atlas.pipeline.planning.plan import Plan
 
@@ -49,22 +50,27 @@ class AffineGraph:
             frame = self.layout.centred(moved)
         return frame
 
-    def space(self, frame: Frame) -> Space:
+    def space(self, frame: Frame, warn: Callable[[str], None]) -> Space:
         """The atlas's pose, sizes and grids."""
         plan = self.plan
-        frame = self._posed(frame)
-        return self.layout.space(frame, self.layout.size(frame, plan.knots), plan.resolution)
+        frame = self._posed(frame, warn)
+        space = self.layout.space(frame, self.layout.size(frame, plan.knots), plan.resolution)
+        return symmetric_space(space) if plan.recipe.template.symmetric else space
 
-    def _posed(self, frame: Frame) -> Frame:
+    def _posed(self, frame: Frame, warn: Callable[[str], None]) -> Frame:
         recipe, age = self.plan.recipe, float(np.median(self.plan.knots))
         if recipe.reference is not None:
             align = defer(_align_reference, "Posing", keep=True)
             pose = align(self._mean(frame, age), input_file(recipe.reference))
             frame = frame.in_pose_of(fetch(self.runner, pose))
-        if recipe.reference is not None or self.layout.is_flat:
+        if not recipe.template.symmetric and (recipe.reference is not None or self.layout.is_flat):
             return frame
         plane = fetch(self.runner, defer(mid_plane, "Posing", keep=True)(self._mean(frame, age)))
-        return upright(frame, plane)
+        if not recipe.template.symmetric:
+            return upright(frame, plane)
+        if not plane.is_convincing:
+            warn("`template.symmetric`: the scans show no clear plane of symmetry. Look at the result.")
+        return centred_on(frame, plane, 0.0 if recipe.reference is None else plane.point[0])
 
     def _align(self, targets: Sequence[Image], starts: Sequence[np.ndarray | None], stage: str) -> np.ndarray:
         rows = zip(self.plan.cohort.scans, targets, self.previews, starts, strict=True)

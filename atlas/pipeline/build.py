@@ -1,11 +1,12 @@
 """The stages of a build, in order. Run again, each finds what is already stored and skips it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from atlas.errors import Finding
 from atlas.execution.deferred import defer, fetch, input_file, tasks_of
 from atlas.execution.progress import Progress
 from atlas.execution.runner import Runner
@@ -23,6 +24,7 @@ from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.publish import publish
 from atlas.pipeline.reporting import write_reports
 from atlas.pipeline.rounds import RoundGraph
+from atlas.pipeline.symmetry import SymmetricRoundGraph, pair_labels
 from atlas.pipeline.templates import final_templates
 from atlas.registration.scan import only
 
@@ -32,11 +34,20 @@ def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> 
     surveyed = [_surveyed(scan, next(iter(plan.drivers))) for scan in plan.cohort.scans]
     scans, summaries = [each.scan for each in surveyed], fetch(runner, [each.summary for each in surveyed])
 
-    space = _align(runner, plan, surveyed, summaries, progress)
-    state, history = _deform(runner, plan, _initial_state(plan, surveyed, space), space, progress)
+    findings = list(plan.findings)
+
+    def warn(message: str) -> None:
+        """Say what only the registered scans could show, and keep it for the report."""
+        progress.note(message)
+        findings.append(Finding("warning", message))
+
+    space = _align(runner, plan, surveyed, summaries, progress, warn)
+    partners = pair_labels(runner, plan, scans, summaries, space, warn)
+    state, history = _deform(runner, plan, _initial_state(plan, surveyed, space), space, progress, warn)
+    plan = replace(plan, findings=tuple(findings))
 
     progress.phase("Templates", 0.12)
-    templates = final_templates(plan, scans, summaries, state, space.released)
+    templates = final_templates(plan, scans, summaries, state, space.released, partners)
     runner.compute(tasks_of([templates, state]))
     finished = record_build(runner, plan, folder, scans, summaries, state, templates, history, space.released)
     runner.prune(tasks_of([templates, state]), final=True)
@@ -64,7 +75,12 @@ def _read(
 
 
 def _align(
-    runner: Runner, plan: Plan, surveyed: Sequence[Surveyed], summaries: Sequence[Summary], progress: Progress
+    runner: Runner,
+    plan: Plan,
+    surveyed: Sequence[Surveyed],
+    summaries: Sequence[Summary],
+    progress: Progress,
+    warn: Callable[[str], None],
 ) -> Space:
     seed = choose_seed(plan.kernel.ages, np.array([summary.signature for summary in summaries]))
     layout = CohortLayout(plan.kernel, summaries, seed)
@@ -73,7 +89,7 @@ def _align(
     frame = graph.to_seed()
     progress.phase("Affine 2 of 2", 0.05)
     return graph.space(
-        graph.to_each_other(frame) if plan.recipe.method == "pairwise" else graph.to_means(frame)
+        graph.to_each_other(frame) if plan.recipe.method == "pairwise" else graph.to_means(frame), warn
     )
 
 
@@ -93,13 +109,19 @@ def _initial_state(plan: Plan, surveyed: Sequence[Surveyed], space: Space) -> At
 
 
 def _deform(
-    runner: Runner, plan: Plan, state: AtlasState, space: Space, progress: Progress
+    runner: Runner,
+    plan: Plan,
+    state: AtlasState,
+    space: Space,
+    progress: Progress,
+    warn: Callable[[str], None],
 ) -> tuple[AtlasState, list[Round]]:
     recipe, history = plan.recipe, list[Round]()
     if recipe.method == "affine" or recipe.rounds == 0:
         return state, history
     names = [f"scan {plan.cohort.scans[n].id}" for n in state.membership.scans]
-    graph = RoundGraph(space.working, tuple(plan.drivers.values()), names)
+    kind = SymmetricRoundGraph if recipe.template.symmetric else RoundGraph
+    graph = kind(space.working, tuple(plan.drivers.values()), names)
     cold = plan.schedule.from_scratch(recipe.rounds - 1)
     if recipe.method == "pairwise":
         progress.phase("All pairs", 0.68)

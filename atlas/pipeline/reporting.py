@@ -83,7 +83,8 @@ def _view(finished: Finished, knot: int) -> tuple[TemplateView, Target, Extent]:
 def _fits(
     finished: Finished, target: Target, extent: Extent, scans: list[int]
 ) -> dict[int, tuple[MemberFit, str]]:
-    shares, driver = finished.kernel.weights(target.age).tolist(), next(iter(finished.drivers))
+    copies = 2 if finished.recipe.template.symmetric else 1  # a scan shares its weight with its mirror image
+    shares, driver = (finished.kernel.weights(target.age) / copies).tolist(), next(iter(finished.drivers))
 
     to_shape = np.linalg.inv(finished.growth.size(target.age))
 

@@ -6,8 +6,10 @@ from atlas.execution.deferred import Streamed, defer
 from atlas.geometry.grid import Grid
 from atlas.groupwise import final
 from atlas.groupwise.growth import Growth
+from atlas.groupwise.sides import Partners
 from atlas.groupwise.state import AtlasState, Member
 from atlas.groupwise.survey import Summary
+from atlas.groupwise.symmetry import symmetric_template
 from atlas.groupwise.template import Template
 from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.rounds import groups_near
@@ -17,8 +19,14 @@ _STAGE = "Making templates"
 
 
 def final_templates(
-    plan: Plan, scans: Sequence[PreparedScan], summaries: Sequence[Summary], state: AtlasState, grid: Grid
+    plan: Plan,
+    scans: Sequence[PreparedScan],
+    summaries: Sequence[Summary],
+    state: AtlasState,
+    grid: Grid,
+    partners: Partners | None,
 ) -> list[Template]:
+    """With `partners`, each template is the mean of the scans and their mirror images."""
     values = {
         name: sorted({value for summary in summaries for value in summary.label_volumes.get(name, ())})
         for name in plan.cohort.label_sets
@@ -35,15 +43,29 @@ def final_templates(
     for k, knot in enumerate(state.knots):
         parts = [(Streamed([term(k, m) for m in group]), growth) for group, growth in groups_near(state, k)]
         if len(parts) == 1:
-            templates.append(defer(_whole, _STAGE, cost=len(parts[0][0]))(knot, *parts[0], contents))
+            templates.append(
+                defer(_whole, _STAGE, cost=len(parts[0][0]))(knot, *parts[0], contents, partners)
+            )
         else:
             sums = [
                 defer(final.sum_terms, _STAGE, cost=len(part[0]))(knot, *part, contents) for part in parts
             ]
-            templates.append(defer(final.finish, _STAGE)(Streamed(sums), contents))
+            templates.append(defer(_finish, _STAGE)(Streamed(sums), contents, partners))
     return templates
 
 
-def _whole(knot: float, terms: Iterable[final.Term], growth: Growth, contents: final.Contents) -> Template:
+def _whole(
+    knot: float,
+    terms: Iterable[final.Term],
+    growth: Growth,
+    contents: final.Contents,
+    partners: Partners | None,
+) -> Template:
     """Both halves in one task, which spares storing the sums."""
-    return final.finish([final.sum_terms(knot, terms, growth, contents)], contents)
+    return _finish([final.sum_terms(knot, terms, growth, contents)], contents, partners)
+
+
+def _finish(parts: Iterable[final.Sums], contents: final.Contents, partners: Partners | None) -> Template:
+    return (
+        final.finish(parts, contents) if partners is None else symmetric_template(parts, contents, partners)
+    )

@@ -64,6 +64,8 @@ class TemplateSettings(Section):
     """How intensities are matched, for all channels or by channel. `none` keeps a channel's units."""
     sharpen: bool = False
     """Apply Laplacian sharpening to the released images."""
+    symmetric: bool = False
+    """Make the atlas exactly mirror-symmetric. Left and right labels are paired by their names."""
 
 
 class PairwiseSettings(Section):

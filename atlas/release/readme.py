@@ -80,6 +80,8 @@ def _methods(model: Model, recipe: Mapping[str, Any]) -> str:
         sentences.append("After each round the scans' Log-Euclidean mean deformation was removed.")
     if method == "groupwise" and len(model.knots) > 1:
         sentences.append(f"Growth between ages was estimated {_GROWTH[recipe['growth']['method']]}.")
+    if recipe["template"].get("symmetric"):
+        sentences.append("Each scan also counted as its mirror image, with left and right labels exchanged.")
     return " ".join([*sentences, _averaging(model, recipe["template"])])
 
 

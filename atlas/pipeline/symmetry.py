@@ -1,0 +1,76 @@
+"""The graph of a symmetric atlas: its rounds, and the pairing of its labels."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from atlas.execution.deferred import defer, fetch
+from atlas.execution.runner import Runner
+from atlas.geometry.field import Field
+from atlas.groupwise.alignment import Space
+from atlas.groupwise.sides import ONE_SIDED, Partners, pair_by_name, rightward_shares
+from atlas.groupwise.state import AtlasState
+from atlas.groupwise.survey import Summary
+from atlas.groupwise.symmetry import symmetric_field, symmetric_image
+from atlas.io.text import listing
+from atlas.pipeline.planning.plan import Plan
+from atlas.pipeline.rounds import RoundGraph
+from atlas.registration.scan import PreparedScan
+from atlas.registration.settings import Settings
+
+_STAGE = "Mirroring"
+
+
+class SymmetricRoundGraph(RoundGraph):
+    """Templates, growth and biases are symmetric. What is asymmetric stays in each scan's own velocity."""
+
+    def grown(self, state: AtlasState, settings: Settings, method: str, *, warm: bool) -> AtlasState:
+        steps = super().grown(state, settings, method, warm=warm).growth.steps
+        return state.with_steps([defer(symmetric_field, _STAGE)(steps[k]) for k in range(len(steps))])
+
+    def unbiased(self, state: AtlasState, biases: list[Field]) -> AtlasState:
+        return super().unbiased(state, [defer(symmetric_field, _STAGE)(bias) for bias in biases])
+
+    def averaged(self, state: AtlasState) -> AtlasState:
+        templates = super().averaged(state).templates
+        return replace(state, templates=[defer(symmetric_image, _STAGE)(each) for each in templates])
+
+
+def pair_labels(
+    runner: Runner,
+    plan: Plan,
+    scans: Sequence[PreparedScan],
+    summaries: Sequence[Summary],
+    space: Space,
+    warn: Callable[[str], None],
+) -> Partners | None:
+    """None unless the atlas is symmetric. Warns of labels that lie on one side and have no partner."""
+    if not plan.recipe.template.symmetric:
+        return None
+    partners, measure = {}, defer(rightward_shares, _STAGE, keep=True)
+    for name in plan.cohort.label_sets:
+        names = plan.cohort.label_names.get(name, {})
+        rows = [n for n, summary in enumerate(summaries) if name in summary.label_volumes]
+        volumes: Counter[int] = Counter()
+        for n in rows:
+            volumes.update(summaries[n].label_volumes[name])
+        partners[name] = pair_by_name(names, volumes)
+        shares = [measure(scans[n].labels[name], space.affines[n], space.size.centre[0]) for n in rows]
+        if lonely := sorted(_one_sided(fetch(runner, shares)) - partners[name].keys()):
+            listed = listing(f"{label} ({names.get(label, 'no name')})" for label in lonely)
+            warn(
+                f"`{name}`: these labels lie on one side but have no partner, so the symmetric atlas has "
+                f"each on both sides at half its probability: {listed}. In `labels.{name}.names`, give "
+                "partners names that differ only in left and right."
+            )
+    return partners
+
+
+def _one_sided(scans: Sequence[dict[int, float]]) -> set[int]:
+    shares = defaultdict(list)
+    for scan in scans:
+        for label, share in scan.items():
+            shares[label].append(share)
+    return {label for label, own in shares.items() if not 1 - ONE_SIDED < np.mean(own) < ONE_SIDED}
