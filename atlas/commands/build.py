@@ -7,6 +7,7 @@ from typing import Any
 from atlas.execution.cluster import open_runner
 from atlas.execution.progress import Progress
 from atlas.pipeline.planning.plan import make_plan
+from atlas.pipeline.planning.space import protect_space
 
 
 def build(
@@ -27,6 +28,7 @@ def build(
     """
     progress, folder = progress or Progress(), Path(out).absolute()
     plan = make_plan(source, settings, remote=scheduler is not None)
+    protect_space(plan.recipe, folder)
     for finding in plan.findings:
         progress.note(finding.message)
     with open_runner(

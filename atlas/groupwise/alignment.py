@@ -91,6 +91,14 @@ class CohortLayout:
         released = grid_around(box, resolution, through, self._thick, [size.size(k) for k in size.knots])
         return Space(frame.affines, size, working, released)
 
+    def outline(self, frame: Frame, size: Growth, age: float) -> np.ndarray:
+        """The low and high corner (2, 3) of a typical brain of this age, in its real space."""
+        boxes = []
+        for n in nearest_scans(self.kernel, age):
+            points = affine.apply(size.size(age) @ np.linalg.inv(frame.affines[n]), self.scans[n].outline)
+            boxes.append((points.min(0), points.max(0)))
+        return np.median(boxes, axis=0)
+
     @property
     def is_flat(self) -> bool:
         return not self._thick.all()

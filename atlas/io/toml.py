@@ -10,7 +10,9 @@ from atlas.io.text import read_text
 
 _VALUE = r"(?P<key>[^=#]+=\s*)"
 _END = r"(?P<end>\s*(#.*)?)$"
-_WINDOWS_PATH = re.compile(r'(?mi)^(?P<key>[^=#\n]*\b(cohort|reference|names)\s*=\s*)"(?P<path>[^"\n]*)"')
+_WINDOWS_PATH = re.compile(
+    r'(?mi)^(?P<key>[^=#\n]*\b(cohort|reference|space|names)\s*=\s*)"(?P<path>[^"\n]*)"'
+)
 _SLIPS = [  # each is tried only on a line that is not valid as it stands
     (r"[\u00a0\u2007\u202f\u3000]", " "),
     (r"[\u200b\u200e\u200f]", ""),

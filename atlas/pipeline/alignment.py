@@ -17,6 +17,7 @@ from atlas.groupwise.frame import Frame
 from atlas.groupwise.symmetry import symmetric_space
 from atlas.groupwise.upright import centred_on, mid_plane, upright
 from atlas.io.scans import read_scan
+from atlas.pipeline.anchoring import earlier_space
 from atlas.pipeline.planning.plan import Plan
 
 
@@ -53,8 +54,12 @@ class AffineGraph:
     def space(self, frame: Frame, warn: Callable[[str], None]) -> Space:
         """The atlas's pose, sizes and grids."""
         plan = self.plan
-        frame = self._posed(frame, warn)
-        space = self.layout.space(frame, self.layout.size(frame, plan.knots), plan.resolution)
+        if plan.earlier is None:
+            frame = self._posed(frame, warn)
+            space = self.layout.space(frame, self.layout.size(frame, plan.knots), plan.resolution)
+        else:
+            means = [self._mean(frame, knot) for knot in plan.knots]
+            space = earlier_space(self.runner, plan, self.layout, frame, means, warn)
         return symmetric_space(space) if plan.recipe.template.symmetric else space
 
     def _posed(self, frame: Frame, warn: Callable[[str], None]) -> Frame:

@@ -19,6 +19,7 @@ from atlas.groupwise.survey import Summary, Surveyed, survey
 from atlas.io.cohort import Scan
 from atlas.io.scans import read_scan
 from atlas.pipeline.alignment import AffineGraph
+from atlas.pipeline.anchoring import anchored
 from atlas.pipeline.finishing import record_build
 from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.publish import publish
@@ -131,7 +132,7 @@ def _deform(
         state, history = _iterate(runner, plan, graph, graph.averaged(state), progress)
     if recipe.method != "groupwise":  # these have no growth of their own, but their release needs it
         state = graph.grown(state, cold, recipe.growth.method, warm=False)
-    return state, history
+    return anchored(runner, plan, graph, state, warn), history
 
 
 def _iterate(

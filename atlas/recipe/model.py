@@ -150,6 +150,8 @@ class Recipe(Section):
     """The groupwise method, or one of the baselines."""
     reference: Path | None = None
     """An image whose pose the atlas takes. Default: the scans' typical pose, set upright."""
+    space: Path | None = None
+    """An earlier release. The atlas takes its grid, and has the anatomy where that release has it."""
     select: dict[str, str | float | list[str | float]] = {}
     """Conditions that a row must meet, by column: a value, `"< 3"`, `"!= Q"`, `">= 28 and < 32"`, or a
     list of alternatives."""

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from atlas.analysis.model import Model
 from atlas.errors import Finding, InputError
 from atlas.execution.resources import available_memory
 from atlas.geometry.grid import Grid
@@ -18,6 +19,7 @@ from atlas.io.text import encoding_notes
 from atlas.pipeline.planning import footprint
 from atlas.pipeline.planning.ages import plan_ages
 from atlas.pipeline.planning.cohort import choose_drivers, recipe_cohort
+from atlas.pipeline.planning.space import adopt_space, check_geometry
 from atlas.recipe.model import Recipe
 from atlas.recipe.reading import load_recipe
 
@@ -38,6 +40,7 @@ class Plan:
     scan_grids: tuple[Grid, ...]  # of the first driver, in the cohort's order
     shape: tuple[int, ...]  # estimated: the voxels of the largest brain's bounding box
     disk: int  # estimated, in bytes
+    earlier: Model | None = None  # of the release that the recipe's `space` names
 
     @property
     def schedule(self) -> Schedule:
@@ -86,6 +89,9 @@ def _plan(recipe: Recipe, remote: bool, findings: list[Finding]) -> Plan | None:
     recipe, cohort = recipe_cohort(recipe, findings)
     drivers = choose_drivers(recipe, cohort, findings)
     has_ages = cohort.scans[0].age is not None
+    earlier = None
+    with _collecting(findings):
+        recipe, earlier = adopt_space(recipe, cohort, next(iter(drivers)), findings)
     with _collecting(findings):
         dated = tuple(scan for scan in cohort.scans if (scan.age is not None) == has_ages)
         kernel, knots, support = plan_ages(replace(cohort, scans=dated), recipe)
@@ -96,6 +102,7 @@ def _plan(recipe: Recipe, remote: bool, findings: list[Finding]) -> Plan | None:
     grids = tuple(files[scan.id, driver].grid for scan in cohort.scans if (scan.id, driver) in files)
     if not grids:
         return None
+    findings += check_geometry(recipe, earlier, grids)
     resolution = recipe.resolution or footprint.default_resolution(grids)
     shape, memory = _measure(files, driver, resolution, remote, findings)
     if any(finding.severity == "error" for finding in findings):
@@ -113,6 +120,7 @@ def _plan(recipe: Recipe, remote: bool, findings: list[Finding]) -> Plan | None:
         scan_grids=grids,
         shape=shape,
         disk=footprint.disk_space(shape, cohort, len(knots)),
+        earlier=earlier,
     )
 
 
