@@ -96,10 +96,16 @@ def kill(build: Build, seconds: float, after: str = "", ending: int = signal.SIG
     return process.wait()
 
 
+def workers(process: subprocess.Popen[str]) -> list[psutil.Process]:
+    """The command's workers, which are the only processes three generations below it."""
+    below = psutil.Process(process.pid).children(recursive=True)
+    return [member for member in below if [up.pid for up in member.parents()].index(process.pid) == 2]
+
+
 def kill_worker(build: Build) -> int:
     process = build.start()
     build.wait_for(process, "Round 1")
-    psutil.Process(process.pid).children()[0].children()[0].kill()
+    workers(process)[0].kill()
     return process.wait()
 
 

@@ -22,9 +22,10 @@ def build(
 ) -> None:
     """Build an atlas. The same command again resumes."""
     from atlas.cli.progress import show_progress
-    from atlas.execution.launcher import head_start
+    from atlas.execution.local import head_start
 
-    with nullcontext() if scheduler or workers == 1 else head_start(), show_progress() as progress:
+    loading = nullcontext() if scheduler or workers == 1 else head_start("atlas.pipeline.build")
+    with loading, show_progress() as progress:
         from atlas.commands.build import build as build_atlas
         from atlas.recipe.reading import parse_settings
 

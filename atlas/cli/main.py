@@ -15,7 +15,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from atlas.errors import InputError, RunError
-from atlas.execution.process import tune
+from atlas.execution.allocator import keep_freed_memory
 from atlas.version import __version__
 
 # Each is the function NAME in the module atlas.cli.NAME. `--help` lists them in this order.
@@ -105,7 +105,7 @@ def main() -> None:
     # Idle threads of OpenMP and OpenBLAS spin while the kernels work. Our matrices are too small for threads.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    tune()
+    keep_freed_memory()
     status = None
 
     @atexit.register  # registered before the libraries' handlers, it runs after them

@@ -1,26 +1,25 @@
-"""Opening a runner: the work folder's lock, and the choice of workers."""
+"""Opening a runner: the work folder, and the choice of workers."""
 
-import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import filelock
 
 from atlas.errors import InputError
+from atlas.execution import local, queues
 from atlas.execution.device import check_request, visible_gpus
-from atlas.execution.jobs import InProcess, Pool
-from atlas.execution.local_pool import LocalPool
+from atlas.execution.graph import Connection, run_on_cluster
+from atlas.execution.jobs import Executor, run_here
 from atlas.execution.progress import Progress
-from atlas.execution.queue_pool import QueuePool
-from atlas.execution.remote_pool import Needs, SchedulerPool
-from atlas.execution.resources import available_cores, available_memory, seats
+from atlas.execution.resources import available_cores, available_memory, plan_workers
 from atlas.execution.runner import Runner
-from atlas.execution.site import Site
+from atlas.execution.scheduler import join_scheduler
+from atlas.execution.settings import ClusterSettings
+from atlas.execution.site import mark_site
 from atlas.execution.store import Store
-from atlas.recipe.model import ClusterSettings
-from atlas.version import __version__
 
 
 @contextmanager
@@ -47,27 +46,37 @@ def open_runner(
     gpus = [] if scheduler or cluster.queue else visible_gpus(device)
     with ExitStack() as stack:
         store = Store(Path(store_folder or stack.enter_context(TemporaryDirectory())).absolute())
-        site = stack.enter_context(_occupy(store, progress))
-        needs = Needs(site, inputs, device, worker_memory)
-        pool: Pool
+        stack.enter_context(_occupy(store, progress))
+
+        def on_cluster(connect: Callable[[], Connection]) -> Executor:
+            """Connects when the first task is due, so a run with nothing to do submits no jobs."""
+            return partial(run_on_cluster, cache(connect), mark_site(store.folder, inputs), progress)
+
         if scheduler:
             if workers:
                 progress.note(
                     "--workers is ignored: with --scheduler, all of the cluster's workers are used."
                 )
-            pool = SchedulerPool(stack, needs, progress, scheduler, cluster.tls)
+            connection = join_scheduler(stack, scheduler, cluster.tls, progress)
+            execute = on_cluster(lambda: connection)
         elif cluster.queue:
-            cluster = cluster.model_copy(update={"jobs": workers or cluster.jobs})
-            pool = QueuePool(stack, needs, progress, cluster, store.work / "queue")
+            queues.check_queue(cluster)
+            cluster, logs = cluster.model_copy(update={"jobs": workers or cluster.jobs}), store.work / "queue"
+            execute = on_cluster(partial(queues.submit_jobs, stack, cluster, worker_memory, logs, progress))
         else:
-            places = seats(workers, worker_memory, gpus, cores=available_cores(), memory=available_memory())
-            pool = LocalPool(stack, site, progress, places) if places[1:] else InProcess(places[0].threads)
+            planned = plan_workers(
+                workers, worker_memory, gpus, cores=available_cores(), memory=available_memory()
+            )
             device = "cuda" if gpus else "cpu"
-        yield Runner(store, pool, device, progress)
+            if len(planned) == 1:
+                execute = partial(run_here, planned[0].threads)
+            else:
+                execute = on_cluster(partial(local.connect, stack, local.launch_nannies(stack), planned))
+        yield Runner(store, execute, device, progress)
 
 
 @contextmanager
-def _occupy(store: Store, progress: Progress) -> Iterator[Site]:
+def _occupy(store: Store, progress: Progress) -> Iterator[None]:
     """Hold the work folder. The system frees the lock when its holder dies."""
     try:
         store.folder.mkdir(parents=True, exist_ok=True)
@@ -82,11 +91,9 @@ def _occupy(store: Store, progress: Progress) -> Iterator[Site]:
         ) from None
     except NotImplementedError:
         progress.note(f"The file system of {store.work} has no locks: start no second run in this folder.")
-    marker = store.folder / f".run-{uuid.uuid4().hex}"
     try:
         store.remove_temporaries()
-        marker.touch()
-        yield Site(__version__, str(marker))
+        yield
     finally:
         store.remove_temporaries()
         lock.release()

@@ -2,15 +2,16 @@
 
 import socket
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from graphlib import TopologicalSorter
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
-from atlas.errors import RunError
+from atlas.errors import InputError, RunError
 from atlas.execution import device
-from atlas.execution.store import write_result
+from atlas.execution.store import DamagedResult, Stored, write_result
 from atlas.execution.tasks import InputFile
 
 
@@ -24,8 +25,27 @@ class Job:
     inputs: tuple[InputFile, ...]
     device: str
     target: Path | None  # where the result is stored; None sends it back instead
+    after: tuple[str, ...]  # the keys of the jobs that must end first
+    cost: float
 
     def run(self) -> Any:
+        """Return the function's result, or None once it is stored. An error says which job it came from."""
+        try:
+            return self._run()
+        except (InputError, DamagedResult):
+            raise
+        except MemoryError as error:
+            advice = "Use fewer --workers or a coarser resolution."
+            raise RunError(f"{self.name}: out of memory. {advice}") from error
+        except RunError as error:
+            raise RunError(f"{self.name}: {error}") from error
+        except Exception as error:
+            error.add_note(f"In the task: {self.name}")
+            raise
+
+    def _run(self) -> Any:
+        if self.target and Stored(self.target).is_intact():
+            return None  # dask repeats the jobs of a worker that it has lost, though their files remain
         self._check_inputs()
         with device.using(self.device):
             result = self.function(*self.args)
@@ -47,54 +67,17 @@ class Job:
                 )
 
 
-@dataclass(frozen=True)
-class Outcome:
-    ticket: str
-    value: Any = None
-    error: BaseException | None = None
+# The key and the value of each job, as it ends. Closing the generator drops the jobs that have not begun.
+Outcomes = Generator[tuple[str, Any], None, None]
+Executor = Callable[[Mapping[str, Job]], Outcomes]
 
 
-class Pool(Protocol):
-    """Somewhere to run jobs."""
-
-    @property
-    def workers(self) -> int: ...
-
-    @property
-    def capacity(self) -> int:
-        """How many jobs to hand over at a time."""
-
-    def submit(self, ticket: str, job: Job) -> None: ...
-
-    def wait(self) -> Outcome:
-        """The outcome of whichever submitted job ends next."""
-
-    def abandon(self) -> None:
-        """Forget the submitted jobs."""
-
-
-class InProcess:
-    """Runs each job in the caller's thread, when it is waited for."""
-
-    workers = capacity = 1
-
-    def __init__(self, threads: int) -> None:
-        self._threads = threads
-        self._waiting: list[tuple[str, Job]] = []
-
-    def submit(self, ticket: str, job: Job) -> None:
-        self._waiting.append((ticket, job))
-
-    def wait(self) -> Outcome:
-        ticket, job = self._waiting.pop(0)
-        try:
-            with _at_most(self._threads):
-                return Outcome(ticket, job.run())
-        except Exception as error:
-            return Outcome(ticket, error=error)
-
-    def abandon(self) -> None:
-        self._waiting.clear()
+def run_here(threads: int, jobs: Mapping[str, Job]) -> Outcomes:
+    """Run the jobs one by one in the caller's thread."""
+    for key in TopologicalSorter({key: job.after for key, job in jobs.items()}).static_order():
+        with _at_most(threads):
+            value = jobs[key].run()
+        yield key, value
 
 
 @contextmanager

@@ -10,20 +10,20 @@ import psutil
 
 
 @dataclass(frozen=True)
-class Seat:
-    """What one worker is given."""
+class LocalWorker:
+    """What one worker on this machine is given."""
 
     threads: int
     gpu: str | None = None  # its value of CUDA_VISIBLE_DEVICES
 
 
-def seats(
+def plan_workers(
     workers: int | None, worker_memory: int, gpus: Sequence[str], *, cores: int, memory: int
-) -> list[Seat]:
-    """One seat per worker: by default one per GPU, or else one per core, as far as memory allows."""
+) -> list[LocalWorker]:
+    """The workers to start: by default one per GPU, or else one per core, as far as memory allows."""
     count = workers or max(1, min(len(gpus) or cores, cores, memory // max(1, worker_memory)))
     threads = max(1, cores // count)
-    return [Seat(threads, gpus[index % len(gpus)] if gpus else None) for index in range(count)]
+    return [LocalWorker(threads, gpus[index % len(gpus)] if gpus else None) for index in range(count)]
 
 
 def available_cores(root: Path = Path("/")) -> int:

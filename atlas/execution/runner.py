@@ -1,12 +1,12 @@
 """Running tasks as `make` would: only those whose results are wanted and missing."""
 
-import heapq
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import closing
 from typing import Any
 
-from atlas.errors import InputError, RunError
-from atlas.execution.jobs import Job, Pool
+from atlas.errors import RunError
+from atlas.execution.jobs import Executor, Job
 from atlas.execution.progress import Progress
 from atlas.execution.store import DamagedResult, Store, Stored
 from atlas.execution.tasks import Task, upstream
@@ -17,15 +17,10 @@ MAX_REPAIRS = 3  # of one file; more means that the storage is at fault
 class Runner:
     """Made by `atlas.execution.cluster.open_runner`."""
 
-    def __init__(self, store: Store, pool: Pool, device: str, progress: Progress) -> None:
-        self._store, self._pool, self._device, self._progress = store, pool, device, progress
+    def __init__(self, store: Store, execute: Executor, device: str, progress: Progress) -> None:
+        self._store, self._executor, self._device, self._progress = store, execute, device, progress
         self._trusted: set[str] = set()  # keys whose files this run has written or read through
         self._repairs: Counter[str] = Counter()
-
-    @property
-    def workers(self) -> int:
-        """How many tasks can run at once. On a shared cluster this varies, so no key may depend on it."""
-        return self._pool.workers
 
     def has(self, task: Task) -> bool:
         """Whether the task's result is stored."""
@@ -71,43 +66,33 @@ class Runner:
         self._store.prune(keys, spare_kept=not final)
 
     def _execute(self, tasks: Sequence[Task], values: dict[str, Any], uncached: Collection[str]) -> None:
-        """Run each task once those among them that it needs have run. Ends early on finding damage."""
+        """Run the tasks, and add what they return to `values`. Ends early on finding a damaged result."""
         self._progress.expect(tasks)
-        queue = _Queue(tasks)
-        running: dict[str, Task] = {}
-        damaged: list[Stored] = []
+        by_key = {task.key: task for task in tasks}
+        jobs = {task.key: self._job(task, by_key, store=task.key not in uncached) for task in tasks}
         try:
-            while running or (queue and not damaged):
-                while queue and not damaged and len(running) < self._pool.capacity:
-                    task = queue.pop()
-                    running[task.key] = task
-                    self._pool.submit(task.key, self._job(task, store=task.key not in uncached))
-                outcome = self._pool.wait()
-                task = running.pop(outcome.ticket)
-                if isinstance(outcome.error, DamagedResult):
-                    damaged.append(self._culprit(task, outcome.error))
-                elif outcome.error:
-                    raise _explain(outcome.error, task)
-                else:
-                    values[task.key] = outcome.value
-                    self._trusted.add(task.key)
-                    queue.finish(task)
-                    self._progress.advance(task)
-        finally:
-            self._pool.abandon()
-        self._count_repairs({result.path: result for result in damaged}.values())
+            with closing(self._executor(jobs)) as outcomes:
+                for key, value in outcomes:
+                    values[key] = value
+                    self._trusted.add(key)
+                    self._progress.advance(by_key[key])
+        except DamagedResult as error:
+            needed = {self._store.result(earlier).path for task in tasks for earlier in task.dependencies}
+            if error.args[0] not in needed:  # it is not one that this runner can make again
+                raise
+            self._count_repairs([Stored(error.args[0])])
 
-    def _job(self, task: Task, *, store: bool) -> Job:
-        target = self._store.result(task).path if store else None
-        arguments = task.arguments(self._store.result)
-        return Job(str(task), task.function, arguments, task.inputs, self._device, target)
-
-    def _culprit(self, task: Task, error: DamagedResult) -> Stored:
-        """The damaged result, if it is one that this runner can make again."""
-        for result in map(self._store.result, task.dependencies):
-            if result.path == error.args[0]:
-                return result
-        raise error
+    def _job(self, task: Task, missing: Collection[str], *, store: bool) -> Job:
+        return Job(
+            name=str(task),
+            function=task.function,
+            args=task.arguments(self._store.result),
+            inputs=task.inputs,
+            device=self._device,
+            target=self._store.result(task).path if store else None,
+            after=tuple(earlier.key for earlier in task.dependencies if earlier.key in missing),
+            cost=task.cost,
+        )
 
     def _count_repairs(self, damaged: Iterable[Stored]) -> None:
         for result in damaged:
@@ -116,45 +101,3 @@ class Runner:
                 raise RunError(f"The work file {result.path} is lost each time it is made. Check the disk.")
             self._progress.note(f"The work file {result.path.name} is missing or damaged: redoing it.")
             result.path.unlink(missing_ok=True)
-
-
-class _Queue:
-    """Hands out the tasks whose dependencies have finished, dearest first."""
-
-    def __init__(self, tasks: Sequence[Task]) -> None:
-        self._rank = {task.key: rank for rank, task in enumerate(tasks)}
-        self._needs: Counter[str] = Counter()
-        self._dependents: defaultdict[str, list[Task]] = defaultdict(list)
-        self._ready: list[tuple[float, int, Task]] = []
-        for task in tasks:
-            for dependency in task.dependencies:
-                if dependency.key in self._rank:
-                    self._needs[task.key] += 1
-                    self._dependents[dependency.key].append(task)
-            self._offer(task)
-
-    def __bool__(self) -> bool:
-        return bool(self._ready)
-
-    def pop(self) -> Task:
-        return heapq.heappop(self._ready)[-1]
-
-    def finish(self, task: Task) -> None:
-        for dependent in self._dependents[task.key]:
-            self._needs[dependent.key] -= 1
-            self._offer(dependent)
-
-    def _offer(self, task: Task) -> None:
-        if not self._needs[task.key]:
-            heapq.heappush(self._ready, (-task.cost, self._rank[task.key], task))
-
-
-def _explain(error: BaseException, task: Task) -> BaseException:
-    """The error, saying which task it came from."""
-    if isinstance(error, MemoryError):
-        return RunError(f"{task}: out of memory. Use fewer --workers or a coarser resolution.")
-    if isinstance(error, RunError):
-        return RunError(f"{task}: {error}")
-    if not isinstance(error, InputError):
-        error.add_note(f"In the task: {task}")
-    return error

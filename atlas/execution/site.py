@@ -1,12 +1,15 @@
-"""What a worker must share with the run: the version of atlas, and the work folder.
+"""What a worker must share with the run: the version of atlas, the work folder and the input files.
 
 A worker of another version must still be able to say so. Hence the plain arguments, which must not change.
 """
 
+import functools
+import json
 import os
 import pickle
 import socket
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,11 +19,18 @@ from atlas.version import __version__
 
 class Site(NamedTuple):
     version: str
-    marker: str  # a file in the work folder with a name unique to this run
+    marker: str  # a file in the work folder, with a name unique to this run, that lists the input files
 
 
+def mark_site(folder: Path, inputs: Sequence[Path]) -> Site:
+    marker = folder / f".run-{uuid.uuid4().hex}"
+    marker.write_text(json.dumps([str(Path(path).absolute()) for path in inputs]))
+    return Site(__version__, str(marker))
+
+
+@functools.cache
 def check_site(version: str, marker: str) -> None:
-    """Run on a worker."""
+    """Raise InputError if this worker cannot serve the run."""
     worker, folder = f"The worker on {socket.gethostname()}", Path(marker).parent
     if version != __version__:
         raise InputError(
@@ -30,14 +40,10 @@ def check_site(version: str, marker: str) -> None:
         raise InputError(f"{worker} cannot see {folder}. Put --out on a file system that all workers share.")
     if not os.access(folder, os.W_OK):
         raise InputError(f"{worker} may not write to {folder}. Run the workers as the folder's owner.")
-
-
-def check_inputs(paths: list[str]) -> None:
-    """Run on a worker."""
-    if unseen := [path for path in paths if not os.access(path, os.R_OK)]:
+    if unseen := [path for path in json.loads(Path(marker).read_text()) if not os.access(path, os.R_OK)]:
         others = f" and {len(unseen) - 1} more input files" if len(unseen) > 1 else ""
         raise InputError(
-            f"The worker on {socket.gethostname()} cannot read {unseen[0]}{others}. "
+            f"{worker} cannot read {unseen[0]}{others}. "
             "Workers must find the input under the same paths as this machine."
         )
 

@@ -3,19 +3,17 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
+from atlas.execution.settings import ClusterSettings
 from atlas.groupwise.schedule import Schedule
+from atlas.section import Section
 
 FORMAT_VERSION = 1
 
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Weight = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Normalisation = Literal["scale", "zscore", "none"]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
 
 
 class KernelSettings(Section):
@@ -82,40 +80,6 @@ class ReleaseSettings(Section):
     """A sentence about the population."""
     references: list[str] = []
     """Papers and data sets to credit."""
-
-
-class TlsSettings(Section):
-    ca: Path
-    """The certificate of the authority that signed the cluster's certificates."""
-    certificate: Path
-    """This user's certificate, signed by that authority."""
-    key: Path | None = None
-    """The certificate's private key, if it is not in the same file."""
-
-
-class ClusterSettings(Section):
-    """Where a build runs. Nothing here changes its result, so it can resume with other values."""
-
-    queue: Literal["slurm", "pbs"] | None = None
-    """Start workers as jobs of this queueing system. Default: run on this machine."""
-    jobs: Annotated[int, Field(ge=1)] = 8
-    """How many jobs to keep going, each with one worker. `--workers` overrides it."""
-    host: str | None = None
-    """This machine's name or address as the compute nodes see it. Needed with `queue`."""
-    partition: str | None = None
-    """The partition or queue to submit to."""
-    account: str | None = None
-    """The account to charge."""
-    walltime: Annotated[str, Field(pattern=r"^\d+:[0-5]\d:[0-5]\d$")] = "04:00:00"
-    """Each job's time limit, as hours:minutes:seconds. A job that ends is replaced."""
-    memory: Positive | None = None
-    """Each job's memory in GiB. Default: the plan's estimate, with a margin."""
-    directives: list[str] = []
-    """More lines for the job script's header, such as `--gres=gpu:1`."""
-    prologue: list[str] = []
-    """Shell commands to run before the worker starts, such as `module load cuda`."""
-    tls: TlsSettings | None = None
-    """Encrypt and authenticate the connections of `--scheduler` or `queue`."""
 
 
 class LabelSettings(Section):

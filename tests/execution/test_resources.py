@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from atlas.execution.resources import Seat, available_cores, available_memory, seats
+from atlas.execution.resources import LocalWorker, available_cores, available_memory, plan_workers
 
 GIB = 2**30
 
@@ -12,16 +12,16 @@ GIB = 2**30
 @pytest.mark.parametrize(
     ("workers", "gpus", "memory", "expected"),
     [
-        (None, [], 64, [Seat(1)] * 8),
-        (None, [], 9, [Seat(2)] * 4),
-        (None, [], 1, [Seat(8)]),
-        (12, [], 1, [Seat(1)] * 12),
-        (None, ["2", "5"], 64, [Seat(4, "2"), Seat(4, "5")]),
-        (3, ["2", "5"], 64, [Seat(2, "2"), Seat(2, "5"), Seat(2, "2")]),
+        (None, [], 64, [LocalWorker(1)] * 8),
+        (None, [], 9, [LocalWorker(2)] * 4),
+        (None, [], 1, [LocalWorker(8)]),
+        (12, [], 1, [LocalWorker(1)] * 12),
+        (None, ["2", "5"], 64, [LocalWorker(4, "2"), LocalWorker(4, "5")]),
+        (3, ["2", "5"], 64, [LocalWorker(2, "2"), LocalWorker(2, "5"), LocalWorker(2, "2")]),
     ],
 )
 def test_workers_follow_cores_memory_and_gpus(workers, gpus, memory, expected):
-    assert seats(workers, 2 * GIB, gpus, cores=8, memory=memory * GIB) == expected
+    assert plan_workers(workers, 2 * GIB, gpus, cores=8, memory=memory * GIB) == expected
 
 
 MACHINES = {

@@ -2,11 +2,11 @@ import os
 import subprocess
 
 import pytest
-from tests.workflow import toy_tasks as toy
 
 from atlas.errors import InputError, RunError
 from atlas.execution.cluster import open_runner
 from atlas.execution.tasks import InputFile, Task
+from tests.execution import toy_tasks as toy
 from tests.execution.processes import python
 from tests.execution.toy_tasks import Recorder, add, rounds
 
@@ -33,11 +33,6 @@ def test_only_what_is_missing_runs(tmp_path):
     assert compute(tmp_path, rounds(2)[-1])[1] == []
     (mean,), done = compute(tmp_path, rounds(3)[-1])
     assert (mean["value"][0], len(done)) == (39, 4)
-
-
-def test_dear_tasks_go_first(tmp_path):
-    _, done = compute(tmp_path, *(Task(add, cost, cost=cost) for cost in (1, 3, 2)))
-    assert [task.cost for task in done] == [3, 2, 1]
 
 
 @pytest.mark.parametrize("damage", DAMAGE)

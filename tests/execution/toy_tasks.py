@@ -39,6 +39,19 @@ def add_later(number, term, _other):
     return add(number, term)
 
 
+def sign(log, number):
+    with log.open("a") as file:
+        file.write(f"{number}\n")
+    time.sleep(0.05)
+    return {}
+
+
+def scheduler_address():
+    from distributed import get_worker
+
+    return get_worker().scheduler.address
+
+
 def refuse():
     raise InputError("first problem", "second problem")
 

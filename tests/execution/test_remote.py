@@ -14,11 +14,11 @@ import pytest
 
 import atlas
 from atlas.errors import InputError, RunError
-from atlas.execution import queue_pool, remote_pool
+from atlas.execution import scheduler as schedulers
 from atlas.execution.cluster import open_runner
+from atlas.execution.settings import ClusterSettings, TlsSettings
 from atlas.execution.site import check_site
 from atlas.execution.tasks import Task
-from atlas.recipe.model import ClusterSettings, TlsSettings
 from tests.execution.processes import CHECKOUT, is_alive, listening
 from tests.execution.real_cluster import dask_scheduler, dask_worker
 from tests.execution.toy_tasks import Recorder, add, meeting, rounds, wait_until
@@ -71,9 +71,9 @@ def test_what_a_worker_lacks_is_said_before_any_task(scheduler, tmp_path):
     with dask_worker(scheduler):
         compute(tmp_path, [Task(add, 1)], scheduler=scheduler, inputs=[Path(__file__)])
         with pytest.raises(InputError, match=f"cannot read {private}"):
-            compute(tmp_path, [], scheduler=scheduler, inputs=[Path(__file__), private])
+            compute(tmp_path, [Task(add, 2)], scheduler=scheduler, inputs=[Path(__file__), private])
         with pytest.raises(InputError, match="CUDA was asked for"):
-            compute(tmp_path, [], scheduler=scheduler, device="cuda")
+            compute(tmp_path, [Task(add, 2)], scheduler=scheduler, device="cuda")
 
 
 @pytest.mark.slow
@@ -108,7 +108,7 @@ def test_a_lost_scheduler_ends_the_run(tmp_path):
 
 
 def test_a_wrong_address_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(remote_pool, "CONNECT_TIMEOUT", 0.2)
+    monkeypatch.setattr(schedulers, "CONNECT_TIMEOUT", 0.2)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
         port = closed.getsockname()[1]
@@ -134,7 +134,7 @@ def test_a_cluster_with_tls_needs_the_certificate(tmp_path, monkeypatch):
     with dask_scheduler(tmp_path, *flags) as (address, _), dask_worker(address, *flags):
         assert address.startswith("tls://")
         assert compute(tmp_path, [Task(add, 4)], scheduler=address, cluster=cluster)[0]["value"][0] == 4
-        monkeypatch.setattr(remote_pool, "CONNECT_TIMEOUT", 1)
+        monkeypatch.setattr(schedulers, "CONNECT_TIMEOUT", 1)
         with pytest.raises(InputError, match=r"cluster\.tls"):
             compute(tmp_path, [], scheduler=address)
 
@@ -192,7 +192,7 @@ def test_a_queue_that_cannot_work_is_refused_at_once(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_jobs_are_started_replaced_and_cancelled(tmp_path, commands, monkeypatch):
     """The queue is a stand-in that runs the real job script on this machine."""
-    monkeypatch.setattr(queue_pool, "GRACE", 0.1)
+    monkeypatch.setitem(schedulers.CONFIG, "distributed.deploy.lost-worker-timeout", "100ms")
     commands(
         "sbatch", f'setsid bash -c "$(cat "$1")" >> {tmp_path}/log 2>&1 &\necho $! | tee -a {tmp_path}/jobs'
     )

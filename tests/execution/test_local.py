@@ -6,12 +6,12 @@ import subprocess
 
 import psutil
 import pytest
-from tests.workflow import toy_tasks as toy
 
 from atlas.errors import InputError, RunError
 from atlas.execution import cluster
 from atlas.execution.cluster import open_runner
 from atlas.execution.tasks import Task
+from tests.execution import toy_tasks as toy
 from tests.execution.processes import descendants, is_alive, listening, python
 from tests.execution.toy_tasks import add, meeting, rounds, wait_until
 
@@ -22,7 +22,7 @@ def runner():
     with open_runner(None, workers=2, device="cpu") as runner:
         yield runner
         started = set(descendants(os.getpid())) - before
-    assert not any(process.is_running() for process in started)  # not even as zombies
+    wait_until(lambda: not any(map(is_alive, started)), 5)
 
 
 def test_a_graph_gives_the_right_result(runner):
@@ -38,9 +38,16 @@ def test_tasks_run_side_by_side_and_nothing_listens_beyond_loopback(runner, tmp_
 def test_a_client_without_the_runs_certificate_is_turned_away(runner):
     from distributed import Client
 
-    address = runner._pool.client.scheduler.address.replace("tls://", "tcp://")
+    (address,) = runner.run([Task(toy.scheduler_address)])
     with pytest.raises(OSError):
-        Client(address, timeout=0.5, set_as_default=False)
+        Client(address.replace("tls://", "tcp://"), timeout=0.5, set_as_default=False)
+
+
+def test_costly_tasks_go_first(runner, tmp_path):
+    log, costs = tmp_path / "log", [3, 9, 1, 12, 7, 2, 11, 5, 4, 10, 6, 8]
+    runner.compute(Task(toy.sign, log, cost, cost=cost) for cost in costs)
+    order = list(map(int, log.read_text().split()))
+    assert sorted(order) == sorted(costs) and 12 in order[:2] and 1 in order[-2:]
 
 
 def test_errors_arrive_whole_and_the_runner_carries_on(runner):
@@ -67,11 +74,13 @@ def test_a_scan_that_keeps_killing_workers_is_named(runner):
 
 
 @pytest.mark.slow
-def test_a_dead_supervisor_is_replaced(runner, tmp_path):
-    worker = psutil.Process(runner.compute(meeting(tmp_path / "before", 1))[0]["pid"])
-    worker.parent().kill()
-    wait_until(lambda: not is_alive(worker), 5)
-    assert len({result["pid"] for result in runner.compute(meeting(tmp_path / "after", 2))}) == 2
+def test_the_run_ends_if_the_nannies_are_killed(tmp_path):
+    with open_runner(None, workers=2, device="cpu") as runner:
+        worker = psutil.Process(runner.compute(meeting(tmp_path / "before", 1))[0]["pid"])
+        worker.parent().parent().kill()
+        wait_until(lambda: not is_alive(worker), 5)
+        with pytest.raises(RunError, match="same command resumes"):
+            runner.compute(meeting(tmp_path / "after", 2))
 
 
 @pytest.mark.slow
@@ -96,7 +105,7 @@ def test_a_script_needs_no_main_guard_and_its_workers_die_with_it(tmp_path, endi
     with python(script, cwd=tmp_path, stderr=subprocess.DEVNULL) as process:
         wait_until(lambda: len(list(room.glob("*"))) == 2)
         family = descendants(process.pid)
-        assert len(family) == 3
+        assert {path.name for path in room.iterdir()} < {str(member.pid) for member in family}
         process.send_signal(ending)
         process.wait(10)
         wait_until(lambda: not any(map(is_alive, family)), 5)

@@ -1,0 +1,103 @@
+"""Jobs as a dask graph. dask orders them, places them, and repeats those of a worker that dies."""
+
+import operator
+import pickle
+import queue
+import uuid
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, cast
+
+from atlas.errors import InputError, RunError
+from atlas.execution.jobs import Job, Outcomes
+from atlas.execution.progress import Progress
+from atlas.execution.site import Site, seal
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+_WATCH_INTERVAL = 1.0  # seconds
+
+
+@dataclass(frozen=True)
+class Connection:
+    """A cluster that is ready for jobs."""
+
+    client: "Client"
+    watch: Callable[[], None]  # called while no job ends: says why there are no workers, or raises
+
+
+def run_on_cluster(
+    connect: Callable[[], Connection], site: Site, progress: Progress, jobs: Mapping[str, Job]
+) -> Outcomes:
+    """Run the jobs. If one keeps killing its worker, run only that one: the caller asks again for the rest.
+
+    dask gives up on a job after a few deaths, even if they came from its neighbours or the memory that they
+    took. So a job is blamed only once it has also failed alone.
+    """
+    from distributed import KilledWorker
+
+    try:
+        yield from _run_graph(connect(), site, jobs)
+    except KilledWorker as error:
+        _, key = cast(tuple[str, str], error.task)
+        if len(jobs) == 1:
+            advice = "Its input may be corrupt, or need more memory than a worker has."
+            raise RunError(f"{jobs[key].name}: this task keeps killing its worker. {advice}") from None
+        progress.note(f"{jobs[key].name}: its worker died. Trying again alone.")
+        yield from run_on_cluster(connect, site, progress, {key: replace(jobs[key], after=())})
+    except ImportError as error:
+        raise InputError(f"A worker cannot import atlas ({error}). Install it there.") from error
+
+
+def _run_graph(connection: Connection, site: Site, jobs: Mapping[str, Job]) -> Outcomes:
+    running = _submit(connection.client, site, jobs)
+    ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
+    for future in running:
+        future.add_done_callback(ended.put)
+    try:
+        while running:
+            future = _next_ended(connection, ended)
+            key = running.pop(future)
+            # Fetching costs a round trip to the worker, and a stored result has nothing to fetch.
+            value = None if jobs[key].target and future.status == "finished" else future.result()
+            future.release()
+            yield key, value
+    finally:
+        for future in running:
+            future.release()
+
+
+def _submit(client: "Client", site: Site, jobs: Mapping[str, Job]) -> dict["Future", str]:
+    """Hand over the graph, and return the key of each future's job. Costly jobs get priority."""
+    import dask
+
+    group = f"atlas-{uuid.uuid4().hex}"  # fresh, so that dask remembers no earlier success or failure
+    graph: dict[Any, Any] = {}
+    for key, job in jobs.items():
+        # Results pass through files, so the earlier jobs are only waited for.
+        call = (operator.getitem, [seal(site, job.run), *((group, earlier) for earlier in job.after)], 0)
+        graph[group, key] = (pickle.loads, call)
+    costs = {(group, key): job.cost for key, job in jobs.items()}
+    with dask.annotate(priority=costs.get), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # its size follows the cohort's
+        return dict(zip(client.get(graph, list(graph), sync=False), jobs, strict=True))
+
+
+def _next_ended(connection: Connection, ended: "queue.SimpleQueue[Future]") -> "Future":
+    from distributed.comm import CommClosedError
+
+    while connection.client.status == "running":
+        try:
+            future = ended.get(timeout=_WATCH_INTERVAL)
+        except queue.Empty:
+            try:
+                connection.watch()
+            except CommClosedError:
+                break
+        else:
+            if future.cancelled():
+                break
+            return future
+    raise RunError("The connection to the dask scheduler was lost. The same command resumes the run.")

@@ -1,0 +1,29 @@
+"""Each test has a process of its own, as the settings last."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from atlas.execution.allocator import allocator_environment
+
+FAULTS = """
+import resource
+def faults():
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    b"x" * 50_000_000
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+print(faults(), faults())
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="glibc's setting")
+@pytest.mark.parametrize(
+    ("code", "environment"),
+    [("from atlas.execution.allocator import *; keep_freed_memory()", {}), ("", allocator_environment())],
+)
+def test_freed_memory_is_reused(code, environment):
+    output = subprocess.check_output([sys.executable, "-c", code + FAULTS], env=os.environ | environment)
+    first, second = map(int, output.split())
+    assert second < first / 10
