@@ -1,29 +1,26 @@
-"""How the CPU kernels are compiled, and loaded from numba's cache."""
+"""How the CPU kernels are compiled and cached."""
 
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
 
 njit: Any = numba.njit  # typed loosely: it changes what a function takes
-inline = njit(fastmath=True, error_model="numpy", forceinline=True, _nrt=False)
+inline = njit(fastmath=True, error_model="numpy", forceinline=True)
 
-
-class _QuickCache(FunctionCache):
-    """Loads machine code without first preparing numba to compile, which takes a third of a second."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            rtsys.initialize(target_context)
-            return self._load_overload(sig, target_context)
-        except (AttributeError, TypeError, OSError):  # those names are not public, and may change
-            return super().load_overload(sig, target_context)
+# Of every file that a kernel may inline from.
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
 
 
 def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, once per installation."""
-    compiled = njit(nogil=True, fastmath=True, error_model="numpy")(function)
-    compiled._cache = _QuickCache(function)
-    return compiled
+    """Compile on first use: once per installation, or once per process if numba has nowhere to write."""
+    # numba notices a change to the kernel's own file only. It names its cache files after the function.
+    function.__qualname__ += f"_{_DIGEST}"
+    options = {"nogil": True, "fastmath": True, "error_model": "numpy"}
+    try:
+        return njit(cache=True, **options)(function)
+    except RuntimeError:
+        return njit(**options)(function)

@@ -1,8 +1,7 @@
 """Short vectors for numba, so that a kernel can say "eight voxels at a time" in ordinary arithmetic.
 
 LLVM lowers them to whatever the processor has. Loads and stores take a contiguous array of any
-shape and a flat index, and check no bounds. Numba's cache does not notice edits to this file:
-delete `__pycache__` beside it afterwards.
+shape and a flat index, and check no bounds.
 """
 
 import operator
@@ -11,7 +10,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
 from numba.extending import models, overload, register_model
 
 from atlas.ops.cpu.compiling import inline
@@ -122,8 +120,8 @@ def vector(_: Any, values: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         result = ir.Constant(ir.VectorType(_F32, len(values)), None)
-        for n, value in enumerate(cgutils.unpack_tuple(builder, arguments[0])):
-            scalar = context.cast(builder, value, values[n], types.float32)
+        for n, kind in enumerate(values):
+            scalar = context.cast(builder, builder.extract_value(arguments[0], n), kind, types.float32)
             result = builder.insert_element(result, scalar, _I32(n))
         return result
 
