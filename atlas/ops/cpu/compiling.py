@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from pathlib import Path
+from importlib import resources
 from typing import Any
 
 import numba
@@ -11,8 +11,8 @@ njit: Any = numba.njit  # typed loosely: it changes what a function takes
 inline = njit(fastmath=True, error_model="numpy", forceinline=True)
 
 # Of every file that a kernel may inline from.
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
+_SOURCES = sorted(file.read_bytes() for file in resources.files(__package__).iterdir() if file.is_file())
+_DIGEST = hashlib.sha256(b"".join(_SOURCES)).hexdigest()[:12]
 
 
 def kernel(function: Callable[..., Any]) -> Any:
