@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from atlas.errors import InputError
-from atlas.version import __version__
+from atlas.version import __version__, code_digest
 
 
 class Site(NamedTuple):
@@ -22,19 +22,24 @@ class Site(NamedTuple):
     marker: str  # a file in the work folder, with a name unique to this run, that lists the input files
 
 
+def exact_version() -> str:
+    """The version and a digest of the code, because results are stored under keys that follow the code."""
+    return f"{__version__}+{code_digest()[:8]}"
+
+
 def mark_site(folder: Path, inputs: Sequence[Path]) -> Site:
     marker = folder / f".run-{uuid.uuid4().hex}"
     marker.write_text(json.dumps([str(Path(path).absolute()) for path in inputs]))
-    return Site(__version__, str(marker))
+    return Site(exact_version(), str(marker))
 
 
 @functools.cache
 def check_site(version: str, marker: str) -> None:
     """Raise InputError if this worker cannot serve the run."""
     worker, folder = f"The worker on {socket.gethostname()}", Path(marker).parent
-    if version != __version__:
+    if version != exact_version():
         raise InputError(
-            f"{worker} runs atlas {__version__}, but this is {version}. Install the same in both."
+            f"{worker} runs atlas {exact_version()}, but this is {version}. Install the same in both."
         )
     if not is_visible(Path(marker)):
         raise InputError(f"{worker} cannot see {folder}. Put --out on a file system that all workers share.")

@@ -17,7 +17,7 @@ from atlas.errors import InputError, RunError
 from atlas.execution import scheduler as schedulers
 from atlas.execution.cluster import open_runner
 from atlas.execution.settings import ClusterSettings, TlsSettings
-from atlas.execution.site import check_site
+from atlas.execution.site import check_site, exact_version
 from atlas.execution.tasks import Task
 from tests.execution.processes import CHECKOUT, is_alive, listening
 from tests.execution.real_cluster import dask_scheduler, dask_worker
@@ -52,14 +52,14 @@ def test_workers_join_and_leave_mid_run(scheduler, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_worker_of_another_version_is_refused(scheduler, tmp_path):
+def test_a_worker_with_other_code_is_refused(scheduler, tmp_path):
     other = shutil.copytree(
         Path(atlas.__file__).parent, tmp_path / "atlas", ignore=shutil.ignore_patterns("__py*")
     )
-    (other / "version.py").write_text('__version__ = "0.0.1"')
+    (other / "newer.py").touch()
     with (
         dask_worker(scheduler, cwd=tmp_path, path=[tmp_path]),
-        pytest.raises(InputError, match=r"runs atlas 0\.0\.1"),
+        pytest.raises(InputError, match="Install the same"),
     ):
         compute(tmp_path / "work", [Task(add, 1)], scheduler=scheduler)
 
@@ -89,7 +89,7 @@ def test_workers_need_atlas_but_the_scheduler_does_not(tmp_path):
 
 def test_a_worker_must_see_this_runs_own_marker(tmp_path):
     with pytest.raises(InputError, match=f"cannot see {tmp_path}"):  # it has a folder of the same name
-        check_site(atlas.__version__, str(tmp_path / ".run-1"))
+        check_site(exact_version(), str(tmp_path / ".run-1"))
 
 
 @pytest.mark.slow
