@@ -5,7 +5,7 @@ import functools
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
@@ -75,7 +75,8 @@ def using(request: str) -> Iterator[None]:
     """Make the requested device current, and explain it if its memory runs out."""
     token = _current.set(choose(request))
     try:
-        yield
+        with _precision():
+            yield
     except RuntimeError as error:
         if "DefaultCPUAllocator" in str(error):
             raise MemoryError from error
@@ -86,3 +87,11 @@ def using(request: str) -> Iterator[None]:
         ) from error
     finally:
         _current.reset(token)
+
+
+def _precision() -> AbstractContextManager[None]:
+    if _current.get() == "cpu":
+        return nullcontext()
+    from atlas.ops.precision import full_float32
+
+    return full_float32()

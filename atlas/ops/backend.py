@@ -1,9 +1,11 @@
 """Which of an operation's two implementations runs."""
 
 import os
+from functools import lru_cache
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 
@@ -16,6 +18,18 @@ def use_kernels(tensor: Tensor) -> bool:
 def array(tensor: Tensor) -> np.ndarray:
     """A CPU tensor's own memory if it is contiguous, otherwise a contiguous copy."""
     return tensor.detach().contiguous().numpy()
+
+
+def constant(values: ArrayLike, like: Tensor) -> Tensor:
+    """A few numbers with the type and device of `like`, copied to it only once. Never write to the result."""
+    numbers = np.asarray(values, np.float64)
+    return _constant(numbers.tobytes(), numbers.shape, like.dtype, like.device)
+
+
+@lru_cache(512)
+def _constant(content: bytes, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    with torch.inference_mode(False):
+        return torch.tensor(np.frombuffer(content).reshape(shape), dtype=dtype, device=device)
 
 
 def needs_gradient(*tensors: Tensor) -> bool:

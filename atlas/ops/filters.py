@@ -25,6 +25,16 @@ class Band:
         self.weights = np.take_along_axis(matrix, self.starts[:, None] + np.arange(taps), 1).astype(
             np.float32
         )
+        self._taps: dict[tuple[torch.dtype, torch.device], list[tuple[Tensor, Tensor]]] = {}
+
+    def taps(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
+        """For each place in the runs, every row's input and weight. They stay on the device of `like`."""
+        key = like.dtype, like.device
+        if key not in self._taps:
+            columns = self.starts + np.arange(self.weights.shape[1])[:, None]
+            weights = like.new_tensor(self.matrix[np.arange(len(self.starts)), columns])
+            self._taps[key] = list(zip(torch.tensor(columns, device=like.device), weights, strict=True))
+        return self._taps[key]
 
     @cached_property
     def regular(self) -> tuple[int, int]:
@@ -41,9 +51,9 @@ class Band:
 
 def along(volume: Tensor, band: Band, axis: int) -> Tensor:
     """`band` applied along one axis. Differentiable."""
-    if not use_kernels(volume):
-        return torch.tensordot(volume.new_tensor(band.matrix), volume, ([1], [axis])).movedim(0, axis)
-    return _Along.apply(volume, band, axis) if needs_gradient(volume) else _along_cpu(volume, band, axis)
+    if needs_gradient(volume):
+        return _Along.apply(volume, band, axis)
+    return _along_cpu(volume, band, axis) if use_kernels(volume) else _along_torch(volume, band, axis)
 
 
 def separable(volume: Tensor, bands: Sequence[Band]) -> Tensor:
@@ -110,15 +120,24 @@ def _along_cpu(volume: Tensor, band: Band, axis: int) -> Tensor:
     return torch.from_numpy(out.reshape(*before, -1, *after))
 
 
+def _along_torch(volume: Tensor, band: Band, axis: int) -> Tensor:
+    shape = (-1,) + (1,) * (volume.ndim - 1 - axis)
+    (inputs, weights), *others = band.taps(volume)
+    total = volume.index_select(axis, inputs).mul_(weights.view(shape))
+    for inputs, weights in others:
+        total.addcmul_(volume.index_select(axis, inputs), weights.view(shape))
+    return total
+
+
 class _Along(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, volume: Tensor, band: Band, axis: int) -> Tensor:
         ctx.band, ctx.axis = band, axis
-        return _along_cpu(volume, band, axis)
+        return along(volume, band, axis)
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, None, None]:
-        return _along_cpu(seed, ctx.band.adjoint, ctx.axis), None, None
+        return along(seed, ctx.band.adjoint, ctx.axis), None, None
 
 
 def _averaging(length: int, factor: int, profile: Callable[[np.ndarray], np.ndarray]) -> Band:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from atlas.ops.backend import array, needs_gradient, use_kernels
+from atlas.ops.backend import array, constant, needs_gradient, use_kernels
 from atlas.ops.cpu import sampling as cpu
 
 
@@ -54,7 +54,7 @@ def nearest(volume: Tensor, points: Tensor) -> Tensor:
         cpu.nearest(array(volume), array(points).reshape(-1, 3), out.numpy().ravel())
         return out
     index = (points + 0.5).floor().long()
-    held = index.clamp(min=0).minimum(index.new_tensor(volume.shape) - 1)
+    held = index.clamp(min=0).minimum(constant(volume.shape, index) - 1)
     return volume[held.unbind(-1)] * (index == held).all(-1)
 
 
@@ -68,7 +68,7 @@ def inside(points: Tensor, shape: tuple[int, ...], corner: np.ndarray | float = 
         )
         return out
     return (
-        ((points >= points.new_tensor(low)) & (points < points.new_tensor(low + shape[:3])))
+        ((points >= constant(low, points)) & (points < constant(low + shape[:3], points)))
         .all(-1)
         .to(points.dtype)
     )
@@ -106,7 +106,8 @@ def transform_points(matrix: np.ndarray, points: Tensor) -> Tensor:
             np.ascontiguousarray(matrix), array(points).reshape(-1, 3), out.numpy().reshape(-1, 3)
         )
         return out
-    return points @ points.new_tensor(matrix[:3, :3].T) + points.new_tensor(matrix[:3, 3])
+    x, y, z, shift = constant(matrix[:3].T, points)  # a GPU may round a matrix product to three digits
+    return shift.addcmul(points[..., :1], x).addcmul(points[..., 1:2], y).addcmul(points[..., 2:], z)
 
 
 def transform_vectors(matrix: np.ndarray, vectors: Tensor) -> Tensor:
@@ -159,7 +160,7 @@ class _Linear(torch.autograd.Function):
 
 
 def _linear_torch(volume: Tensor, points: Tensor) -> Tensor:
-    normalised = (points * points.new_tensor([2 / (n - 1) for n in volume.shape[:3]]) - 1).flip(-1)
+    normalised = (points * constant([2 / (n - 1) for n in volume.shape[:3]], points) - 1).flip(-1)
     values = functional.grid_sample(
         volume.movedim(3, 0)[None], normalised[None, None, None], padding_mode="border", align_corners=True
     )
@@ -167,7 +168,7 @@ def _linear_torch(volume: Tensor, points: Tensor) -> Tensor:
 
 
 def _cubic_torch(padded: Tensor, points: Tensor) -> Tensor:
-    last = points.new_tensor(padded.shape) - 3
+    last = constant(padded.shape, points) - 3
     inside = points.clamp(min=0).minimum(last)
     cell = inside.floor().minimum(last - 1)
     t, (i, j, k) = inside - cell, cell.long().unbind(-1)

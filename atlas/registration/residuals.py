@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from atlas.ops import filters
+from atlas.ops.backend import constant
 from atlas.registration.similarity import SIMILARITIES
 
 CONTRAST_SIGMA = 2.0  # voxels
@@ -49,7 +50,7 @@ def residuals(a: Tensor, b: Tensor, weight: Tensor, similarity: str) -> tuple[Te
 
 def _cosine_transform(volume: Tensor) -> Tensor:
     for length in volume.shape:  # each pass moves the first axis to the end
-        volume = torch.tensordot(volume, volume.new_tensor(_cosines(length)), ([0], [0]))
+        volume = torch.tensordot(volume, constant(_cosines(length), volume), ([0], [0]))
     return volume
 
 

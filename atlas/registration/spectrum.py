@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from atlas.ops.backend import constant
+
 
 class Spectrum:
     """Fields with up to `highest` cycles over each of `periods` voxels, in the type and device of `like`."""
@@ -70,7 +72,7 @@ class Spectrum:
 
     def _bases(self, positions: Sequence[np.ndarray]) -> list[Tensor]:
         phases = [np.outer(x, xi) for x, xi in zip(positions, self._angular, strict=True)]
-        return [self.like.new_tensor(np.cos(phase) + np.sin(phase)) for phase in phases]
+        return [constant(np.cos(phase) + np.sin(phase), self.like) for phase in phases]
 
 
 def _transformed(volume: Tensor, matrices: Sequence[Tensor]) -> Tensor:

@@ -4,6 +4,7 @@ Meta tensors cannot do that: the build branches on values. The rules are CUDA's:
 mix (except for single numbers, indices and copies), and numpy cannot see the device's memory.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -11,6 +12,18 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 CUDA = torch.device("cuda", 0)
 PROPERTIES = {"device": CUDA, "is_cuda": True, "is_cpu": False}
+PRODUCTS = (
+    "matmul",
+    "__matmul__",
+    "mm",
+    "bmm",
+    "tensordot",
+    "einsum",
+    "linear",
+    "conv1d",
+    "conv2d",
+    "conv3d",
+)
 
 
 class OnGpu(Tensor):
@@ -22,6 +35,8 @@ class FakeGpu(TorchFunctionMode):
         super().__init__()
         self.operations = 0
         self.downloads = []  # the size of each tensor that was copied to the host
+        self.uploads = []  # the name of each call that copied host data to the device
+        self.products = []  # the name of each matrix product or convolution
 
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
@@ -39,12 +54,16 @@ class FakeGpu(TorchFunctionMode):
             return self._move(_marked(result) if isinstance(args[0], OnGpu) else result, place)
         if kwargs.get("device") is not None:
             place = torch.device(kwargs["device"]).type
-            return self._move(function(*args, **kwargs | {"device": "cpu"}), place)
+            made = function(*args, **kwargs | {"device": "cpu"})
+            from_host = name in ("tensor", "as_tensor", "asarray", "new_tensor")
+            return _marked(made) if place == "cuda" and not from_host else self._move(made, place)
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
         if not any(isinstance(tensor, OnGpu) for tensor in tensors):
             return function(*args, **kwargs)
         _refuse_mixing(name, args, tensors)
         self.operations += 1
+        self.uploads += [name] * _takes_host_data(name, args)
+        self.products += [name] * (name in PRODUCTS)
         result = function(*args, **kwargs)
         return result if name == "copy_" else tree_map(_marked, result)
 
@@ -52,6 +71,7 @@ class FakeGpu(TorchFunctionMode):
         if (place == "cuda") == isinstance(tensor, OnGpu):
             return tensor
         if place == "cuda":
+            self.uploads.append("to")
             return _marked(tensor.clone() if tensor.grad_fn or not tensor.requires_grad else tensor)
         self.downloads.append(tensor.numel())
         return tensor.clone()
@@ -67,6 +87,15 @@ def _destination(args, kwargs):
     if args and isinstance(args[0], OnGpu):
         return CUDA, args[0].dtype
     return torch._C._nn._parse_to(*args, **{key: value for key, value in kwargs.items() if key != "copy"})
+
+
+def _takes_host_data(name, args):
+    def on_host(value):
+        return isinstance(value, list | np.ndarray) or (type(value) is Tensor and value.dim() > 0)
+
+    if name in ("__getitem__", "__setitem__"):
+        return any(map(on_host, (*(args[1] if type(args[1]) is tuple else args[1:2]), *args[2:])))
+    return name == "new_tensor" or (name == "copy_" and on_host(args[1]))
 
 
 def _refuse_mixing(name, args, tensors):
