@@ -69,10 +69,8 @@ def test_growth_between_templates_follows_the_weighted_channel(swelling, method)
 def test_a_warm_start_is_kept(swelling, method):
     truth = swelling(VOLUME, (0.0, 1.0, 3.0))
     start = [truth.velocity, truth.velocity.scaled(2)]
-    assert (
-        max(truth.errors(estimate(truth.series, SeriesSettings(method, iterations=(0, 2, 2)), start).steps))
-        < 0.15
-    )
+    settings = SeriesSettings(method, iterations=(0, 2, 2), smoothness=SUPPLE)
+    assert max(truth.errors(estimate(truth.series, settings, start).steps)) < 0.15
 
 
 def test_one_image_has_no_steps(swelling):
