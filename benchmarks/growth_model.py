@@ -14,7 +14,7 @@ from scipy import ndimage
 from atlas.geometry import field
 from atlas.geometry.field import Field
 from atlas.geometry.image import Image
-from atlas.ops import filters, matching
+from atlas.ops import matching
 from atlas.phantom.brain import Brain
 from atlas.phantom.imaging import grid_around, render
 from atlas.registration.intensity import normalise
@@ -23,12 +23,13 @@ from atlas.series import descent, growth
 from atlas.series.alignment import align_visits
 from atlas.series.growth import GrowthModel, Timeline
 from atlas.series.model import Series
-from benchmarks.scoring import print_table
+from benchmarks.scoring import print_table, read_rows
+from benchmarks.trials import lower, real_series, spread, visits
 
 
-def phantom_series(ages: list[float], voxel_size: float) -> Series:
+def phantom_series(ages: list[float], voxel_size: float, seed: int = 0) -> Series:
     """One synthetic individual, growing, with its size taken out."""
-    brains = [Brain(age, variation=1) for age in ages]
+    brains = [Brain(age, variation=1, seed=seed) for age in ages]
     scans = [render(b, grid_around(b, voxel_size), noise=0.02, seed=n) for n, b in enumerate(brains)]
     images = [Image.of(normalise(scan.images["T2w"], scan.mask).data, scan.grid) for scan in scans]
     prepared = list(map(PreparedScan.of, images))
@@ -73,24 +74,37 @@ def energy(model: GrowthModel, velocities: torch.Tensor, template: torch.Tensor)
     return total
 
 
-def slopes(model: GrowthModel, directions: int) -> np.ndarray:
-    """(directions, 2): the energy's slope by the adjoint, and by central differences."""
+def slopes(model: GrowthModel, directions: int, held: bool = True) -> np.ndarray:
+    """(directions, 2): the energy's slope by the adjoint, and by central differences.
+
+    The template is `held`, as in eq. 5, or else follows the velocities, as it does during a fit.
+    """
     count = len(model.timeline.durations)
     velocities = smooth_noise(count, model.series, 0.15, 0)
     template, gradient, found = model.state(velocities).template[0], model.gradient(velocities), []
     for seed in range(1, directions + 1):
         direction = smooth_noise(count, model.series, 1.0, seed)
-        ahead, behind = (energy(model, velocities + h * direction, template) for h in (0.005, -0.005))
+        ahead, behind = (
+            energy(model, moved, template if held else model.state(moved).template[0])
+            for moved in (velocities + 0.005 * direction, velocities - 0.005 * direction)
+        )
         found.append((2 * float((gradient * direction).sum()), (ahead - behind) / 0.01))
     return np.array(found)
 
 
 def gradient_rows():
-    series = phantom_series([28, 31, 33, 36], 3.5)
-    for blur in (0, 1, 2):
-        smooth = replace(series, images=[filters.gaussian(image, blur) for image in series.images])
-        ours, theirs = slopes(GrowthModel(smooth, Timeline.of(smooth), smoothness=0), 6).T
-        yield blur, np.corrcoef(ours, theirs)[0, 1], np.linalg.norm(ours - theirs) / np.linalg.norm(theirs)
+    fetal, adults = read_rows("fetal-sba/cohort.tsv"), read_rows("ixi/small.tsv")
+    cases = {
+        "Phantoms": [phantom_series([28, 31, 33, 36], 3.5, seed) for seed in range(3)],
+        "fetal-sba": [real_series(fetal[n : n + 4], 3.0)[0] for n in (0, 6, 11)],
+        "Adults": [real_series(adults[n : n + 4], 5.0)[0] for n in (0, 4, 8)],
+    }
+    for name, group in cases.items():
+        models = [GrowthModel(replace(s, coverage=None), Timeline.of(s), smoothness=0) for s in group]
+        for held in (True, False):
+            pairs = (slopes(model, 6, held).T for model in models)
+            errors = [100 * np.linalg.norm(ours - theirs) / np.linalg.norm(theirs) for ours, theirs in pairs]
+            yield name, "held" if held else "following", spread(errors, 1), max(errors)
 
 
 def time_rows():
@@ -109,9 +123,10 @@ def time_rows():
 class FirstImageAsTemplate(GrowthModel):
     """The biased model that the paper sets out to improve."""
 
-    def state(self, velocities: torch.Tensor) -> growth.PulledSeries:
+    def state(self, velocities: torch.Tensor) -> growth.State:
         state = super().state(velocities)
-        return replace(state, template=state.images[0])
+        weights = {image: weight * (image == 0) for image, weight in state.weights.items()}
+        return replace(state, template=[volumes[0] for _, volumes in self.channels], weights=weights)
 
 
 def pieces(series: Series, kind: type[GrowthModel], anchor: int) -> list[Field]:
@@ -125,26 +140,46 @@ def pieces(series: Series, kind: type[GrowthModel], anchor: int) -> list[Field]:
     return descent.descend(series, start, iterations, optimise)
 
 
+def reversal(series: Series, kind: type[GrowthModel], anchor: int) -> tuple[float, float]:
+    """The mean length of the map from first to last, and of its change if time is reversed, in voxels."""
+    backward = replace(visits(series, slice(None, None, -1)), times=tuple(-t for t in series.times[::-1]))
+    forth = map(field.exp, pieces(series, kind, anchor))
+    back = (field.exp(piece, -1) for piece in reversed(pieces(backward, kind, anchor)))
+    ours, theirs = (reduce(lambda a, b: field.compose(b, a), maps) for maps in (forth, back))
+    brain = series.images[0][..., 0] > 0.1
+    length, change = (
+        f.on(series.grid).in_voxels().norm(dim=-1)[brain] for f in (ours, ours.plus(theirs, -1))
+    )
+    return float(length.mean()), float(change.mean())
+
+
 def reversal_rows():
-    series = phantom_series([26, 28, 29, 32, 34, 36], 2.0)
-    backward = Series(series.images[::-1], tuple(-t for t in series.times[::-1]), series.grid)
-    brain, middle = series.images[0][..., 0] > 0.1, len(series.images) // 2
-
-    def voxels(displacement: Field) -> float:
-        return float(displacement.on(series.grid).in_voxels().norm(dim=-1)[brain].mean())
-
-    for name, kind, anchor in (
-        ("free, at the middle visit (default)", GrowthModel, middle),
-        ("free, at the first visit", GrowthModel, 0),
-        ("the first image", FirstImageAsTemplate, 0),
-    ):
-        forth = map(field.exp, pieces(series, kind, anchor))
-        back = (field.exp(piece, -1) for piece in reversed(pieces(backward, kind, anchor)))
-        ours, theirs = (reduce(lambda a, b: field.compose(b, a), maps) for maps in (forth, back))
-        yield name, voxels(ours), voxels(ours.plus(theirs, -1))
+    """Each series has an even number of visits: with one in the middle, the default is symmetric by design."""
+    fetal = read_rows("fetal-sba/cohort.tsv")
+    cases = {
+        "Phantoms": [phantom_series([26, 28, 29, 32, 34, 36], 2.5, seed) for seed in range(3)],
+        "fetal-sba": [real_series(fetal[n : n + 4], 2.4)[0] for n in (0, 6, 11)],
+    }
+    for name, group in cases.items():
+        biased = None
+        for template, kind, middle in (
+            ("the first image", FirstImageAsTemplate, False),
+            ("free, at the first visit", GrowthModel, False),
+            ("free, at the middle visit (default)", GrowthModel, True),
+        ):
+            lengths, changes = np.transpose([reversal(s, kind, middle * len(s.images) // 2) for s in group])
+            biased = changes if biased is None else biased
+            yield name, template, spread(lengths, 2), spread(changes, 2), lower(changes, biased)
 
 
 if __name__ == "__main__":
-    print_table(["Blur, voxels", "Correlation of slopes", "Relative error"], gradient_rows())
+    print_table(["Series", "Template", "Error of the slopes, %", "Worst"], gradient_rows())
     print_table(["Images", "Grid", "CPU ms per iteration", "Per interval"], time_rows())
-    print_table(["Template", "First to last, voxels", "Difference when reversed"], reversal_rows())
+    header = [
+        "Series",
+        "Template",
+        "First to last, voxels",
+        "Change when reversed",
+        "Below the first image's",
+    ]
+    print_table(header, reversal_rows())

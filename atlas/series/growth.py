@@ -17,7 +17,7 @@ from torch import Tensor
 from atlas.geometry import field
 from atlas.geometry.field import Field
 from atlas.groupwise.update import WeightedMean
-from atlas.ops import filters, matching, sampling, transport
+from atlas.ops import filters, interpolant, matching, sampling, transport
 from atlas.series import descent
 from atlas.series.model import Motion, Series, SeriesSettings
 
@@ -76,13 +76,13 @@ def estimate(series: Series, settings: SeriesSettings, initial: Sequence[Field] 
 
 
 @dataclass(frozen=True, eq=False)
-class PulledSeries:
-    """The series as seen from the template, for given velocities. Lists are by channel."""
+class State:
+    """The flow and the template, for given velocities. Displacements are in lattice steps."""
 
-    to_pieces: dict[int, Tensor]  # the displacement from the template to the middle of each piece
-    images: dict[int, list[Tensor]]  # each image, pulled to the template
-    weights: dict[int, Tensor]  # its Jacobian determinant, where it was seen
-    template: list[Tensor]  # the one of least energy: the images' weighted mean
+    to_pieces: dict[int, Tensor]  # from the template to the middle of each piece
+    from_images: dict[int, Tensor]  # from each image to the template
+    template: list[Tensor]  # by channel: the images' mean, weighted by their Jacobian determinants
+    weights: dict[int, Tensor]  # of each image in that mean, on the lattice
 
 
 class GrowthModel:
@@ -91,7 +91,7 @@ class GrowthModel:
     def __init__(self, series: Series, timeline: Timeline, smoothness: float = 1.0) -> None:
         self.series, self.timeline, self.channels = series, timeline, series.channels()
         self.region = matching.Region.of(series.region(range(len(series.images)), margin=2))
-        self.stiffness, self.zero = smoothness * series.cell_share, torch.zeros_like(self.region.weight)
+        self.stiffness = smoothness * series.cell_share
 
     def optimise(self, velocities: Tensor, iterations: int) -> Tensor:
         """Algorithm 1: the template and the velocities, in turn."""
@@ -100,25 +100,31 @@ class GrowthModel:
             smooth.step(self.gradient(smooth.values()), size)
         return smooth.values()
 
-    def state(self, velocities: Tensor) -> PulledSeries:
-        to_pieces, to_images = self._flow(velocities)
-        images, weights, means = {}, {}, [WeightedMean(spread=False) for _ in self.channels]
+    def state(self, velocities: Tensor) -> State:
+        to_pieces, to_images, from_images = self._flow(velocities)
+        means, weights = [WeightedMean(spread=False) for _ in self.channels], {}
         for index, displacement in to_images.items():
-            points = sampling.positions(self.series.grid.shape, np.eye(4), 2 * displacement, _TO_LATTICE)
-            # Linear interpolation would blur an image more the further it moves, and so bias the flow.
-            images[index] = [sampling.cubic(volumes[index], points) for _, volumes in self.channels]
-            weights[index] = self._jacobian(displacement)
+            points, weight = self._points(displacement), self._jacobian(displacement)
             if self.series.coverage is not None:
-                weights[index] *= sampling.linear(self.series.coverage[index], points)
-            for mean, values in zip(means, images[index], strict=True):
-                mean.add(values, weights[index])
-        return PulledSeries(to_pieces, images, weights, [mean.mean() for mean in means])
+                weight *= sampling.linear(self.series.coverage[index], points)
+            weights[index] = filters.reduce(weight)
+            for mean, (_, volumes) in zip(means, self.channels, strict=True):
+                # Linear interpolation would blur an image more the further it moves, and so bias the flow.
+                mean.add(sampling.cubic(volumes[index], points), weight)
+        return State(to_pieces, from_images, [mean.mean() for mean in means], weights)
 
     def gradient(self, velocities: Tensor) -> Tensor:
         """The energy's gradient, per voxel that the velocities move a point: 2·L†Lv + λ·∇I (eq. 5)."""
         state, total = self.state(velocities), torch.zeros_like(velocities)
+        jumps = self._jumps(state)
         for sign in (1, -1):
-            self._add_forces(state, sign, total)
+            # The hybrid adjoint: λ jumps at each image, and in between the flow carries it with its mass
+            # conserved. λ·∇T is held in the template's coordinates, where that leaves it unchanged.
+            force = torch.zeros_like(total[0])
+            for pieces, image in reversed(self.timeline.outward(sign)):
+                force.sub_(jumps[image], alpha=sign)
+                for piece in pieces:
+                    transport.add_pushed(force, state.to_pieces[piece], total[piece])
         for velocity, duration, out in zip(velocities, self.timeline.durations, total, strict=True):
             weight = self.stiffness / duration
             matching.add_penalty_gradient(
@@ -127,37 +133,57 @@ class GrowthModel:
             out.add_(velocity, alpha=MAGNITUDE * weight)
         return total
 
-    def _flow(self, velocities: Tensor) -> tuple[dict[int, Tensor], dict[int, Tensor]]:
-        """The displacements from the template to the middle of each piece, and to each image."""
-        to_pieces, to_images = {}, {self.timeline.anchor: torch.zeros_like(velocities[0])}
+    def _flow(self, velocities: Tensor) -> tuple[dict[int, Tensor], ...]:
+        """The displacements from the template to the middle of each piece, to each image, and back."""
+        still = torch.zeros_like(velocities[0])
+        to_pieces, to_images, from_images = {}, {self.timeline.anchor: still}, {self.timeline.anchor: still}
         for sign in (1, -1):
-            total = to_images[self.timeline.anchor]
+            forth = back = still
             for pieces, image in self.timeline.outward(sign):
                 for piece in pieces:
                     half = sampling.exponential(velocities[piece], SQUARINGS, sign / 2)
-                    to_pieces[piece] = sampling.compose(half, total)
-                    total = sampling.compose(half, to_pieces[piece])
-                to_images[image] = total
-        return to_pieces, to_images
+                    to_pieces[piece] = sampling.compose(half, forth)
+                    forth = sampling.compose(half, to_pieces[piece])
+                steps = (sampling.exponential(velocities[piece], SQUARINGS + 1, -sign) for piece in pieces)
+                back = _composed_sharply(back, reduce(sampling.compose, steps))
+                to_images[image], from_images[image] = forth, back
+        return to_pieces, to_images, from_images
 
-    def _add_forces(self, state: PulledSeries, sign: int, out: Tensor) -> None:
-        """The hybrid adjoint, swept once from an end of the series to the template's time.
+    def _jumps(self, state: State) -> dict[int, Tensor]:
+        """For each image, the mismatch's gradient in its map to the template, on the template's lattice.
 
-        λ jumps by the residual at each image, and in between the flow carries it with its mass conserved.
-        It is held in the template's coordinates, where that leaves it unchanged. Interpolating it at every
-        image instead would blur it, and the forces from the two ends would no longer balance.
+        Residuals are taken at the image's own voxels, with the slope of the template's interpolant there.
+        On voxels the weighted mean is only nearly the best template, so the forces do not quite cancel.
+        What is left moves the template, which follows each image by its weight: that is the chain rule's
+        second term. Without it, all images drift away from the anchor together.
         """
-        adjoints = [torch.zeros_like(self.zero) for _ in self.channels]
-        for pieces, image in reversed(self.timeline.outward(sign)):
-            force, weight = torch.zeros_like(out[0]), state.weights[image] * self.region.weight
-            for c, (adjoint, template) in enumerate(zip(adjoints, state.template, strict=True)):
-                scale = sign * 2 * PRECISION * self.channels[c][0]
-                adjoint.addcmul_(state.images[image][c] - template, weight, value=scale)
-                matching.add_force(template, template, self.zero, adjoint, self.region, force)
-            for piece in pieces:
-                transport.add_pushed(force, state.to_pieces[piece], out[piece])
+        splines, jumps = [interpolant.coefficients(template) for template in state.template], {}
+        for image, displacement in state.from_images.items():
+            points, weight = self._points(displacement), self.region.weight
+            if self.series.coverage is not None:
+                weight = weight * self.series.coverage[image]
+            jumps[image] = torch.zeros_like(displacement)
+            for spline, (share, volumes) in zip(splines, self.channels, strict=True):
+                precision = 2 * PRECISION * share * weight
+                interpolant.add_mismatch_force(spline, points, volumes[image], precision, jumps[image])
+        left = reduce(torch.add, jumps.values())
+        left /= reduce(torch.add, state.weights.values()).clamp(min=1e-6)[..., None]
+        return {
+            image: jump.addcmul_(left, state.weights[image][..., None], value=-1)
+            for image, jump in jumps.items()
+        }
+
+    def _points(self, displacement: Tensor) -> Tensor:
+        """Where a displacement on the lattice takes every voxel."""
+        return sampling.positions(self.series.grid.shape, np.eye(4), 2 * displacement, _TO_LATTICE)
 
     def _jacobian(self, displacement: Tensor) -> Tensor:
         """The determinant at every voxel."""
         bands = [matching.upsampling(length) for length in self.series.grid.shape]
         return filters.separable(filters.determinant(displacement).clamp_(min=0), bands)
+
+
+def _composed_sharply(outer: Tensor, inner: Tensor) -> Tensor:
+    """As `sampling.compose`, for an `outer` map that linear interpolation would blur anew at every image."""
+    points = sampling.identity(inner.shape, inner) + inner
+    return inner + torch.stack([sampling.cubic(part.contiguous(), points) for part in outer.unbind(3)], 3)

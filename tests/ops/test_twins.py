@@ -5,7 +5,7 @@ import pytest
 import torch
 from scipy import ndimage
 
-from atlas.ops import filters, matching, sampling
+from atlas.ops import filters, interpolant, matching, sampling
 from atlas.ops.gram import alignment_gram
 from atlas.ops.histogram import joint_histogram
 from atlas.ops.labels import Votes
@@ -82,6 +82,27 @@ def test_cubic_interpolation_reproduces_a_quadratic():
     at = 1 + 7 * torch.rand(200, 3, generator=torch.Generator().manual_seed(0))
     volume = quadratic(sampling.identity((10, 10, 10), at))
     np.testing.assert_allclose(sampling.cubic(volume, at), quadratic(at), atol=1e-4)
+
+
+@shapes
+def test_the_mismatch_force_is_the_slope_of_scipys_spline(twins, shape):
+    volume, image, weight = smooth(shape, 0.5), smooth((7, 8, 9), seed=1), smooth((7, 8, 9), seed=2).abs()
+    at = torch.rand(7, 8, 9, 3, generator=torch.Generator().manual_seed(0)) * (torch.tensor(shape) - 1)
+    shift = smooth((*(n // 2 + 1 for n in shape), 3), seed=3) * (torch.tensor(shape) > 1)
+
+    def force(points):
+        out = torch.zeros_like(shift)
+        interpolant.add_mismatch_force(interpolant.coefficients(volume), points, image, weight, out)
+        return out
+
+    def mismatch(amount):
+        points = at.double() + amount * sampling.linear(shift, at / 2).double()
+        values = ndimage.map_coordinates(volume.double(), points.movedim(-1, 0), mode="nearest")
+        return (weight.numpy() * (values - image.numpy()) ** 2).sum() / 2
+
+    slope = float((twins(lambda: force(at)) * shift).sum())
+    assert slope == pytest.approx((mismatch(1e-5) - mismatch(-1e-5)) / 2e-5, rel=2e-3)
+    twins(lambda: force(scattered(shape)))
 
 
 @shapes

@@ -1,11 +1,10 @@
-from dataclasses import replace
 from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import torch
 
-from atlas.ops import filters, matching, sampling, transport
+from atlas.ops import interpolant, sampling, transport
 from atlas.series import growth
 from atlas.series.growth import GrowthModel, Timeline
 from atlas.series.model import Series, SeriesSettings
@@ -17,12 +16,10 @@ SHAPE = (28, 30, 26)
 @pytest.mark.parametrize("shape", [SHAPE, (44, 40, 1)])
 def test_the_adjoint_gradient_matches_finite_differences(swelling, shape):
     series = swelling(shape, (0.0, 1.0, 3.0, 4.0)).series
-    series = replace(series, images=[filters.gaussian(image, 1.0) for image in series.images])
-    ours, theirs = slopes(GrowthModel(series, Timeline.of(series)), 2).T
-    assert np.linalg.norm(ours - theirs) < 0.1 * np.linalg.norm(theirs)
+    ours, theirs = slopes(GrowthModel(series, Timeline.of(series)), 5, held=False).T
+    assert np.linalg.norm(ours - theirs) < 0.05 * np.linalg.norm(theirs)
 
 
-@pytest.mark.xfail(strict=True, reason="the image's derivative is not that of its interpolant")
 def test_the_adjoint_gradient_matches_finite_differences_on_sharp_images():
     series = phantom_series([30, 32, 34], 3.0)
     ours, theirs = slopes(GrowthModel(series, Timeline.of(series)), 3).T
@@ -34,7 +31,7 @@ def test_the_work_is_linear_in_the_number_of_images(swelling, monkeypatch):
     for module, name in (
         (sampling, "cubic"),
         (transport, "add_pushed"),
-        (matching, "add_force"),
+        (interpolant, "add_mismatch_force"),
         (sampling, "compose"),
     ):
         spies.append(Mock(wraps=getattr(module, name)))
