@@ -154,7 +154,7 @@ def reversal(series: Series, kind: type[GrowthModel], anchor: int) -> tuple[floa
 
 
 def reversal_rows():
-    """Each series has an even number of visits: with one in the middle, the default is symmetric by design."""
+    """The numbers of visits are even: with one in the middle, the default is symmetric by design."""
     fetal = read_rows("fetal-sba/cohort.tsv")
     cases = {
         "Phantoms": [phantom_series([26, 28, 29, 32, 34, 36], 2.5, seed) for seed in range(3)],
