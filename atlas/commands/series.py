@@ -63,7 +63,13 @@ def _run(plan: SeriesPlan, options: dict[str, Any], folder: Path, progress: Prog
     begin(f"Aligning {len(plan.times)} visits", 0.1)
     driver = next(iter(plan.drivers))
     scans = [
-        read_scan({driver: visit.images[driver], **visit.images}, visit.mask, visit.labels, visit.background)
+        read_scan(
+            {driver: visit.images[driver], **visit.images},
+            visit.mask,
+            visit.labels,
+            visit.background,
+            visit.ignore,
+        )
         for visit in plan.cohort.scans
     ]
     driving = [only(scan, plan.drivers, plan.cohort.label_sets).to(devices.current()) for scan in scans]

@@ -1,12 +1,13 @@
 """Reading a scan's files into the form that registration takes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from atlas.errors import InputError
 from atlas.geometry.image import Image
 from atlas.io.headers import Source, open_image
 from atlas.io.images import canonical, read_image, read_labels, read_mask
-from atlas.registration.scan import EmptyImage, PreparedScan, prepare
+from atlas.registration.prepare import EmptyImage, prepare
+from atlas.registration.scan import PreparedScan
 
 
 def read_scan(
@@ -14,16 +15,18 @@ def read_scan(
     mask: Source | None = None,
     labels: Mapping[str, Source] | None = None,
     background: Mapping[str, Sequence[int]] | None = None,
+    ignore: Source | None = None,
+    quantitative: Collection[str] = (),
 ) -> PreparedScan:
     """A prepared scan on the CPU. `background` lists, by label set, the values to read as 0."""
-    brain = None if mask is None else Image.of(*canonical(*read_mask(mask)))
+    brain, ignored = (None if m is None else Image.of(*canonical(*read_mask(m))) for m in (mask, ignore))
     channels = {name: Image.of(*canonical(*read_image(source))) for name, source in images.items()}
     maps = {
         name: Image.of(*canonical(*read_labels(source, (background or {}).get(name, ()))))
         for name, source in (labels or {}).items()
     }
     try:
-        return prepare(channels, brain, maps)
+        return prepare(channels, brain, maps, ignored, quantitative)
     except EmptyImage as error:
         name, cause = error.args
         raise InputError(

@@ -32,7 +32,8 @@ from atlas.registration.scan import only
 
 def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> None:
     progress.phase("Reading", 0.04)
-    surveyed = [_surveyed(scan, next(iter(plan.drivers))) for scan in plan.cohort.scans]
+    quantitative = plan.recipe.template.quantitative(plan.cohort.channels)
+    surveyed = [_surveyed(scan, next(iter(plan.drivers)), quantitative) for scan in plan.cohort.scans]
     scans, summaries = [each.scan for each in surveyed], fetch(runner, [each.summary for each in surveyed])
 
     findings = list(plan.findings)
@@ -59,11 +60,18 @@ def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> 
     publish(runner, finished, {"report.html": shareable}, progress)
 
 
-def _surveyed(scan: Scan, driver: str) -> Surveyed:
+def _surveyed(scan: Scan, driver: str, quantitative: Sequence[str]) -> Surveyed:
     images = {name: input_file(scan.images[name]) for name in sorted(scan.images, key=lambda n: n != driver)}
     labels = {name: input_file(path) for name, path in scan.labels.items()}
     read = defer(_read, "Reading scans", label=f"scan {scan.id}")
-    return read(images, scan.mask and input_file(scan.mask), labels, scan.background)
+    return read(
+        images,
+        scan.mask and input_file(scan.mask),
+        labels,
+        scan.background,
+        scan.ignore and input_file(scan.ignore),
+        quantitative,
+    )
 
 
 def _read(
@@ -71,8 +79,10 @@ def _read(
     mask: Path | None,
     labels: Mapping[str, Path],
     background: Mapping[str, Sequence[int]],
+    ignore: Path | None,
+    quantitative: Sequence[str],
 ) -> Surveyed:
-    return survey(read_scan(images, mask, labels, background))
+    return survey(read_scan(images, mask, labels, background, ignore, quantitative))
 
 
 def _align(

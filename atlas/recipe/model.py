@@ -65,6 +65,11 @@ class TemplateSettings(Section):
     symmetric: bool = False
     """Make the atlas exactly mirror-symmetric. Left and right labels are paired by their names."""
 
+    def quantitative(self, channels: tuple[str, ...]) -> list[str]:
+        """Those of the channels that keep their units."""
+        modes = self.normalisation
+        return [name for name in channels if (modes if isinstance(modes, str) else modes.get(name)) == "none"]
+
 
 class PairwiseSettings(Section):
     mean: Literal["log-euclidean", "arithmetic"] = "log-euclidean"

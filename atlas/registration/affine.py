@@ -14,11 +14,13 @@ import torch
 from torch import Tensor
 
 from atlas.geometry import affine
-from atlas.geometry.image import Image
+from atlas.geometry.grid import Grid
+from atlas.geometry.image import Image, resample
 from atlas.ops import filters, sampling
-from atlas.ops.gram import alignment_gram
+from atlas.ops.gram import HIDDEN, alignment_gram
 from atlas.registration import pose
 from atlas.registration.pair import FOREGROUND
+from atlas.registration.pairing import Unknown
 
 # Each level's voxel size in gyration radii of the anatomy, with its most sample points.
 _SCOUTING, _SEARCH = (0.16, 500), (0.12, 2000)
@@ -54,6 +56,7 @@ def align(
     rigid: bool = False,
     search: bool = False,
     anatomical: bool = False,
+    unknown: Unknown = (None, None),
 ) -> np.ndarray:
     """The affine A for which moving(A·x) matches fixed(x), from the first channel of normalised images.
 
@@ -63,7 +66,10 @@ def align(
     """
     fixed, moving = _first_channel(fixed), _first_channel(moving)
     ours, theirs = Moments.of(fixed), Moments.of(moving)
-    pyramids = _Pyramid(fixed, ours.radius), _Pyramid(moving, ours.radius if rigid else theirs.radius)
+    pyramids = (
+        _Pyramid(fixed, ours.radius, unknown[0]),
+        _Pyramid(moving, ours.radius if rigid else theirs.radius, unknown[1]),
+    )
     plane = _plane(fixed)
     motions = _generators("rigid" if rigid else "affine", plane)
     starts = np.array([] if initial is None else [initial]).reshape(-1, 4, 4)
@@ -76,7 +82,7 @@ def align(
     costs *= 1 + _STIFFNESS * np.array([_distortion(fit, plane) for fit in fits])
     given, fits = fits[0], pose.rivals(fits, costs)
     if len(fits) > 1 or anatomical:
-        best = pose.choose(pyramids[0].at(COARSE[0]), pyramids[1].at(COARSE[0]), fits, given)
+        best = pose.choose(pyramids[0].at(COARSE[0]), pyramids[1].at(COARSE[0]), fits, given, unknown)
         if not rigid and best.is_reliable():
             return best.whole()
         fits = best.matrix[None]
@@ -143,8 +149,14 @@ def _principal(moments: Moments, plane: np.ndarray) -> np.ndarray:
 
 
 class _Pyramid:
-    def __init__(self, image: Image, radius: float) -> None:
-        self.images, self.radius = [image], radius
+    def __init__(self, image: Image, radius: float, unknown: Image | None) -> None:
+        self.images, self.radius, self.unknown = [image], radius, unknown
+
+    def hidden(self, grid: Grid) -> Tensor:
+        """Which voxels of one of the pyramid's grids are unknown."""
+        if self.unknown is None:
+            return torch.zeros(grid.shape, dtype=torch.bool, device=self.images[0].data.device)
+        return resample(self.unknown, grid).data > 0.5
 
     def at(self, size: float) -> Image:
         """The image as blurred as one with voxels of `size` radii."""
@@ -167,7 +179,7 @@ class _Level:
     @classmethod
     def of(cls, fixed: _Pyramid, moving: _Pyramid, moments: Moments, size: float, count: int) -> "_Level":
         ours, theirs = fixed.at(size), moving.at(size)
-        index = filters.dilate(ours.data.abs() > FOREGROUND, 2).nonzero()
+        index = (filters.dilate(ours.data.abs() > FOREGROUND, 2) & ~fixed.hidden(ours.grid)).nonzero()
         if len(index) > count:  # a golden-ratio sequence, so that the sample has no stripes
             picks = np.sort((np.arange(count) * 0.6180339887 % 1 * len(index)).astype(int))
             index = index[torch.from_numpy(picks).to(index.device)]
@@ -176,7 +188,10 @@ class _Level:
         value = ours.data[index.unbind(1)][:, None].clamp(-1, 3)
         one, centred = torch.ones_like(value), value - 0.7
         basis = torch.cat([one, centred, centred**2, centred**3, value * points], 1)
-        stack = [theirs.data, *(filters.derivative(theirs.data, axis) for axis in range(3))]
+        stack = [
+            theirs.data.masked_fill(moving.hidden(theirs.grid), HIDDEN),
+            *(filters.derivative(theirs.data, axis) for axis in range(3)),
+        ]
         return cls(torch.cat([points, one], 1), frame, basis, Image(torch.stack(stack, -1), theirs.grid))
 
     def refine(

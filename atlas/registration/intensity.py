@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_PEDESTAL = 1.5  # times the range of the brain's values: no darkest tissue lies further above its zero
+
 
 @dataclass(frozen=True, eq=False)
 class Normalised:
@@ -14,24 +16,27 @@ class Normalised:
     offset: float
     level: float
     stripped: bool  # whether `data` is 0 outside `foreground`
+    flat: bool  # whether the background was one value, as around a stripped brain
 
 
 def normalise(array: np.ndarray, mask: np.ndarray | None = None) -> Normalised:
-    """The result does not depend on the input's scale, nor on a constant added to all of it."""
+    """The result does not depend on the input's scale, nor on anything outside `mask`."""
     finite = np.isfinite(array)
-    offset, flat = _background(array, finite)
+    offset, flat = _background(array, finite) if mask is None else (0.0, True)
     foreground = finite & (mask if mask is not None else _standing_out(array, offset, flat))
     values = _thinned(array[foreground])
     if not values.size:
-        return Normalised(np.zeros_like(array), foreground, offset, 1.0, True)
-    low, typical, high = np.percentile(values, [0.5, 25, 99.5])
+        return Normalised(np.zeros_like(array), foreground, offset, 1.0, True, flat)
+    low, dark, high = np.percentile(values, [0.5, 25, 99.5])
     keep = finite if mask is None else foreground
-    if typical <= offset:  # z-scored within the brain, so the background is not the darkest value
+    if dark < offset or (dark == offset and mask is None):  # z-scored, so zero is not the darkest value
         offset, keep = float(low), foreground
+    elif mask is not None and high > low:
+        offset = max(0.0, float(low - _PEDESTAL * (high - low)))
     level = float(np.clip(values, low, high).mean(dtype=np.float64)) - offset
     level = level if level > 0 else 1.0
     data = np.where(keep, (array - np.float32(offset)) / np.float32(level), np.float32(0))
-    return Normalised(data, foreground, offset, level, keep is foreground)
+    return Normalised(data, foreground, offset, level, keep is foreground, flat)
 
 
 def _thinned(values: np.ndarray) -> np.ndarray:

@@ -5,13 +5,15 @@ from torch import Tensor
 
 from atlas.geometry import affine
 from atlas.geometry.grid import Grid
-from atlas.geometry.image import Image, bounding_box, sample
+from atlas.geometry.image import Image, bounding_box, resample, sample
 from atlas.geometry.transform import Transform
 from atlas.ops import sampling
 from atlas.registration.pair import FOREGROUND, Pair
 
 _FAR = 10_000  # voxels
 MARGIN = 5  # voxels around the anatomy
+
+Unknown = tuple[Image | None, Image | None]  # 1 in the unknown voxels of a fixed and a moving image
 
 
 def working_grid(image: Image) -> Grid:
@@ -29,19 +31,30 @@ def working_grid(image: Image) -> Grid:
 
 
 def pair_up(
-    fixed: Image, moving: Image, matrix: np.ndarray, grid: Grid, weights: tuple[float, ...] = (1.0,)
+    fixed: Image,
+    moving: Image,
+    matrix: np.ndarray,
+    grid: Grid,
+    weights: tuple[float, ...] = (1.0,),
+    unknown: Unknown = (None, None),
 ) -> Pair:
     """`fixed`, and `moving` pulled through the affine `matrix`, both on `grid`."""
-    (a, a_seen), (b, b_seen) = pull(fixed, np.eye(4), grid), pull(moving, matrix, grid)
+    (a, a_seen), (b, b_seen) = (
+        pull(fixed, np.eye(4), grid, unknown[0]),
+        pull(moving, matrix, grid, unknown[1]),
+    )
     return Pair(a.data, b.data, grid, weights, a_seen.data * b_seen.data)
 
 
-def pull(image: Image, matrix: np.ndarray, grid: Grid) -> tuple[Image, Image]:
+def pull(image: Image, matrix: np.ndarray, grid: Grid, unknown: Image | None = None) -> tuple[Image, Image]:
     """An image's channels (X, Y, Z, C) pulled through an affine, and where they can be trusted.
 
     Beyond its field of view an image continues with its edge values. That is right where the edge
     is background, so only what lies beyond a face that cuts the anatomy is marked as not seen.
     """
+    if unknown is not None:
+        values, visible = pull(image, matrix, grid)
+        return values, Image(visible.data * (resample(unknown, grid, Transform(matrix)).data < 0.5), grid)
     if image.grid.matches(grid.moved(matrix)):
         channels = image.data.reshape(*grid.shape, -1)
         return Image(channels, grid), Image(channels.new_ones(grid.shape), grid)

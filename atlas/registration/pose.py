@@ -13,7 +13,7 @@ from atlas.geometry.field import Field
 from atlas.geometry.image import Image
 from atlas.registration import svffd
 from atlas.registration.pair import FOREGROUND, Pair
-from atlas.registration.pairing import pair_up, working_grid
+from atlas.registration.pairing import Unknown, pair_up, working_grid
 from atlas.registration.quality import agreement
 from atlas.registration.settings import Settings
 
@@ -63,12 +63,12 @@ class Trial:
         return self.matrix @ affine.from_parts(np.eye(3) + shift[:, :3], shift[:, 3], centre)
 
 
-def choose(fixed: Image, moving: Image, fits: np.ndarray, given: np.ndarray) -> Trial:
+def choose(fixed: Image, moving: Image, fits: np.ndarray, given: np.ndarray, unknown: Unknown) -> Trial:
     """The best trial of `fits` (S, 4, 4) between two coarse images, favouring the pose of `given`."""
     grid, turn = working_grid(fixed), affine.nearest_rotation(given[:3, :3])
 
     def attempt(matrix: np.ndarray) -> Trial:
-        pair = pair_up(fixed, moving, matrix, grid)
+        pair = pair_up(fixed, moving, matrix, grid, unknown=unknown)
         return Trial(matrix, pair, svffd.register(pair, _TRIAL))
 
     def misfit(trial: Trial) -> float:

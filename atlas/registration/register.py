@@ -68,7 +68,14 @@ def align(
     Every pose is tried if there is no `start`. `search` tries them beside a start, and then also corrects
     the result for the brain's interior.
     """
-    return affine.align(fixed.image, moving.image, start, search=search, anatomical=search)
+    return affine.align(
+        fixed.image,
+        moving.image,
+        start,
+        search=search,
+        anatomical=search,
+        unknown=(fixed.unknown, moving.unknown),
+    )
 
 
 def register(
@@ -95,7 +102,7 @@ def register(
     grid = grid or working_grid(ours)
     if immerse:
         ours, theirs, weights = immersion.views(ours, theirs)
-    pair = pair_up(ours, theirs, matrix, grid, weights)
+    pair = pair_up(ours, theirs, matrix, grid, weights, (fixed.unknown, moving.unknown))
     if dense and settings.method == "shooting":
         shot = shooting.match(pair, _for_cold_start(settings, grid), start.velocity)
         velocity = shot.logarithm()

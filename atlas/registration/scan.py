@@ -1,39 +1,39 @@
 """A scan as every registration takes it: normalised and cropped, but still in its original voxels."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from atlas.geometry.grid import Grid
-from atlas.geometry.image import Image, bounding_box, resample
-from atlas.ops import filters, sampling
-from atlas.registration.intensity import normalise
+from atlas.geometry.image import Image, resample
+from atlas.ops import sampling
 from atlas.registration.pair import FOREGROUND
-
-MARGIN = 4  # voxels kept around the anatomy
-
-
-class EmptyImage(ValueError):
-    """An image shows no anatomy. The arguments are its name and the cause."""
 
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """`image` is (original − offset) / level, cropped from the field of view `view`."""
+    """`image` is (original − offset) / level, cropped from the field of view `view`.
+
+    A voxel is anatomy, known background, or unknown. Unknown voxels lie beyond `view` or under `unknown`.
+    They hold made-up values, pull on nothing and enter no mean.
+    """
 
     image: Image
     view: Grid
     offset: float
     level: float
     stripped: bool  # whether everything outside the brain was set to 0
+    unknown: Image | None = None  # 1 or 0, on the grid of `image`
 
-    def covers(self, points: torch.Tensor) -> torch.Tensor:
-        """1 where voxel positions in `image` lie within the field of view, otherwise 0."""
+    def covers(self, points: Tensor) -> Tensor:
+        """1 where the channel is known at voxel positions in `image`, otherwise 0."""
         corner = (self.image.grid.inverse @ self.view.affine)[:3, 3].round()
-        return sampling.inside(points, self.view.shape, corner)
+        seen = sampling.inside(points, self.view.shape, corner)
+        return seen if self.unknown is None else seen * (sampling.linear(self.unknown.data, points) < 0.25)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +43,8 @@ class PreparedScan:
     channels: dict[str, Channel]
     mask: Image  # 1 in the brain: the scan's own mask, or else its foreground
     labels: dict[str, Image]
+    is_head: bool = False  # whether it has no mask and is not stripped, so that `mask` holds more than brain
+    notes: tuple[str, ...] = ()  # what was mended, as sentences for the user
 
     @classmethod
     def of(cls, image: Image) -> Self:
@@ -59,66 +61,50 @@ class PreparedScan:
     def image(self) -> Image:
         return self.first.image
 
+    @property
+    def unknown(self) -> Image | None:
+        return self.first.unknown
+
+    def coverage(self, points: Tensor) -> Tensor:
+        """1 where the scan is known at voxel positions in `image`, otherwise 0."""
+        return self.first.covers(points)
+
+    def noting(self, note: str) -> "PreparedScan":
+        return replace(self, notes=(*self.notes, note))
+
     def driver(self) -> Image:
         """Every channel and label set, as the channels (X, Y, Z, C) of one image."""
         return stacked([*(c.image for c in self.channels.values()), *map(label_code, self.labels.values())])
 
     def to(self, device: torch.device) -> "PreparedScan":
-        def there(image: Image) -> Image:
-            return Image(image.data.to(device), image.grid)
-
-        channels = {name: replace(c, image=there(c.image)) for name, c in self.channels.items()}
-        return PreparedScan(channels, there(self.mask), {n: there(i) for n, i in self.labels.items()})
+        return self._with_each(lambda image: Image(image.data.to(device), image.grid))
 
     def moved(self, matrix: np.ndarray) -> "PreparedScan":
         """The same voxels, carried through a 4×4 world map."""
+        scan = self._with_each(lambda image: Image(image.data, image.grid.moved(matrix)))
+        return replace(
+            scan, channels={n: replace(c, view=c.view.moved(matrix)) for n, c in scan.channels.items()}
+        )
 
-        def there(image: Image) -> Image:
-            return Image(image.data, image.grid.moved(matrix))
-
+    def _with_each(self, change: Callable[[Image], Image]) -> "PreparedScan":
         channels = {
-            n: replace(c, image=there(c.image), view=c.view.moved(matrix)) for n, c in self.channels.items()
+            name: replace(c, image=change(c.image), unknown=c.unknown and change(c.unknown))
+            for name, c in self.channels.items()
         }
-        return PreparedScan(channels, there(self.mask), {n: there(i) for n, i in self.labels.items()})
-
-
-def prepare(
-    images: Mapping[str, Image], mask: Image | None = None, labels: Mapping[str, Image] | None = None
-) -> PreparedScan:
-    """A scan from its images on the CPU. Without a mask, the first image's foreground stands in for it."""
-    channels, foregrounds = {}, []
-    for name, image in images.items():
-        result = normalise(_patched(image.numpy()), None if mask is None else mask_on(mask, image.grid))
-        if not result.foreground.any():
-            raise EmptyImage(
-                name, "it does not overlap its mask" if mask else "nothing stands out from its background"
-            )
-        foregrounds.append(foreground := Image.of(result.foreground, image.grid))
-        normalised = cropped(Image.of(result.data, image.grid), foreground)
-        channels[name] = Channel(normalised, image.grid, result.offset, result.level, result.stripped)
-    maps = {name: cropped(image, image) for name, image in (labels or {}).items()}
-    return PreparedScan(channels, cropped(foregrounds[0], foregrounds[0]), maps)
+        labels = {name: change(image) for name, image in self.labels.items()}
+        return replace(self, channels=channels, mask=change(self.mask), labels=labels)
 
 
 def only(scan: PreparedScan, columns: Iterable[str], label_sets: Collection[str] = ()) -> PreparedScan:
     """The scan with just these channels and label sets, in this order. It touches nothing else of it."""
     channels = {name: scan.channels[name] for name in columns if name not in label_sets}
-    return PreparedScan(
-        channels, scan.mask, {name: scan.labels[name] for name in columns if name in label_sets}
-    )
+    labels = {name: scan.labels[name] for name in columns if name in label_sets}
+    return PreparedScan(channels, scan.mask, labels, scan.is_head, scan.notes)
 
 
 def mask_on(mask: Image, grid: Grid) -> np.ndarray:
     """A mask as booleans on any grid."""
     return (mask if mask.grid.matches(grid) else resample(mask, grid)).numpy() >= 0.5
-
-
-def cropped(image: Image, content: Image) -> Image:
-    """The part of `image` around the non-zero voxels of `content`, which lies on the same grid."""
-    first, last = bounding_box(content.data != 0)
-    first, stop = np.maximum(first - MARGIN, 0), np.minimum(last + MARGIN + 1, image.grid.shape)
-    data = image.data[tuple(map(slice, first, stop))].contiguous()
-    return Image(data, image.grid.region(first, stop - first))
 
 
 def label_code(labels: Image) -> Image:
@@ -132,13 +118,3 @@ def stacked(images: Sequence[Image]) -> Image:
     grid = images[0].grid
     layers = [image if image.grid.matches(grid) else resample(image, grid) for image in images]
     return Image(torch.cat([layer.data.reshape(*grid.shape, -1) for layer in layers], -1), grid)
-
-
-def _patched(array: np.ndarray) -> np.ndarray:
-    """Stray voxels that are not finite take the mean of their neighbours; whole regions stay as they are."""
-    finite = np.isfinite(array)
-    if finite.all():
-        return array
-    share = filters.window_mean(torch.from_numpy(finite).float(), 1)
-    mean = filters.window_mean(torch.from_numpy(np.where(finite, array, 0)), 1) / share
-    return np.where(finite | (share < 0.75).numpy(), array, mean.numpy())

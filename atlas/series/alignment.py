@@ -41,7 +41,8 @@ class CommonSpace:
         self, scans: Sequence[PreparedScan], times: Sequence[float], weights: tuple[float, ...]
     ) -> Series:
         pulled = [
-            pull(scan.driver(), matrix, self.grid) for scan, matrix in zip(scans, self.affines, strict=True)
+            pull(scan.driver(), matrix, self.grid, scan.unknown)
+            for scan, matrix in zip(scans, self.affines, strict=True)
         ]
         coverage = [seen.data for _, seen in pulled]
         whole = all(bool(seen.all()) for seen in coverage)

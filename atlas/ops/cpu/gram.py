@@ -9,6 +9,7 @@ from atlas.ops.cpu.compiling import inline, kernel
 from atlas.ops.cpu.sampling import across, column, locate
 from atlas.ops.cpu.simd import lane, lerp, load8
 
+LEAST = -10.0  # no normalised intensity is lower
 _BLOCK = 256
 
 
@@ -50,7 +51,7 @@ def alignment_gram(
                 inside = True
                 for axis in range(3):
                     inside &= -0.5 <= lane(position, axis) < shape[axis] - 0.5
-                if inside or lane(values, 0) < faint:
+                if (inside or lane(values, 0) < faint) and lane(values, 0) > LEAST:
                     for b in range(7):
                         rows[b, m] = basis[n, b]
                     rows[7, m] = lane(values, 0)
