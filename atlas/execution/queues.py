@@ -1,27 +1,32 @@
 """Workers as jobs in a queue. dask-jobqueue writes and submits them, and dask replaces those that end."""
 
-import shlex
+import importlib
 import shutil
-import sys
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
+from urllib.parse import urlsplit
 
 from atlas.errors import InputError, RunError
 from atlas.execution.graph import Connection
+from atlas.execution.job_scripts import job_options, scheduler_place
 from atlas.execution.progress import Progress
-from atlas.execution.scheduler import note_when_deserted, open_client, start_scheduler, tls_security
+from atlas.execution.scheduler import note_without_workers, open_client, start_scheduler, tls_security
 from atlas.execution.settings import ClusterSettings, TlsSettings
-
-_MEMORY_MARGIN = 1.5
 
 
 def check_queue(settings: ClusterSettings) -> None:
     """Raise InputError if no job could be submitted."""
     command, problems = _job_class(settings).submit_command, []
-    if not settings.host:
-        problems.append("Set cluster.host to this machine's name as the compute nodes see it.")
+    if not scheduler_place(settings):
+        problems.append(
+            "Set cluster.host to this machine's name as the compute nodes see it, or cluster.interface."
+        )
+    if settings.queue == "htcondor" and settings.partition:
+        problems.append("HTCondor has no partitions. Replace cluster.partition with cluster.directives.")
+    if settings.queue == "htcondor" and not all("=" in line for line in settings.directives):
+        problems.append("For HTCondor, each of cluster.directives must read KEY = VALUE.")
     if not shutil.which(command):
         problems.append(f"cluster.queue is {settings.queue}, but {command} is not on the PATH.")
     if problems:
@@ -34,10 +39,13 @@ def submit_jobs(
     """Start a scheduler and keep `settings.jobs` jobs going for it. They are cancelled with the stack."""
     logs.mkdir(exist_ok=True)
     tls = settings.tls or _temporary_certificate(stack, logs)
-    cluster = start_scheduler(stack, tls_security(tls), host=settings.host)
-    job = {"cls": _closing(_job_class(settings)), "options": _job_options(settings, worker_memory, tls, logs)}
-    for number in range(settings.jobs):
-        cluster.worker_spec[f"atlas-{number}"] = job
+    cluster = start_scheduler(stack, tls_security(tls), **scheduler_place(settings))
+    host = urlsplit(cluster.scheduler_address).hostname
+    job, options = _job_class(settings), job_options(settings, worker_memory, tls, logs, host)
+    for name in (f"atlas-{number}" for number in range(settings.jobs)):
+        # dask replaces a job once the worker of its name is gone. It names several NAME-0, NAME-1 and so on.
+        first_worker = name if settings.cores == 1 else f"{name}-0"
+        cluster.worker_spec[first_worker] = {"cls": job, "options": options | {"name": name}}
 
     async def submit() -> None:
         await cluster
@@ -45,23 +53,31 @@ def submit_jobs(
     try:
         cluster.sync(submit)
     except (RuntimeError, ValueError) as error:
-        raise RunError(f"The queue refused a job. {error}".strip()) from error
+        script = logs / "refused.sh"  # to submit by hand, as dask-jobqueue discards what LSF says
+        script.write_text(job(cluster.scheduler_address, name="atlas", **options).job_script())
+        raise RunError(f"The queue refused a job, whose script is {script}. {error}".strip()) from error
     cluster.adapt(minimum=settings.jobs, maximum=settings.jobs)
     client = open_client(stack, address=cluster)
     advice = f"If the jobs have left the queue, see why in {logs}."
-    return Connection(client, note_when_deserted(client, progress, advice))
+    return Connection(client, note_without_workers(client, progress, advice))
 
 
-def _closing(job_class: Any) -> Any:
-    """A cluster asserts that its jobs have closed, but dask-jobqueue's never say so."""
+def _job_class(settings: ClusterSettings) -> Any:
     from distributed import Status
 
-    class Job(job_class):
+    try:
+        module = importlib.import_module(f"dask_jobqueue.{settings.queue}")
+    except ImportError as error:
+        raise InputError("cluster.queue needs dask-jobqueue: pip install dask-jobqueue") from error
+    name = "HTCondor" if settings.queue == "htcondor" else str(settings.queue).upper()
+    base: Any = getattr(module, f"{name}Job")
+
+    class QueueJob(base):
         async def close(self) -> None:
             await super().close()
-            self.status = Status.closed
+            self.status = Status.closed  # a cluster asserts this of its jobs, but dask-jobqueue never sets it
 
-    return Job
+    return QueueJob
 
 
 def _temporary_certificate(stack: ExitStack, parent: Path) -> TlsSettings:
@@ -74,40 +90,3 @@ def _temporary_certificate(stack: ExitStack, parent: Path) -> TlsSettings:
     certificate.write_text(security.tls_worker_cert)
     key.write_text(security.tls_worker_key)
     return TlsSettings(ca=certificate, certificate=certificate, key=key)
-
-
-def _job_options(
-    settings: ClusterSettings, worker_memory: int, tls: TlsSettings, logs: Path
-) -> dict[str, Any]:
-    """The arguments of a dask-jobqueue job."""
-    memory = int(settings.memory * 2**30 if settings.memory else worker_memory * _MEMORY_MARGIN)
-    arguments = ["--protocol", "tls", "--tls-ca-file", tls.ca, "--tls-cert", tls.certificate]
-    arguments += ["--tls-key", tls.key] if tls.key else []
-    # The queue limits memory. dask's own limit would pause a busy worker for good.
-    arguments += ["--memory-limit", "0", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    # Unless given the address that faces the scheduler, a worker listens on every interface.
-    find_address = f"from distributed.utils import get_ip; print(get_ip({settings.host!r}))"
-    prologue = [*settings.prologue, f"address=$({shlex.join([sys.executable, '-c', find_address])})"]
-    return {
-        "job_name": "atlas",
-        "cores": 1,
-        "processes": 1,
-        "memory": f"{memory} B",
-        "queue": settings.partition,
-        "account": settings.account,
-        "walltime": settings.walltime,
-        "python": shlex.quote(sys.executable),
-        "worker_extra_args": [shlex.join(map(str, arguments)), '--host "${address:?}"'],
-        "job_extra_directives": list(settings.directives),
-        "job_script_prologue": prologue,
-        "log_directory": None if " " in str(logs) else str(logs),  # directives cannot be quoted portably
-    }
-
-
-def _job_class(settings: ClusterSettings) -> Any:
-    try:
-        from dask_jobqueue.pbs import PBSJob
-        from dask_jobqueue.slurm import SLURMJob
-    except ImportError as error:
-        raise InputError("cluster.queue needs dask-jobqueue: pip install dask-jobqueue") from error
-    return SLURMJob if settings.queue == "slurm" else PBSJob

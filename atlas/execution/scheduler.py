@@ -29,6 +29,8 @@ CONFIG = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
+    # How long a worker may be silent before it counts as frozen, and is killed and restarted.
+    "distributed.scheduler.worker-ttl": "60s",
     # How long a queue job has to restart its worker before it is replaced.
     "distributed.deploy.lost-worker-timeout": "60s",
     # No worker holds data, so a task should wait at the scheduler for whichever worker is free first.
@@ -77,7 +79,7 @@ def join_scheduler(stack: ExitStack, address: str, tls: TlsSettings | None, prog
             f"Cannot join the dask scheduler at {address}: {error}. Check that it runs, that the address "
             "looks like tcp://HOST:PORT, and for tls:// the recipe's cluster.tls."
         ) from error
-    return Connection(client, note_when_deserted(client, progress, "Start some with `dask worker`."))
+    return Connection(client, note_without_workers(client, progress, "Start some with `dask worker`."))
 
 
 def open_client(stack: ExitStack, **options: Any) -> "Client":
@@ -88,14 +90,14 @@ def open_client(stack: ExitStack, **options: Any) -> "Client":
     return client
 
 
-def note_when_deserted(client: "Client", progress: Progress, advice: str) -> Callable[[], None]:
+def note_without_workers(client: "Client", progress: Progress, advice: str) -> Callable[[], None]:
     """Return a function that tells the user if the cluster has no workers, once each time that happens."""
-    deserted = False
+    empty = False
 
     def watch() -> None:
-        nonlocal deserted
-        told, deserted = deserted, not client.nthreads()
-        if deserted and not told:
+        nonlocal empty
+        told, empty = empty, not client.nthreads()
+        if empty and not told:
             progress.note(f"Waiting for workers. {advice}")
 
     return watch

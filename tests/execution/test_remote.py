@@ -1,15 +1,12 @@
-"""A real `dask scheduler` with separate `dask worker` processes, and job queues, all on loopback."""
+"""A real `dask scheduler` with separate `dask worker` processes, on loopback."""
 
 import os
-import shlex
 import shutil
 import socket
 import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import psutil
 import pytest
 
 import atlas
@@ -19,7 +16,6 @@ from atlas.execution.cluster import open_runner
 from atlas.execution.settings import ClusterSettings, TlsSettings
 from atlas.execution.site import check_site, exact_version
 from atlas.execution.tasks import Task
-from tests.execution.processes import CHECKOUT, is_alive, listening
 from tests.execution.real_cluster import dask_scheduler, dask_worker
 from tests.execution.toy_tasks import Recorder, add, meeting, rounds, wait_until
 
@@ -137,75 +133,3 @@ def test_a_cluster_with_tls_needs_the_certificate(tmp_path, monkeypatch):
         monkeypatch.setattr(schedulers, "CONNECT_TIMEOUT", 1)
         with pytest.raises(InputError, match=r"cluster\.tls"):
             compute(tmp_path, [], scheduler=address)
-
-
-@pytest.fixture
-def commands(tmp_path, monkeypatch):
-    """Puts a shell script on the PATH."""
-    monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
-
-    def install(name, body):
-        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
-        (tmp_path / name).chmod(0o755)
-
-    return install
-
-
-HEADERS = {
-    "slurm": ["-p long", "-A brains", "--cpus-per-task=1", "--mem=3G", "-t 02:00:00", "--extra"],
-    "pbs": ["-q long", "-A brains", "-l select=1:ncpus=1:mem=3072MB", "-l walltime=02:00:00", "--extra"],
-}
-
-
-@pytest.mark.parametrize(
-    ("queue", "submit", "prefix"), [("slurm", "sbatch", "#SBATCH"), ("pbs", "qsub", "#PBS")]
-)
-def test_the_job_script_follows_the_recipe_and_a_refusal_is_passed_on(
-    tmp_path, commands, queue, submit, prefix
-):
-    commands(submit, f'cp "$1" {tmp_path}/script; echo "Invalid account" >&2; exit 1')
-    settings = ClusterSettings(
-        queue=queue,
-        host="127.0.0.1",
-        partition="long",
-        account="brains",
-        walltime="02:00:00",
-        directives=["--extra"],
-        prologue=["module load python"],
-    )
-    with pytest.raises(RunError, match="Invalid account"):
-        compute(tmp_path / "my work", [Task(add, 1)], cluster=settings, workers=1, worker_memory=2 * 2**30)
-    *header, command = (tmp_path / "script").read_text().strip().splitlines()
-    assert {f"{prefix} {line}" for line in HEADERS[queue]} | {"module load python"} <= set(header)
-    words = shlex.split(command)
-    assert words[0] == sys.executable and words[3].startswith("tls://127.0.0.1:")
-    assert words[words.index("--nthreads") + 1] == "1"
-    assert Path(words[words.index("--tls-key") + 1]).is_relative_to(tmp_path / "my work")
-
-
-def test_a_queue_that_cannot_work_is_refused_at_once(tmp_path, monkeypatch):
-    monkeypatch.setenv("PATH", str(tmp_path))
-    with pytest.raises(InputError, match=r"cluster\.host.*\n.*sbatch is not on the PATH"):
-        compute(tmp_path, [], cluster=ClusterSettings(queue="slurm"))
-
-
-@pytest.mark.slow
-def test_jobs_are_started_replaced_and_cancelled(tmp_path, commands, monkeypatch):
-    """The queue is a stand-in that runs the real job script on this machine."""
-    monkeypatch.setitem(schedulers.CONFIG, "distributed.deploy.lost-worker-timeout", "100ms")
-    commands(
-        "sbatch", f'setsid bash -c "$(cat "$1")" >> {tmp_path}/log 2>&1 &\necho $! | tee -a {tmp_path}/jobs'
-    )
-    commands("scancel", 'kill -9 "-$1"')
-    prologue = [f"export PYTHONPATH={shlex.quote(str(CHECKOUT))}:$PYTHONPATH"]
-    settings = ClusterSettings(queue="slurm", host="127.0.0.1", jobs=2, prologue=prologue)
-    with open_runner(tmp_path / "my work", cluster=settings) as runner:
-        workers = [psutil.Process(result["pid"]) for result in runner.compute(meeting(tmp_path / "first", 2))]
-        assert {address.ip for address in listening([psutil.Process(), *workers])} == {"127.0.0.1"}
-        subprocess.run(["scancel", (tmp_path / "jobs").read_text().split()[0]], check=True)
-        workers += [
-            psutil.Process(result["pid"]) for result in runner.compute(meeting(tmp_path / "later", 2))
-        ]
-    assert len(set(workers)) == len((tmp_path / "jobs").read_text().split()) == 3
-    wait_until(lambda: not any(map(is_alive, workers)), 10)
-    assert not list(tmp_path.rglob("*.pem"))

@@ -1,0 +1,102 @@
+"""What a queue job asks for and runs. The recipe comes first, then the site's `jobqueue.yaml`."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+from atlas.execution.allocator import allocator_environment
+from atlas.execution.settings import ClusterSettings, TlsSettings
+
+_MEMORY_MARGIN = 1.5
+
+
+def job_options(
+    settings: ClusterSettings, worker_memory: int, tls: TlsSettings, logs: Path, host: str | None
+) -> dict[str, Any]:
+    """The arguments of a dask-jobqueue job whose scheduler is on `host`. For None it takes the site's."""
+    arguments = ["--protocol", "tls", "--tls-ca-file", tls.ca, "--tls-cert", tls.certificate]
+    arguments += ["--tls-key", tls.key] if tls.key else []
+    # The queue limits memory. dask's own limit would pause a busy worker for good.
+    arguments += ["--memory-limit", "0", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    flags = [shlex.join(map(str, arguments))]
+    prologue = [shlex.join(["export", *map("=".join, allocator_environment().items())])]
+    prologue += settings.prologue or _configured(settings, "job-script-prologue") or []
+    interface = settings.interface or _configured(settings, "interface")
+    if not interface:  # unless given the address that faces the scheduler, a worker listens on every one
+        code = "import sys, distributed.utils as u; print(u.get_ip(sys.argv[1]))"
+        prologue.append(f"address=`{shlex.join([sys.executable, '-c', code, str(host)])}`")
+        flags.append('--host "${address:?}"')
+    memory = settings.memory * 2**30 if settings.memory else worker_memory * _MEMORY_MARGIN * settings.cores
+    options = {
+        "job_name": "atlas",
+        "cores": settings.cores,
+        "processes": settings.cores,
+        "memory": round(memory),
+        "interface": interface,
+        "python": shlex.quote(sys.executable),
+        "worker_extra_args": flags,
+        "job_extra_directives": settings.directives or _configured(settings, "job-extra-directives") or [],
+        "job_script_prologue": prologue,
+        "log_directory": None if " " in str(logs) else str(logs),  # directives cannot be quoted portably
+    }
+    return options | _QUEUES[str(settings.queue)](settings, options)
+
+
+def scheduler_place(settings: ClusterSettings) -> dict[str, str]:
+    """The `host` or the `interface` on which the scheduler listens. Empty if nothing says."""
+    site = _configured(settings, "scheduler-options") or {}
+    choices = (
+        ("host", settings.host),
+        ("interface", settings.interface),
+        ("host", site.get("host")),
+        ("interface", site.get("interface") or _configured(settings, "interface")),
+    )
+    return next(({kind: value} for kind, value in choices if value), {})
+
+
+def _configured(settings: ClusterSettings, key: str) -> Any:
+    import dask
+
+    return dask.config.get(f"jobqueue.{settings.queue}.{key}", None)
+
+
+def _slurm_or_pbs(settings: ClusterSettings, _: dict[str, Any]) -> dict[str, Any]:
+    return {"queue": settings.partition, "account": settings.account, "walltime": settings.walltime}
+
+
+def _lsf(settings: ClusterSettings, _: dict[str, Any]) -> dict[str, Any]:
+    hours, minutes, seconds = map(int, settings.walltime.split(":"))
+    limit = str(60 * hours + minutes + bool(seconds))
+    return {"queue": settings.partition, "project": settings.account, "walltime": limit}
+
+
+def _sge(settings: ClusterSettings, options: dict[str, Any]) -> dict[str, Any]:
+    """dask-jobqueue asks SGE for neither a shell, cores nor memory."""
+    directives = ["-S /bin/bash", *options["job_extra_directives"]]
+    if settings.cores > 1 and not any(line.startswith("-pe ") for line in directives):
+        directives.append(f"-pe smp {settings.cores}")
+    per_core = f"mem_free={options['memory'] / settings.cores / 2**20:.0f}M"
+    return {
+        "queue": settings.partition,
+        "project": settings.account,
+        "walltime": settings.walltime,
+        "job_extra_directives": directives,
+        "resource_spec": _configured(settings, "resource-spec") or per_core,
+    }
+
+
+def _htcondor(settings: ClusterSettings, options: dict[str, Any]) -> dict[str, Any]:
+    """Its directives are a mapping, and it would take a shell's `$(...)` for a macro of its own."""
+    directives = options["job_extra_directives"]
+    if not isinstance(directives, dict):
+        directives = {key.strip(): value.strip() for key, value in (d.split("=", 1) for d in directives)}
+    account = {"accounting_group": settings.account} if settings.account else {}
+    return {
+        "job_extra_directives": directives | account,
+        "job_script_prologue": [line.replace("$(", "$(DOLLAR)(") for line in options["job_script_prologue"]],
+        "disk": _configured(settings, "disk") or "100 MB",
+    }
+
+
+_QUEUES = {"slurm": _slurm_or_pbs, "pbs": _slurm_or_pbs, "lsf": _lsf, "sge": _sge, "htcondor": _htcondor}
