@@ -24,7 +24,7 @@ class Estimate(Progress):
         self._clock = clock
         self._started: float | None = None  # when the first task ended: until then, workers are starting
         self._advanced = 0.0
-        self._name, self._phase_end = "", 1.0
+        self._first, self._name, self._phase_end = "", "", 1.0
         self._waiting = 0.0  # the cost of the expected tasks that have not finished
         self._worked = 0.0  # the share of the run that was computed rather than found in the store
         self._stage = ""
@@ -33,7 +33,8 @@ class Estimate(Progress):
         self.fraction = 0.0
 
     def phase(self, name: str, share: float) -> None:
-        self.fraction = self._phase_end if self._name else 0.0
+        self._first = self._first or name
+        self.fraction = 0.0 if name == self._first else self._phase_end  # a run may begin again on the CPU
         self._name, self._phase_end = name, min(1.0, self.fraction + share)
         self._stage = ""
 

@@ -5,11 +5,13 @@ from pathlib import Path
 from typing import Any
 
 from atlas.execution.cluster import open_runner
+from atlas.execution.device import falls_back_to_cpu
 from atlas.execution.progress import Progress
 from atlas.pipeline.planning.plan import make_plan
 from atlas.pipeline.planning.space import protect_space
 
 
+@falls_back_to_cpu
 def build(
     source: Path | str,
     out: Path | str,

@@ -8,6 +8,7 @@ import numpy as np
 
 from atlas.analysis import quality
 from atlas.execution.cluster import open_runner
+from atlas.execution.device import falls_back_to_cpu
 from atlas.execution.progress import Progress
 from atlas.execution.tasks import Task
 from atlas.pipeline.finished import Finished
@@ -20,6 +21,7 @@ _BYTES_PER_VOXEL = 150
 _FEW_VOXELS = 5_000_000  # measured sooner than workers start
 
 
+@falls_back_to_cpu
 def evaluate(
     folder: Path | str, *, workers: int | None = None, device: str = "auto", progress: Progress | None = None
 ) -> dict[str, Any]:

@@ -29,6 +29,7 @@ _FEW_VOXELS = 60_000_000  # in all fields together; so few are written sooner th
 _BYTES_PER_VOXEL = 80
 
 
+@devices.falls_back_to_cpu
 def export(
     folder: Path | str,
     out: Path | str,
@@ -72,6 +73,7 @@ def export(
                 jacobians,
                 format,
                 stage="Writing",
+                io=True,
                 label=f"scan {scan.id}",
             )
             for n, scan in enumerate(scans)

@@ -31,6 +31,7 @@ FORMAT_VERSION = 1
 _FORWARD, _INVERSE, _WARPED, _LABELS = "forward.nii.gz", "inverse.nii.gz", "warped.nii.gz", "dseg.nii.gz"
 
 
+@devices.falls_back_to_cpu
 def pair(
     fixed: Source,
     moving: Source,

@@ -34,6 +34,7 @@ _FEW = 3  # scans, which are done sooner than workers would start
 _BYTES_PER_VOXEL = 160
 
 
+@devices.falls_back_to_cpu
 def register(
     release: Path | str,
     image: Source,

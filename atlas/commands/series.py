@@ -11,6 +11,7 @@ from atlas.pipeline.planning.series import SIMILARITIES, SeriesPlan, option_prob
 from atlas.release.outputs import output_folder
 
 
+@devices.falls_back_to_cpu
 def time_series(
     table: Path | str,
     out: Path | str,

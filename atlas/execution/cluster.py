@@ -6,13 +6,12 @@ from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-import filelock
-
 from atlas.errors import InputError
 from atlas.execution import local, queues
 from atlas.execution.device import check_request, visible_gpus
 from atlas.execution.graph import Connection, run_on_cluster
 from atlas.execution.jobs import Executor, run_here
+from atlas.execution.lock import hold_folder
 from atlas.execution.progress import Progress
 from atlas.execution.resources import available_cores, available_memory, plan_workers
 from atlas.execution.runner import Runner
@@ -43,10 +42,18 @@ def open_runner(
     if workers is not None and workers < 1:
         raise InputError(f"The number of workers must be at least 1, not {workers}.")
     check_request(device)
-    gpus = [] if scheduler or cluster.queue else visible_gpus(device)
+    gpus = [] if scheduler or cluster.queue else _gpus_that_fit(device, worker_memory, progress)
     with ExitStack() as stack:
         store = Store(Path(store_folder or stack.enter_context(TemporaryDirectory())).absolute())
-        stack.enter_context(_occupy(store, progress))
+        try:
+            store.folder.mkdir(parents=True, exist_ok=True)
+        except (NotADirectoryError, FileExistsError, PermissionError) as error:
+            raise InputError(
+                f"Cannot make the folder {store.work}: {error.strerror}. Choose another."
+            ) from error
+        stack.enter_context(hold_folder(store.work, progress))
+        store.remove_temporaries()
+        stack.callback(store.remove_temporaries)
 
         def on_cluster(connect: Callable[[], Connection]) -> Executor:
             """Connects when the first task is due, so a run with nothing to do submits no jobs."""
@@ -65,9 +72,14 @@ def open_runner(
             execute = on_cluster(partial(queues.submit_jobs, stack, cluster, worker_memory, logs, progress))
         else:
             planned = plan_workers(
-                workers, worker_memory, gpus, cores=available_cores(), memory=available_memory()
+                workers,
+                worker_memory,
+                gpus,
+                only_gpus=device == "cuda",
+                cores=available_cores(),
+                memory=available_memory(),
             )
-            device = "cuda" if gpus else "cpu"
+            device = device if gpus else "cpu"
             if len(planned) == 1:
                 execute = partial(run_here, planned[0].threads)
             else:
@@ -75,25 +87,13 @@ def open_runner(
         yield Runner(store, execute, device, progress)
 
 
-@contextmanager
-def _occupy(store: Store, progress: Progress) -> Iterator[None]:
-    """Hold the work folder. The system frees the lock when its holder dies."""
-    try:
-        store.folder.mkdir(parents=True, exist_ok=True)
-    except (NotADirectoryError, FileExistsError, PermissionError) as error:
-        raise InputError(f"Cannot make the folder {store.work}: {error.strerror}. Choose another.") from error
-    lock = filelock.FileLock(store.work / "atlas.lock")
-    try:
-        lock.acquire(blocking=False)
-    except filelock.Timeout:
-        raise InputError(
-            f"Another run is using {store.work}. Wait for it, or choose another --out."
-        ) from None
-    except NotImplementedError:
-        progress.note(f"The file system of {store.work} has no locks: start no second run in this folder.")
-    try:
-        store.remove_temporaries()
-        yield
-    finally:
-        store.remove_temporaries()
-        lock.release()
+def _gpus_that_fit(device: str, needed: int, progress: Progress) -> list[str]:
+    """The GPUs to use. `auto` passes over those with less memory than `needed`; `cuda` tries them anyway."""
+    gpus = visible_gpus(device)
+    fitting = [name for name, memory in gpus.items() if memory >= needed or device == "cuda"]
+    if gpus and not fitting:
+        progress.note(
+            f"The GPU has {max(gpus.values()) / 1e9:.1f} GB of memory, and this needs about "
+            f"{needed / 1e9:.1f} GB. Going on with the CPU."
+        )
+    return fitting

@@ -3,11 +3,12 @@
 import ctypes
 import functools
 import os
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from atlas.errors import InputError, RunError
 
@@ -16,7 +17,33 @@ if TYPE_CHECKING:
 
 CHOICES = ("auto", "cpu", "cuda")
 
+Command = TypeVar("Command", bound=Callable[..., Any])
+
 _current: ContextVar[str] = ContextVar("device", default="cpu")
+
+
+class GpuError(RunError):
+    """The GPU is too small, busy or faulty. The only argument says which."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]} Use --device cpu, or a GPU with more free memory."
+
+
+def falls_back_to_cpu(command: Command) -> Command:
+    """Have a command with the options `device` and `progress` run again on the CPU if `auto` chose badly."""
+
+    @functools.wraps(command)
+    def run(*args: Any, **options: Any) -> Any:
+        try:
+            return command(*args, **options)
+        except GpuError as error:
+            if options.get("device", "auto") != "auto":
+                raise
+            if progress := options.get("progress"):
+                progress.note(f"{error.args[0]} Going on with the CPU.")
+        return command(*args, **options | {"device": "cpu"})
+
+    return cast(Command, run)
 
 
 def current() -> "torch.device":
@@ -31,14 +58,19 @@ def check_request(request: str) -> None:
         raise InputError(f"The device must be one of {', '.join(CHOICES)}, not {request!r}.")
 
 
-def visible_gpus(request: str) -> list[str]:
-    """The GPUs to share out, as CUDA_VISIBLE_DEVICES would name them; none if the CPU is to be used."""
+def visible_gpus(request: str) -> dict[str, int]:
+    """Each GPU's bytes of memory, by its name in CUDA_VISIBLE_DEVICES. Empty if the CPU is to be used.
+
+    Asking for the free memory would occupy the GPU, and many clusters admit only one process to each.
+    """
     if choose(request) == "cpu":
-        return []
+        return {}
     import torch
 
-    count, listed = torch.cuda.device_count(), os.environ.get("CUDA_VISIBLE_DEVICES")
-    return [name.strip() for name in listed.split(",")][:count] if listed else list(map(str, range(count)))
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    with using(request):
+        sizes = [torch.cuda.get_device_properties(n).total_memory for n in range(torch.cuda.device_count())]
+    return {listed.split(",")[n].strip() if listed else str(n): size for n, size in enumerate(sizes)}
 
 
 @functools.cache
@@ -72,7 +104,7 @@ def choose(request: str) -> str:
 
 @contextmanager
 def using(request: str) -> Iterator[None]:
-    """Make the requested device current, and explain it if its memory runs out."""
+    """Make the requested device current, and raise GpuError for what CUDA reports."""
     token = _current.set(choose(request))
     try:
         with _precision():
@@ -80,11 +112,12 @@ def using(request: str) -> Iterator[None]:
     except RuntimeError as error:
         if "DefaultCPUAllocator" in str(error):
             raise MemoryError from error
-        if "out of memory" not in str(error) or isinstance(error, RunError):
+        if isinstance(error, RunError) or not re.search("CUDA|CUBLAS|CUDNN|cuDNN|cuFFT", str(error)):
             raise
-        raise RunError(
-            "The GPU ran out of memory. Use a coarser resolution, one worker per GPU, or --device cpu."
-        ) from error
+        cause = (
+            "ran out of memory" if "out of memory" in str(error) else f"failed ({str(error).splitlines()[0]})"
+        )
+        raise GpuError(f"The GPU {cause}.") from error
     finally:
         _current.reset(token)
 

@@ -26,6 +26,7 @@ class Connection:
 
     client: "Client"
     watch: Callable[[], None]  # called while no job ends: says why there are no workers, or raises
+    counts_gpus: bool = False  # whether the workers with a GPU have dask's resource "GPU"
 
 
 def run_on_cluster(
@@ -52,7 +53,7 @@ def run_on_cluster(
 
 
 def _run_graph(connection: Connection, site: Site, jobs: Mapping[str, Job]) -> Outcomes:
-    running = _submit(connection.client, site, jobs)
+    running = _submit(connection, site, jobs)
     ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
     for future in running:
         future.add_done_callback(ended.put)
@@ -69,7 +70,7 @@ def _run_graph(connection: Connection, site: Site, jobs: Mapping[str, Job]) -> O
             future.release()
 
 
-def _submit(client: "Client", site: Site, jobs: Mapping[str, Job]) -> dict["Future", str]:
+def _submit(connection: Connection, site: Site, jobs: Mapping[str, Job]) -> dict["Future", str]:
     """Hand over the graph, and return the key of each future's job. Costly jobs get priority."""
     import dask
 
@@ -80,9 +81,11 @@ def _submit(client: "Client", site: Site, jobs: Mapping[str, Job]) -> dict["Futu
         call = (operator.getitem, [seal(site, job.run), *((group, earlier) for earlier in job.after)], 0)
         graph[group, key] = (pickle.loads, call)
     costs = {(group, key): job.cost for key, job in jobs.items()}
-    with dask.annotate(priority=costs.get), warnings.catch_warnings():
+    needs = {(group, key): {"GPU": 1} if job.device != "cpu" else {} for key, job in jobs.items()}
+    resources = {"resources": needs.get} if connection.counts_gpus else {}
+    with dask.annotate(priority=costs.get, **resources), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # its size follows the cohort's
-        return dict(zip(client.get(graph, list(graph), sync=False), jobs, strict=True))
+        return dict(zip(connection.client.get(graph, list(graph), sync=False), jobs, strict=True))
 
 
 def _next_ended(connection: Connection, ended: "queue.SimpleQueue[Future]") -> "Future":

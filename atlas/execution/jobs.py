@@ -38,7 +38,8 @@ class Job:
             advice = "Use fewer --workers or a coarser resolution."
             raise RunError(f"{self.name}: out of memory. {advice}") from error
         except RunError as error:
-            raise RunError(f"{self.name}: {error}") from error
+            error.args = (f"{self.name}: {' '.join(map(str, error.args))}",)
+            raise
         except Exception as error:
             error.add_note(f"In the task: {self.name}")
             raise

@@ -69,7 +69,7 @@ def connect(stack: ExitStack, nannies: subprocess.Popen[bytes], workers: Sequenc
                 "and with --workers 1 it needs none."
             )
 
-    return Connection(client, watch)
+    return Connection(client, watch, counts_gpus=any(worker.gpu for worker in workers))
 
 
 def _nanny_options(worker: LocalWorker) -> dict[str, Any]:
@@ -79,5 +79,6 @@ def _nanny_options(worker: LocalWorker) -> dict[str, Any]:
         "nthreads": 1,
         "memory_limit": 0,  # there is nothing to spill, so dask's limit would pause a busy worker for good
         "preload": [f"import torch; torch.set_num_threads({worker.threads})"],
-        "env": {} if worker.gpu is None else {"CUDA_VISIBLE_DEVICES": worker.gpu},
+        "env": {"CUDA_VISIBLE_DEVICES": worker.gpu or ""},
+        "resources": {"GPU": 1} if worker.gpu else {},
     }

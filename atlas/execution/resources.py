@@ -1,5 +1,6 @@
 """The cores and memory that this process may really use, and how many workers fit in them."""
 
+import itertools
 import math
 import os
 from collections.abc import Iterator, Sequence
@@ -18,12 +19,15 @@ class LocalWorker:
 
 
 def plan_workers(
-    workers: int | None, worker_memory: int, gpus: Sequence[str], *, cores: int, memory: int
+    workers: int | None, worker_memory: int, gpus: Sequence[str], *, only_gpus: bool, cores: int, memory: int
 ) -> list[LocalWorker]:
-    """The workers to start: by default one per GPU, or else one per core, as far as memory allows."""
-    count = workers or max(1, min(len(gpus) or cores, cores, memory // max(1, worker_memory)))
-    threads = max(1, cores // count)
-    return [LocalWorker(threads, gpus[index % len(gpus)] if gpus else None) for index in range(count)]
+    """The workers to start: by default one per core, as far as memory allows. The first get a GPU each.
+
+    With `only_gpus` there is one per GPU by default, and any more share the GPUs in turn.
+    """
+    count = workers or max(1, min(len(gpus) if only_gpus else cores, cores, memory // max(1, worker_memory)))
+    given = itertools.cycle(gpus) if only_gpus else iter(gpus)
+    return [LocalWorker(max(1, cores // count), next(given, None)) for _ in range(count)]
 
 
 def available_cores(root: Path = Path("/")) -> int:

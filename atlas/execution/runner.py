@@ -88,7 +88,7 @@ class Runner:
             function=task.function,
             args=task.arguments(self._store.result),
             inputs=task.inputs,
-            device=self._device,
+            device="cpu" if task.io and self._device == "auto" else self._device,
             target=self._store.result(task).path if store else None,
             after=tuple(earlier.key for earlier in task.dependencies if earlier.key in missing),
             cost=task.cost,

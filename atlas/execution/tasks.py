@@ -46,6 +46,7 @@ class Task:
     The function gets a `Stored` in place of each Task among its arguments and a Path in place of each
     `InputFile`, at any depth of lists, tuples, dicts and dataclasses. `stage` and `label` name the task to
     the user. `keep` spares its result from pruning. `cost` is its run time relative to other tasks.
+    `io` marks one that mostly reads or writes files, which `--device auto` leaves to the CPU.
     """
 
     def __init__(
@@ -56,11 +57,12 @@ class Task:
         label: str = "",
         keep: bool = False,
         cost: float = 1.0,
+        io: bool = False,
     ) -> None:
         if "<" in function.__qualname__:
             raise TypeError(f"A task needs a module-level function, not {function.__qualname__}.")
         self.function, self.args = function, args
-        self.stage, self.label, self.keep, self.cost = stage, label, keep, cost
+        self.stage, self.label, self.keep, self.cost, self.io = stage, label, keep, cost, io
         found: list[Task | InputFile] = []
         digest = hashlib.sha256()
         for token in _tokens((code_digest(), function, args, keep), found):

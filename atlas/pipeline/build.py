@@ -63,7 +63,7 @@ def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> 
 def _surveyed(scan: Scan, driver: str, quantitative: Sequence[str]) -> Surveyed:
     images = {name: input_file(scan.images[name]) for name in sorted(scan.images, key=lambda n: n != driver)}
     labels = {name: input_file(path) for name, path in scan.labels.items()}
-    read = defer(_read, "Reading scans", label=f"scan {scan.id}")
+    read = defer(_read, "Reading scans", label=f"scan {scan.id}", io=True)
     return read(
         images,
         scan.mask and input_file(scan.mask),

@@ -36,7 +36,7 @@ def publish(runner: Runner, finished: Finished, extra_files: Mapping[str, bytes]
     if not _is_current(target, stamp, sources):
         with staged(target, progress.note) as root:
             knots = runner.run(
-                Task(_publish_knot, finished, model, knot, root, stage="Writing the release")
+                Task(_publish_knot, finished, model, knot, root, stage="Writing the release", io=True)
                 for knot in range(len(model.knots))
             )
             write_documents(root, model.model_copy(update={"knots": tuple(knots)}), recipe, extra_files)

@@ -65,12 +65,16 @@ def _look(
     runner: Runner, finished: Finished, nearest: np.ndarray
 ) -> tuple[list[TemplateView], dict[int, tuple[MemberFit, str]]]:
     """Each knot's view, and each scan's fit to its `nearest` knot with its thumbnail."""
-    seen = runner.run(Task(_view, finished, knot, stage=_STAGE) for knot in range(len(finished.knots)))
+    seen = runner.run(
+        Task(_view, finished, knot, stage=_STAGE, io=True) for knot in range(len(finished.knots))
+    )
     size, tasks = max(_BATCH, len(nearest) // 64), []
     for knot, (_, target, extent) in enumerate(seen):
         members = np.flatnonzero(nearest == knot).tolist()
         for start in range(0, len(members), size):
-            tasks.append(Task(_fits, finished, target, extent, members[start : start + size], stage=_STAGE))
+            tasks.append(
+                Task(_fits, finished, target, extent, members[start : start + size], stage=_STAGE, io=True)
+            )
     return [view for view, _, _ in seen], {n: fit for batch in runner.run(tasks) for n, fit in batch.items()}
 
 

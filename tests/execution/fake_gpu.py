@@ -4,11 +4,15 @@ Meta tensors cannot do that: the build branches on values. The rules are CUDA's:
 mix (except for single numbers, indices and copies), and numpy cannot see the device's memory.
 """
 
+from types import SimpleNamespace
+
 import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
+
+from atlas.execution import device as devices
 
 CUDA = torch.device("cuda", 0)
 PROPERTIES = {"device": CUDA, "is_cuda": True, "is_cpu": False}
@@ -24,6 +28,14 @@ PRODUCTS = (
     "conv2d",
     "conv3d",
 )
+
+
+def pretend(monkeypatch, *sizes):
+    """Have torch report a GPU for each of these sizes in bytes."""
+    monkeypatch.setattr(devices, "_has_driver", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: bool(sizes))
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: len(sizes))
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda n: SimpleNamespace(total_memory=sizes[n]))
 
 
 class OnGpu(Tensor):

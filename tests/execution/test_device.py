@@ -5,12 +5,7 @@ from atlas.errors import InputError, RunError
 from atlas.execution import device
 from atlas.execution.cluster import open_runner
 from atlas.execution.tasks import Task
-
-
-def pretend(monkeypatch, gpus):
-    monkeypatch.setattr(device, "_has_driver", lambda: True)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: gpus > 0)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
+from tests.execution.fake_gpu import pretend
 
 
 def where():
@@ -27,7 +22,7 @@ def exhaust_host():
 
 @pytest.mark.parametrize(("build", "advice"), [(None, "CUDA build of torch"), ("13.0", "nvidia-smi")])
 def test_absent_cuda_is_explained_before_anything_is_made(tmp_path, monkeypatch, build, advice):
-    pretend(monkeypatch, 0)
+    pretend(monkeypatch)
     monkeypatch.setattr(torch.version, "cuda", build)
     with pytest.raises(InputError, match=advice), open_runner(tmp_path / "work", device="cuda"):
         pass
@@ -36,19 +31,19 @@ def test_absent_cuda_is_explained_before_anything_is_made(tmp_path, monkeypatch,
 
 @pytest.mark.parametrize(("listed", "expected"), [(None, ["0", "1"]), ("3, GPU-8f2,-1", ["3", "GPU-8f2"])])
 def test_only_the_gpus_that_we_were_given_are_shared_out(monkeypatch, listed, expected):
-    pretend(monkeypatch, 2)
+    pretend(monkeypatch, 5, 6)
     monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     if listed:
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES", listed)
-    assert device.visible_gpus("auto") == expected
-    assert device.visible_gpus("cpu") == []
+    assert device.visible_gpus("auto") == dict(zip(expected, (5, 6), strict=True))
+    assert device.visible_gpus("cpu") == {}
 
 
 @pytest.mark.parametrize(
     ("gpus", "asked", "used"), [(1, "auto", "cuda"), (1, "cpu", "cpu"), (0, "auto", "cpu")]
 )
 def test_a_task_sees_its_device(monkeypatch, gpus, asked, used):
-    pretend(monkeypatch, gpus)
+    pretend(monkeypatch, *[8e9] * gpus)
     with open_runner(None, workers=1, device=asked) as runner:
         assert runner.run([Task(where)]) == [{"device": used}]
     assert device.current().type == "cpu"

@@ -5,14 +5,13 @@ import pytest
 import torch
 
 import atlas
-from atlas.execution import device
 from atlas.geometry.grid import Grid
 from atlas.phantom.cohort import write_cohort
 from atlas.pipeline.finished import Finished
 from atlas.recipe.model import RegistrationSettings
 from atlas.registration.pair import Pair
 from atlas.registration.register import deform
-from tests.execution.fake_gpu import FakeGpu
+from tests.execution.fake_gpu import FakeGpu, pretend
 
 SETTINGS = {"ages": [34, 36], "rounds": 2, "registration.iterations": [8, 4]}
 
@@ -31,9 +30,7 @@ def with_kernels(table, tmp_path_factory):
 
 @pytest.fixture
 def gpu(monkeypatch):
-    monkeypatch.setattr(device, "_has_driver", lambda: True)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    pretend(monkeypatch, 8e9)
     with FakeGpu() as fake:
         yield fake
 
@@ -81,11 +78,6 @@ def test_a_build_on_a_fake_gpu_mixes_no_devices(cohort_of_two, tmp_path, gpu, se
     settings = {"ages": [34, 36], "rounds": 1, "registration.iterations": [2]} | settings
     atlas.build(cohort_of_two, tmp_path, settings=settings, workers=1, device="cuda")
     assert gpu.operations > 1000
-
-
-@pytest.fixture(scope="module")
-def cohort_of_two(tmp_path_factory):
-    return write_cohort(tmp_path_factory.mktemp("two"), [34, 36], voxel_size=6).table
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 from atlas.errors import InputError, RunError
-from atlas.execution import cluster
+from atlas.execution import cluster, scheduler
 from atlas.execution.cluster import open_runner
 from atlas.execution.tasks import Task
 from tests.execution import toy_tasks as toy
@@ -84,12 +84,22 @@ def test_the_run_ends_if_the_nannies_are_killed(tmp_path):
 
 
 @pytest.mark.slow
-def test_each_worker_gets_a_gpu_of_its_own(tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster, "visible_gpus", lambda _: ["3", "GPU-8f2"])
-    monkeypatch.setattr(cluster, "available_cores", lambda: 8)
-    with open_runner(None, worker_memory=1) as runner:
-        runner._device = "cpu"  # the GPUs are not real
-        assert {result["gpu"] for result in runner.compute(meeting(tmp_path / "room", 2))} == {"3", "GPU-8f2"}
+def test_a_frozen_worker_is_killed_and_its_task_redone(tmp_path, monkeypatch):
+    monkeypatch.setitem(scheduler.CONFIG, "distributed.scheduler.worker-ttl", "5s")
+    with open_runner(None, workers=2, device="cpu") as runner:
+        assert runner.compute([Task(toy.die_once, tmp_path / "pid", signal.SIGSTOP)])[0]["value"][0] == 1
+        assert not psutil.pid_exists(int((tmp_path / "pid").read_text()))
+
+
+@pytest.mark.slow
+def test_each_gpu_has_one_worker_and_the_others_only_read_and_write(tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "visible_gpus", lambda _: {"3": 8e9, "4": 1, "GPU-8f2": 8e9})
+    monkeypatch.setattr(cluster, "available_cores", lambda: 3)
+    with open_runner(tmp_path, worker_memory=2) as runner:
+        reading = runner.compute(meeting(tmp_path / "reading", 3, io=True))
+        computing = runner.compute(meeting(tmp_path / "computing", 2, tasks=12))
+    assert {result["gpu"] for result in reading} == {"3", "GPU-8f2", ""}
+    assert {result["gpu"] for result in computing} == {"3", "GPU-8f2"}
 
 
 @pytest.mark.slow

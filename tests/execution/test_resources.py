@@ -16,12 +16,18 @@ GIB = 2**30
         (None, [], 9, [LocalWorker(2)] * 4),
         (None, [], 1, [LocalWorker(8)]),
         (12, [], 1, [LocalWorker(1)] * 12),
-        (None, ["2", "5"], 64, [LocalWorker(4, "2"), LocalWorker(4, "5")]),
-        (3, ["2", "5"], 64, [LocalWorker(2, "2"), LocalWorker(2, "5"), LocalWorker(2, "2")]),
+        (None, ["2"], 64, [LocalWorker(1, "2")] + [LocalWorker(1)] * 7),
+        (3, ["2", "5"], 64, [LocalWorker(2, "2"), LocalWorker(2, "5"), LocalWorker(2)]),
     ],
 )
 def test_workers_follow_cores_memory_and_gpus(workers, gpus, memory, expected):
-    assert plan_workers(workers, 2 * GIB, gpus, cores=8, memory=memory * GIB) == expected
+    assert plan_workers(workers, 2 * GIB, gpus, only_gpus=False, cores=8, memory=memory * GIB) == expected
+
+
+@pytest.mark.parametrize(("workers", "threads", "gpus"), [(None, 4, "25"), (3, 2, "252")])
+def test_every_worker_has_a_gpu_if_that_was_asked_for(workers, threads, gpus):
+    planned = plan_workers(workers, 2 * GIB, ["2", "5"], only_gpus=True, cores=8, memory=64 * GIB)
+    assert planned == [LocalWorker(threads, gpu) for gpu in gpus]
 
 
 MACHINES = {

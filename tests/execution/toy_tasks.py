@@ -60,10 +60,10 @@ def die():
     os.kill(os.getpid(), signal.SIGKILL)
 
 
-def die_once(flag):
+def die_once(flag, ending=signal.SIGKILL):
     if not flag.exists():
-        flag.touch()
-        die()
+        flag.write_text(str(os.getpid()))
+        os.kill(os.getpid(), ending)
     return add(1)
 
 
@@ -74,9 +74,9 @@ def meet(folder, count, _name):
     return {"pid": os.getpid(), "gpu": os.environ.get("CUDA_VISIBLE_DEVICES")}
 
 
-def meeting(folder: Path, count: int, tasks: int | None = None):
+def meeting(folder: Path, count: int, tasks: int | None = None, **options):
     folder.mkdir()
-    return [Task(meet, folder, count, name) for name in range(tasks or count)]
+    return [Task(meet, folder, count, name, **options) for name in range(tasks or count)]
 
 
 def rounds(count, scans=3):
