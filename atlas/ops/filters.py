@@ -11,6 +11,9 @@ from torch import Tensor
 
 from atlas.ops.backend import array, needs_gradient, use_kernels
 from atlas.ops.cpu import filters as cpu
+from atlas.ops.threads import share
+
+_TAPS_PER_VOXEL = 40  # as many take as long as one voxel of the other kernels
 
 
 class Band:
@@ -58,7 +61,8 @@ def along(volume: Tensor, band: Band, axis: int) -> Tensor:
 
 def separable(volume: Tensor, bands: Sequence[Band]) -> Tensor:
     """One band along each of the first three axes. Differentiable."""
-    # The last axis is the slowest, so it is filtered while the volume is smallest.
+    if use_kernels(volume) and not needs_gradient(volume):
+        return _separable_cpu(volume, bands)
     grows = bands[2].matrix.shape[0] > bands[2].matrix.shape[1]
     for axis in (2, 1, 0) if grows else (0, 1, 2):
         volume = along(volume, bands[axis], axis)
@@ -103,9 +107,9 @@ def laplacian(volume: Tensor) -> Tensor:
 def determinant(displacement: Tensor) -> Tensor:
     """The Jacobian determinant (X, Y, Z) of x + displacement(x), all in voxels. Differentiable."""
     if use_kernels(displacement) and not needs_gradient(displacement):
-        out = displacement.new_empty(displacement.shape[:3])
-        cpu.determinant(array(displacement), out.numpy())
-        return out
+        vectors, out = array(displacement), np.empty(displacement.shape[:3], np.float32)
+        share(lambda part: cpu.determinant(vectors, part.start, part.stop, out), len(out), out.size)
+        return torch.from_numpy(out)
     unit = torch.eye(3, dtype=displacement.dtype, device=displacement.device)
     a, b, c = (derivative(displacement, axis) + unit[axis] for axis in range(3))
     return (a * torch.linalg.cross(b, c)).sum(-1)
@@ -114,10 +118,27 @@ def determinant(displacement: Tensor) -> Tensor:
 def _along_cpu(volume: Tensor, band: Band, axis: int) -> Tensor:
     before, after = volume.shape[:axis], volume.shape[axis + 1 :]
     out = np.empty((prod(before), len(band.starts), prod(after)), np.float32)
-    cpu.banded(
-        array(volume).reshape(prod(before), -1, prod(after)), band.starts, band.weights, *band.regular, out
-    )
+    values, regular = array(volume).reshape(prod(before), -1, prod(after)), band.regular
+    voxels = out.size * band.weights.shape[1] // _TAPS_PER_VOXEL
+    if len(out) > 1 or prod(after) < 8:
+        share(lambda p: cpu.banded(values[p], band.starts, band.weights, *regular, out[p]), len(out), voxels)
+    else:
+        share(
+            lambda p: cpu.banded(values, band.starts[p], band.weights[p], 0, 0, out[:, p]),
+            out.shape[1],
+            voxels,
+        )
     return torch.from_numpy(out.reshape(*before, -1, *after))
+
+
+def _separable_cpu(volume: Tensor, bands: Sequence[Band]) -> Tensor:
+    values, shape = array(volume).reshape(*volume.shape[:3], -1), [len(band.starts) for band in bands]
+    result = volume.new_empty((*shape, *volume.shape[3:]))
+    out = result.numpy().reshape(*shape, -1)
+    x, y, z = ((band.starts, band.weights, *band.regular) for band in bands)
+    voxels = out.size * sum(band.weights.shape[1] for band in bands) / _TAPS_PER_VOXEL
+    share(lambda part: cpu.separable(values, x, y, z, part.start, part.stop, out), len(out), voxels)
+    return result
 
 
 def _along_torch(volume: Tensor, band: Band, axis: int) -> Tensor:

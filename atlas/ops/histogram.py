@@ -2,11 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from atlas.ops.backend import array, use_kernels
 from atlas.ops.cpu import histogram as cpu
+from atlas.ops.threads import share
+
+_GROUP = 65_536  # voxels with a histogram of their own, so that threads do not change the order of the sums
 
 
 def joint_histogram(a: Tensor, b: Tensor, weight: Tensor, bins: int) -> Tensor:
@@ -38,15 +42,21 @@ class _JointHistogram(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, weight: Tensor, bins: int) -> Tensor:
         ctx.save_for_backward(a, b, weight)
-        out = a.new_zeros((bins, bins), dtype=torch.float64)
-        cpu.joint_histogram(array(a), array(b), array(weight), out.float().numpy(), out.numpy())
-        return out.float()
+        inputs, starts = [array(x) for x in (a, b, weight)], range(0, len(a), _GROUP)
+        out = np.zeros((len(starts), bins, bins))
+
+        def count(groups: slice) -> None:
+            for start, sums in zip(starts[groups], out[groups], strict=True):
+                voxels = (x[start : start + _GROUP] for x in inputs)
+                cpu.joint_histogram(*voxels, np.zeros((bins, bins), np.float32), sums)
+
+        share(count, len(starts), len(a))
+        return torch.from_numpy(out.sum(0)).float()
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, Tensor, None, None]:
         a, b, weight = ctx.saved_tensors
         to_a, to_b = torch.zeros_like(a), torch.zeros_like(b)
-        cpu.joint_histogram_adjoint(
-            array(a), array(b), array(weight), array(seed), to_a.numpy(), to_b.numpy()
-        )
+        seeds, voxels = array(seed), [array(x) for x in (a, b, weight, to_a, to_b)]
+        share(lambda part: cpu.joint_histogram_adjoint(seeds, *(x[part] for x in voxels)), len(a), len(a))
         return to_a, to_b, None, None

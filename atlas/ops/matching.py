@@ -3,8 +3,10 @@
 Images are (X, Y, Z). The lattice holds every second voxel, and its fields are in lattice steps.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,8 +16,10 @@ from torch.nn import functional
 from atlas.ops import filters, sampling
 from atlas.ops.backend import array, use_kernels
 from atlas.ops.cpu import matching as cpu
+from atlas.ops.threads import share
 
 RIM = 3  # voxels at each face that never count: a window, its gradient and the image's slope all reach one
+_BLOCK = 1024  # values that Adam keeps on one thread, so that each gets the same instructions
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +44,23 @@ class Region:
     def scaled(self, factor: float) -> "Region":
         return self if factor == 1 else Region(self.weight * factor, self.spans)
 
+    @cached_property
+    def work(self) -> np.ndarray:
+        """The number of voxels in the spans, up to each plane."""
+        assert self.spans is not None
+        return np.diff(self.spans).sum((1, 2)).cumsum()
+
+
+def _by_planes(kernel: Callable[..., None], arguments: tuple[Any, ...], work: np.ndarray) -> None:
+    """Share out a kernel whose last arguments are its first and last plane. `work` is as in `Region`."""
+    share(lambda part: kernel(*arguments, part.start, part.stop), len(work), work[-1], work)
+
 
 def warp(image: Tensor, displacement: Tensor, region: Region, out: Tensor) -> Tensor:
     """The image pulled through a displacement on the lattice. `out` is a buffer that may be used."""
     if region.spans is None:
         return sampling.linear(image, sampling.positions(image.shape, np.eye(4), 2 * displacement, _HALF))
-    cpu.warp(image.numpy(), array(displacement), region.spans, out.numpy())
+    _by_planes(cpu.warp, (image.numpy(), array(displacement), region.spans, out.numpy()), region.work)
     return out
 
 
@@ -55,7 +70,8 @@ def warp_to(image: Tensor, points: Tensor, shape: tuple[int, int, int]) -> Tenso
         return sampling.linear(image, sampling.positions(shape, np.zeros((4, 4)), points, _HALF))
     displacement = sampling.positions(points.shape[:3], -np.eye(4), points / 2)
     out, whole_rows = image.new_empty(shape), np.tile([0, shape[2]], (*shape[:2], 1))
-    cpu.warp(array(sampling.thickened(image)), displacement.numpy(), whole_rows, out.numpy())
+    arguments = array(sampling.thickened(image)), displacement.numpy(), whole_rows, out.numpy()
+    _by_planes(cpu.warp, arguments, np.arange(1, shape[0] + 1) * shape[1] * shape[2])
     return out
 
 
@@ -80,16 +96,16 @@ def correlation_gradients(
             loss = -(region.weight * square / ((var_a + floor) * (var_b + floor))).sum()
             return torch.autograd.grad(loss, (a, b))
     arrays = out[0].numpy(), out[1].numpy()
-    cpu.correlation_gradients(
-        a.numpy(), b.numpy(), region.weight.numpy(), region.spans, floor, signed, arrays
-    )
+    arguments = a.numpy(), b.numpy(), region.weight.numpy(), region.spans, floor, signed, arrays
+    _by_planes(cpu.correlation_gradients, arguments, region.work)
     return out
 
 
 def add_force(a: Tensor, b: Tensor, to_a: Tensor, to_b: Tensor, region: Region, out: Tensor) -> None:
     """Add to_b·∇b − to_a·∇a to the lattice field `out`, by the adjoint of linear up-sampling."""
     if region.spans is not None:
-        cpu.force(a.numpy(), b.numpy(), array(to_a), array(to_b), region.spans, out.numpy())
+        arguments = a.numpy(), b.numpy(), array(to_a), array(to_b), region.spans, out.numpy()
+        _by_planes(cpu.force, arguments, region.work.take(2 * np.arange(len(out)) + 1, mode="clip"))
         return
     parts = [to_b * filters.derivative(b, axis) - to_a * filters.derivative(a, axis) for axis in range(3)]
     out += filters.separable(torch.stack(parts, -1), [upsampling(n).adjoint for n in a.shape])
@@ -113,7 +129,8 @@ def penalty(field: Tensor, diffusion: float, bending: float, volume: float) -> T
 
 def add_penalty_gradient(field: Tensor, diffusion: float, bending: float, volume: float, out: Tensor) -> None:
     if use_kernels(field) and min(field.shape) > 1:
-        cpu.add_penalties(field.numpy(), diffusion, bending, volume, out.numpy())
+        arguments = field.numpy(), (float(diffusion), float(bending), float(volume)), out.numpy()
+        share(lambda part: cpu.add_penalties(*arguments, part.start, part.stop), len(out), out.numel() / 3)
         return
     with torch.enable_grad():
         field = field.detach().requires_grad_()
@@ -131,8 +148,13 @@ class Adam:
         self.count += 1
         first, second = ((1 - memory) / (1 - memory**self.count) for memory in self.memory)
         if use_kernels(gradient):
-            state = (array(tensor).ravel() for tensor in (self.values, gradient, self.mean, self.square))
-            cpu.adam(*state, (size, first, second, self.floor))
+            state = [array(tensor).ravel() for tensor in (self.values, gradient, self.mean, self.square)]
+            rates, count = (size, first, second, self.floor), gradient.numel()
+            share(
+                lambda part: cpu.adam(*(x[part.start * _BLOCK : part.stop * _BLOCK] for x in state), rates),
+                -(-count // _BLOCK),
+                count / 12,
+            )
             return
         self.mean.lerp_(gradient, first)
         self.square.lerp_(gradient.square(), second)

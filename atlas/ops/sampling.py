@@ -1,5 +1,6 @@
 """Interpolation, composition, and scaling and squaring. Positions and displacements are in voxels."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,9 @@ from torch.nn import functional
 
 from atlas.ops.backend import array, constant, needs_gradient, use_kernels
 from atlas.ops.cpu import sampling as cpu
+from atlas.ops.threads import share
+
+_IDENTITY = np.eye(4)[None]
 
 
 def identity(shape: tuple[int, ...], like: Tensor) -> Tensor:
@@ -32,9 +36,9 @@ def on_grid(volume: Tensor, shape: tuple[int, ...], matrix: np.ndarray) -> Tenso
     """A scalar volume, interpolated linearly at `matrix·i` for every voxel index i of `shape`."""
     if not use_kernels(volume) or needs_gradient(volume) or shape[2] < 8:
         return linear(volume, transform_points(matrix, identity(shape, volume)))
-    out = volume.new_empty(shape)
-    cpu.on_grid(array(thickened(volume)), np.ascontiguousarray(matrix), out.numpy())
-    return out
+    out, inputs = np.empty(shape, np.float32), (array(thickened(volume)), np.ascontiguousarray(matrix))
+    share(lambda part: cpu.on_grid(*inputs, part.start, out[part]), len(out), out.size)
+    return torch.from_numpy(out)
 
 
 def cubic(volume: Tensor, points: Tensor) -> Tensor:
@@ -42,17 +46,13 @@ def cubic(volume: Tensor, points: Tensor) -> Tensor:
     padded = functional.pad(thickened(volume)[None], (1,) * 6, mode="replicate")[0]
     if not use_kernels(volume):
         return _cubic_torch(padded, points)
-    out = points.new_empty(points.shape[:-1])
-    cpu.cubic(array(padded), array(points).reshape(-1, 3), out.numpy().ravel())
-    return out
+    return _at_points(cpu.cubic, (array(padded),), points, points.new_empty(points.shape[:-1]))
 
 
 def nearest(volume: Tensor, points: Tensor) -> Tensor:
     """The nearest voxel's value, in `volume`'s type; 0 more than half a voxel outside."""
     if use_kernels(points) and volume.dtype == torch.int32:
-        out = volume.new_empty(points.shape[:-1])
-        cpu.nearest(array(volume), array(points).reshape(-1, 3), out.numpy().ravel())
-        return out
+        return _at_points(cpu.nearest, (array(volume),), points, volume.new_empty(points.shape[:-1]))
     index = (points + 0.5).floor().long()
     held = index.clamp(min=0).minimum(constant(volume.shape, index) - 1)
     return volume[held.unbind(-1)] * (index == held).all(-1)
@@ -62,11 +62,8 @@ def inside(points: Tensor, shape: tuple[int, ...], corner: np.ndarray | float = 
     """1 where a position is within half a voxel of the box of `shape` voxels from `corner`, otherwise 0."""
     low = np.zeros(3) + corner - 0.5
     if use_kernels(points):
-        out = points.new_empty(points.shape[:-1])
-        cpu.inside(
-            array(points).reshape(-1, 3), *np.array([low, low + shape[:3]], np.float32), out.numpy().ravel()
-        )
-        return out
+        box = tuple(np.array([low, low + shape[:3]], np.float32))
+        return _at_points(cpu.inside, box, points, points.new_empty(points.shape[:-1]))
     return (
         ((points >= constant(low, points)) & (points < constant(low + shape[:3], points)))
         .all(-1)
@@ -79,12 +76,10 @@ def positions(
 ) -> Tensor:
     """`matrix·i + field(to_field·i)` for every voxel index i of `shape`. Both matrices are 4×4."""
     to_field = np.eye(4) if to_field is None else to_field
-    if use_kernels(field) and not needs_gradient(field):
-        out = field.new_empty((*shape, 3))
-        cpu.positions(
-            np.ascontiguousarray(matrix), array(thickened(field)), np.ascontiguousarray(to_field), out.numpy()
+    if use_kernels(field) and not needs_gradient(field) and shape[1] * shape[2] >= 8:
+        return _displace(
+            field, np.array([to_field, matrix], float), np.empty((0, 0, 0, 3), np.float32), shape
         )
-        return out
     index = identity(shape, field)
     return transform_points(matrix, index) + linear(field, transform_points(to_field, index))
 
@@ -94,18 +89,16 @@ def affine_positions(shape: tuple[int, ...], matrix: np.ndarray, device: torch.d
     out = torch.empty((*shape, 3), device=device)
     if not use_kernels(out):
         return transform_points(matrix, identity(shape, out))
-    cpu.affine_positions(np.ascontiguousarray(matrix), out.numpy())
+    matrix, planes = np.ascontiguousarray(matrix), out.numpy()
+    share(lambda part: cpu.affine_positions(matrix, part.start, planes[part]), len(out), out.numel() // 12)
     return out
 
 
 def transform_points(matrix: np.ndarray, points: Tensor) -> Tensor:
     """A 4×4 affine applied to points (..., 3)."""
     if use_kernels(points) and not needs_gradient(points):
-        out = points.new_empty(points.shape)
-        cpu.transform_points(
-            np.ascontiguousarray(matrix), array(points).reshape(-1, 3), out.numpy().reshape(-1, 3)
-        )
-        return out
+        inputs = (np.ascontiguousarray(matrix),)
+        return _at_points(cpu.transform_points, inputs, points, points.new_empty(points.shape), 3)
     x, y, z, shift = constant(matrix[:3].T, points)  # a GPU may round a matrix product to three digits
     return shift.addcmul(points[..., :1], x).addcmul(points[..., 1:2], y).addcmul(points[..., 2:], z)
 
@@ -117,10 +110,8 @@ def transform_vectors(matrix: np.ndarray, vectors: Tensor) -> Tensor:
 
 def compose(outer: Tensor, inner: Tensor) -> Tensor:
     """The displacement (X, Y, Z, 3) of `inner` followed by `outer`, on one grid. Differentiable."""
-    if use_kernels(inner) and not needs_gradient(outer, inner):
-        out = inner.new_empty(inner.shape)
-        cpu.compose(array(thickened(outer)), array(inner), out.numpy())
-        return out
+    if use_kernels(inner) and not needs_gradient(outer, inner) and inner.shape[1] * inner.shape[2] >= 8:
+        return _displace(outer, _IDENTITY, array(inner), inner.shape[:3])
     return inner + linear(outer, identity(inner.shape, inner) + inner)
 
 
@@ -139,13 +130,32 @@ def thickened(volume: Tensor) -> Tensor:
     return volume.expand(*(max(n, 2) for n in volume.shape[:3]), *volume.shape[3:])
 
 
+def _displace(field: Tensor, matrices: np.ndarray, inner: np.ndarray, shape: tuple[int, ...]) -> Tensor:
+    vectors, result = array(thickened(field)), field.new_empty((*shape, 3))
+    out = result.numpy()
+    share(
+        lambda part: cpu.displace(vectors, matrices, inner[part], part.start, out[part]),
+        len(out),
+        out.size // 3,
+    )
+    return result
+
+
+def _at_points(
+    kernel: Callable[..., None], inputs: tuple[np.ndarray, ...], points: Tensor, out: Tensor, *width: int
+) -> Tensor:
+    """`out`, filled by a kernel that gives one value, or a row of `width`, for each point."""
+    at, rows = array(points).reshape(-1, 3), out.numpy().reshape(-1, *width)
+    share(lambda part: kernel(*inputs, at[part], rows[part]), len(at), len(at) // 2)
+    return out
+
+
 class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, volume: Tensor, points: Tensor) -> Tensor:
         ctx.save_for_backward(volume, points)
         out = volume.new_empty((len(points), volume.shape[3]))
-        cpu.linear(array(volume), array(points.float()), out.numpy())
-        return out
+        return _at_points(cpu.linear, (array(volume),), points.float(), out, volume.shape[3])
 
     @staticmethod
     def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, Tensor]:
@@ -153,8 +163,11 @@ class _Linear(torch.autograd.Function):
         wanted = ctx.needs_input_grad[0]
         to_volume = volume.new_zeros(volume.shape if wanted else (0, 0, 0, 0))
         to_points = volume.new_empty(points.shape)
-        cpu.linear_adjoint(
-            array(volume), array(points.float()), array(seed), to_volume.numpy(), to_points.numpy()
+        values, at, seeds, slopes = array(volume), array(points.float()), array(seed), to_points.numpy()
+        share(
+            lambda part: cpu.linear_adjoint(values, at[part], seeds[part], to_volume.numpy(), slopes[part]),
+            len(at),
+            0 if wanted else len(at),  # threads would add to the same voxels
         )
         return to_volume if wanted else None, to_points
 

@@ -1,5 +1,8 @@
 """Banded matrices along one axis, and Jacobian determinants."""
 
+from typing import Any
+
+import numpy as np
 from numpy import float32, ndarray, uintp
 
 from atlas.ops.cpu.compiling import inline, kernel
@@ -11,7 +14,19 @@ def _run(
     flat: ndarray, source: int, step: int, weights: ndarray, i: int, out: ndarray, target: int, count: int
 ) -> None:
     """`count` ≥ 8 neighbouring outputs that share row i of the weights."""
-    for block in range(0, count, 8):
+    for b in range(0, count - 31, 32):  # four sums at once, since each waits for its last term
+        n, weight = source + b, weights[i, 0]
+        p, q = load8(flat, n) * weight, load8(flat, n + 8) * weight
+        r, s = load8(flat, n + 16) * weight, load8(flat, n + 24) * weight
+        for t in range(1, weights.shape[1]):
+            n, weight = n + step, weights[i, t]
+            p, q = p + load8(flat, n) * weight, q + load8(flat, n + 8) * weight
+            r, s = r + load8(flat, n + 16) * weight, s + load8(flat, n + 24) * weight
+        store8(out, target + b, p)
+        store8(out, target + b + 8, q)
+        store8(out, target + b + 16, r)
+        store8(out, target + b + 24, s)
+    for block in range(count // 32 * 32, count, 8):
         b = min(block, count - 8)
         eight = load8(flat, source + b) * weights[i, 0]
         for t in range(1, weights.shape[1]):
@@ -50,10 +65,32 @@ def banded(volume: ndarray, starts: ndarray, weights: ndarray, first: int, stop:
 
 
 @kernel
-def determinant(displacement: ndarray, out: ndarray) -> None:
+def separable(volume: ndarray, x: Any, y: Any, z: Any, first: int, stop: int, out: ndarray) -> None:
+    """Planes `first` to `stop` of a volume (X, Y, Z, C) after a band along each axis.
+
+    A band is what `banded` takes. Each plane goes through all three while it is in the cache.
+    """
+    nx, ny, nz, channels = volume.shape
+    _, height, depth, _ = out.shape
+    rows, plane = volume.reshape(1, nx, -1), np.empty((1, 1, ny * nz * channels), float32)
+    grows = depth > nz  # the last axis is the slowest, so it is filtered while the plane is smallest
+    half = np.empty((ny, depth, channels) if grows else (height, nz, channels), float32)
+    for i in range(first, stop):
+        banded(rows, x[0][i : i + 1], x[1][i : i + 1], first, first, plane)  # no rows convolve
+        if grows:
+            banded(plane.reshape(ny, nz, channels), *z, half)
+            banded(half.reshape(1, ny, -1), *y, out[i].reshape(1, height, -1))
+        else:
+            banded(plane.reshape(1, ny, -1), *y, half.reshape(1, height, -1))
+            banded(half, *z, out[i])
+
+
+@kernel
+def determinant(displacement: ndarray, first: int, stop: int, out: ndarray) -> None:
+    """For the planes from `first` to `stop`."""
     nx, ny, nz = out.shape
     half, one = float32(0.5), float32(1)
-    for i in range(nx):
+    for i in range(first, stop):
         i0, i1 = max(i - 1, 0), min(i + 1, nx - 1)
         for j in range(ny):
             j0, j1 = max(j - 1, 0), min(j + 1, ny - 1)

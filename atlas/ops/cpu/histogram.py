@@ -43,7 +43,7 @@ def joint_histogram(a: ndarray, b: ndarray, weight: ndarray, block: ndarray, out
 
 @kernel
 def joint_histogram_adjoint(
-    a: ndarray, b: ndarray, weight: ndarray, seed: ndarray, to_a: ndarray, to_b: ndarray
+    seed: ndarray, a: ndarray, b: ndarray, weight: ndarray, to_a: ndarray, to_b: ndarray
 ) -> None:
     bins = len(seed)
     for n in range(uintp(len(a))):

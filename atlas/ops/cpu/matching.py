@@ -2,7 +2,7 @@
 
 Volumes are (X, Y, Z) with Z ≥ 10. `spans` (X, Y, 2) gives the stretch of each row to work on: at least
 eight voxels or none, and clear of the volume's faces. The last block of a row overlaps the one before.
-The lattice holds every second voxel.
+The lattice holds every second voxel. A kernel computes the planes `first` to `last` (excluded) of its result.
 """
 
 from typing import Any
@@ -12,7 +12,7 @@ from numpy import float32, ndarray, uintp
 
 from atlas.ops.cpu.compiling import inline, kernel
 from atlas.ops.cpu.sampling import eight_values_at
-from atlas.ops.cpu.simd import at_least, at_most, lane, load3, load8, store3, store8, vector
+from atlas.ops.cpu.simd import at_least, at_most, load3, load8, store3, store8, vector
 
 
 @inline
@@ -33,13 +33,13 @@ def _between(rows: ndarray, a: int, b: int, c: int, d: int, k: int) -> Any:
 
 
 @kernel
-def warp(volume: ndarray, displacement: ndarray, spans: ndarray, out: ndarray) -> None:
-    nx, ny, nz = out.shape
+def warp(volume: ndarray, displacement: ndarray, spans: ndarray, out: ndarray, first: int, last: int) -> None:
+    _, ny, nz = out.shape
     height, length = displacement.shape[1], 2 * displacement.shape[2]
     rows = np.empty((2, height, 3, length), float32)  # the two lattice planes around plane i
     ramp = vector((0, 1, 2, 3, 4, 5, 6, 7))
-    _stretch_plane(displacement[0], rows[0])
-    for i in range(nx):
+    _stretch_plane(displacement[first // 2], rows[first // 2 % 2])
+    for i in range(first, last):
         near, far = i // 2 % 2, (i + 1) // 2 % 2
         if i % 2:
             _stretch_plane(displacement[(i + 1) // 2], rows[far])
@@ -112,7 +112,15 @@ def _window_terms(
 
 @kernel
 def correlation_gradients(
-    a: ndarray, b: ndarray, weight: ndarray, spans: ndarray, floor: float, signed: bool, out: Any
+    a: ndarray,
+    b: ndarray,
+    weight: ndarray,
+    spans: ndarray,
+    floor: float,
+    signed: bool,
+    out: Any,
+    first: int,
+    last: int,
 ) -> None:
     """`matching.correlation_gradients`, plane by plane. `out` holds the gradients in a and in b."""
     to_a, to_b = out
@@ -120,7 +128,7 @@ def correlation_gradients(
     plane = ny * nz
     sums, terms = np.zeros((5, ny, nz), float32), np.zeros((5, ny, nz), float32)
     spread = np.zeros((3, 5, ny, nz), float32)  # the terms of the last three planes, summed within each
-    for i in range(1, nx):
+    for i in range(max(first - 1, 1), min(last + 1, nx)):
         _column_sums(a, b, i, spans, sums)
         terms.fill(0)
         _window_terms(sums, weight, i, spans, floor, -1.0 if signed else 1.0, terms)
@@ -131,7 +139,7 @@ def correlation_gradients(
                 m = j * nz + min(block, stop - 8)
                 for q in range(5):
                     store8(spread, (i % 3 * 5 + q) * plane + m, _nine(terms, q * plane + m, nz))
-        for j in range(ny):
+        for j in range(ny if i > first else 0):
             start, stop = spans[i - 1, j, 0], spans[i - 1, j, 1]
             for block in range(start, stop, 8):
                 m = 5 * plane + j * nz + min(block, stop - 8)
@@ -144,7 +152,7 @@ def correlation_gradients(
 
 @inline
 def _shrink_plane(rows: ndarray, out: ndarray) -> None:
-    """Add image rows (Y', 3, Z'), bordered by zeros, to the lattice plane `out`; then clear them."""
+    """Add image rows (Y', 3, Z'), bordered by zeros, to the lattice plane `out`."""
     length = rows.shape[2]
     blend = np.float32(0.5)
     for j in range(out.shape[0]):
@@ -156,17 +164,18 @@ def _shrink_plane(rows: ndarray, out: ndarray) -> None:
             row = rows[2 * j + 1, c]
             for k in range(uintp(out.shape[1])):
                 out[j, k, c] += row[2 * k + 1] + blend * (row[2 * k] + row[2 * k + 2])
-    rows.fill(0)
 
 
 @kernel
-def force(a: ndarray, b: ndarray, to_a: ndarray, to_b: ndarray, spans: ndarray, out: ndarray) -> None:
+def force(
+    a: ndarray, b: ndarray, to_a: ndarray, to_b: ndarray, spans: ndarray, out: ndarray, first: int, last: int
+) -> None:
     """Add to_b·∇b − to_a·∇a to the lattice `out`, by the adjoint of linear up-sampling."""
     nx, ny, nz = a.shape
     length = (nz + 10) // 8 * 8
     rows = np.zeros((2, ny + 3, 3, length), float32)  # what has reached the lattice planes around plane i
     line = np.zeros((3, length), float32)
-    for i in range(2 * out.shape[0]):
+    for i in range(max(2 * first - 1, 0), 2 * last):
         near, far = i // 2 % 2, (i + 1) // 2 % 2
         for j in range(ny if i < nx else 0):
             start, stop = spans[i, j, 0], spans[i, j, 1]
@@ -188,56 +197,62 @@ def force(a: ndarray, b: ndarray, to_a: ndarray, to_b: ndarray, spans: ndarray, 
                 for k in range(0, 3 * length, 8):
                     store8(rows, n + k, load8(rows, n + k) + load8(line, k))
         if i % 2:
-            _shrink_plane(rows[near], out[i // 2])
+            if i // 2 >= first:
+                _shrink_plane(rows[near], out[i // 2])
+            rows[near].fill(0)
 
 
 @inline
-def _neighbours(shape: Any, i: int, j: int, k: int) -> tuple[int, int, int, int, int, int]:
-    """Flat offsets to the six neighbours in a vector field; 0 where there is none."""
+def _neighbours(shape: Any, i: int, j: int) -> tuple[int, int, int, int]:
+    """Flat offsets to the four rows around a row of a vector field; 0 where there is none."""
     row, plane = 3 * shape[2], 3 * shape[2] * shape[1]
-    last_x, last_y, last_z = shape[0] - 1, shape[1] - 1, shape[2] - 1
-    return (
-        -plane * (i > 0),
-        plane * (i < last_x),
-        -row * (j > 0),
-        row * (j < last_y),
-        -3 * (k > 0),
-        3 * (k < last_z),
-    )
+    return -plane * (i > 0), plane * (i < shape[0] - 1), -row * (j > 0), row * (j < shape[1] - 1)
 
 
 @inline
-def _laplacian(field: ndarray, n: int, around: Any) -> Any:
-    total = load3(field, n) * -6
-    for offset in around:
-        total += load3(field, n + offset)
-    return total
+def _laplacian(field: ndarray, n: int, around: Any, length: int, out: ndarray, target: int) -> None:
+    """Of the row of `length` values from flat index n."""
+    a, b, c, d = around
+    wide = length >= 14  # so that the values between the ends fill a block
+    for block in range(3, length - 3 if wide else 0, 8):
+        k = min(block, length - 11)
+        m = n + k
+        sides = load8(field, m + a) + load8(field, m + b) + load8(field, m + c) + load8(field, m + d)
+        store8(out, target + k, sides + load8(field, m - 3) + load8(field, m + 3) - load8(field, m) * 6)
+    for k in range(0, length, length - 3 if wide else 3):
+        m = n + k
+        rows = load3(field, m + a) + load3(field, m + b) + load3(field, m + c) + load3(field, m + d)
+        ends = load3(field, m - 3 * (k > 0)) + load3(field, m + 3 * (k < length - 3))
+        store3(out, target + k, rows + ends - load3(field, m) * 6)
 
 
 @kernel
-def add_penalties(field: ndarray, diffusion: float, bending: float, volume: float, out: ndarray) -> None:
+def add_penalties(field: ndarray, weights: Any, out: ndarray, first: int, last: int) -> None:
+    """`weights` are those of diffusion, bending and volume."""
+    diffusion, bending, volume = weights
     nx, ny, nz, _ = field.shape
-    curvature, divergence = np.empty_like(field), np.zeros((nx + 1, ny + 1, nz + 1), float32)
-    for i in range(nx):
+    low, high, length, flat = max(first - 1, 0), min(last + 1, nx), 3 * nz, field.ravel()
+    curvature, bends = np.empty((high - low, ny, length), float32), np.empty(length, float32)
+    divergence = np.zeros((high - low + 1, ny + 1, nz + 1), float32)
+    for i in range(low, high):
         for j in range(ny):
-            for k in range(nz):
-                n, around = 3 * ((i * ny + j) * nz + k), _neighbours(field.shape, i, j, k)
-                store3(curvature, n, _laplacian(field, n, around))
-                if around[1] * around[3] * around[5]:
-                    here = load3(field, n)
-                    dx, dy = load3(field, n + around[1]) - here, load3(field, n + around[3]) - here
-                    dz = load3(field, n + around[5]) - here
-                    divergence[uintp(i + 1), uintp(j + 1), uintp(k + 1)] = (
-                        lane(dx, 0) + lane(dy, 1) + lane(dz, 2)
-                    )
-    for i in range(nx):
+            n, around = (i * ny + j) * length, _neighbours(field.shape, i, j)
+            _laplacian(field, n, around, length, curvature, n - low * ny * length)
+            cells = divergence[i - low + 1, j + 1]
+            for k in range(nz - 1 if around[1] * around[3] else 0):
+                m = n + 3 * k
+                ahead = flat[uintp(m + around[1])] + flat[uintp(m + around[3] + 1)] + flat[uintp(m + 5)]
+                cells[uintp(k + 1)] = ahead - (flat[uintp(m)] + flat[uintp(m + 1)] + flat[uintp(m + 2)])
+    for i in range(first, last):
         for j in range(ny):
-            here, west, south = divergence[i + 1, j + 1], divergence[i, j + 1], divergence[i + 1, j]
+            n, m = (i * ny + j) * length, ((i - low) * ny + j) * length
+            _laplacian(curvature, m, _neighbours(field.shape, i, j), length, bends, 0)
+            here, south = divergence[i - low + 1, j + 1], divergence[i - low + 1, j]
+            west = divergence[i - low, j + 1]
             for k in range(nz):
-                n, around = 3 * ((i * ny + j) * nz + k), _neighbours(field.shape, i, j, k)
                 behind = vector((west[uintp(k + 1)], south[uintp(k + 1)], here[uintp(k)], 0))
-                total = _laplacian(curvature, n, around) * bending - load3(curvature, n) * diffusion
-                store3(out, n, load3(out, n) + total + (behind - here[uintp(k + 1)]) * volume)
+                total = load3(bends, 3 * k) * bending - load3(curvature, m + 3 * k) * diffusion
+                store3(out, n + 3 * k, load3(out, n + 3 * k) + total + (behind - here[uintp(k + 1)]) * volume)
 
 
 @kernel

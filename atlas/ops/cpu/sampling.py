@@ -1,12 +1,13 @@
 """Interpolation at voxel positions, clamped to the volume.
 
 Every axis of a volume is at least two voxels long. Positions are (N, 3) and vector fields (X, Y, Z, 3).
+A kernel that takes `plane` is given only some planes of its result, and that is the index of the first.
 """
 
 from typing import Any
 
 import numpy as np
-from numpy import float32, ndarray, uintp
+from numpy import float32, int32, ndarray, uintp
 
 from atlas.ops.cpu.compiling import inline, kernel
 from atlas.ops.cpu.simd import (
@@ -17,12 +18,17 @@ from atlas.ops.cpu.simd import (
     lerp,
     load3,
     load4,
+    load8,
     rotate,
     store3,
+    store4,
     store8,
+    two_vectors,
     vector,
     whole,
 )
+
+_BLOCK = 128  # voxels, a multiple of eight
 
 
 @inline
@@ -70,45 +76,89 @@ def eight_values_at(volume: ndarray, x: Any, y: Any, z: Any) -> Any:
     return lerp(lerp(lerp(a, b, fz), lerp(c, d, fz), fy), lerp(lerp(e, f, fz), lerp(g, h, fz), fy), fx)
 
 
-@kernel
-def compose(outer: ndarray, inner: ndarray, out: ndarray) -> None:
-    n = 0
-    for i in range(inner.shape[0]):
-        for j in range(inner.shape[1]):
-            here, step = vector((i, j, 0, 0)), vector((0, 0, 1, 0))
-            for _ in range(inner.shape[2]):
-                shift = load3(inner, n)
-                store3(out, n, shift + _vector_at(outer, here + shift))
-                here += step
-                n += 3
-
-
 @inline
 def column(matrix: ndarray, n: int) -> Any:
     return vector((matrix[0, n], matrix[1, n], matrix[2, n], 0))
 
 
-@kernel
-def positions(matrix: ndarray, field: ndarray, to_field: ndarray, out: ndarray) -> None:
-    n = 0
-    step, field_step = column(matrix, 2), column(to_field, 2)
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            start = column(matrix, 0) * i + column(matrix, 1) * j + column(matrix, 3)
-            field_start = column(to_field, 0) * i + column(to_field, 1) * j + column(to_field, 3)
-            for k in range(out.shape[2]):
-                store3(out, n, start + step * k + _vector_at(field, field_start + field_step * k))
-                n += 3
+@inline
+def _vectors_at(field: ndarray, last: ndarray, count: int, points: ndarray, scratch: Any) -> None:
+    """Replace `count` flat `points` by the field there. `last` repeats its last index, once for each.
+
+    In three short loops the processor overlaps far more of the work than in one long one.
+    """
+    cells, fractions, firsts = scratch
+    ny, nz = int32(field.shape[1]), int32(field.shape[2])
+    for m in range(0, 3 * count, 8):
+        cell, fraction = _split(load8(points, m), load8(last, m))
+        store8(cells, m, cell)
+        store8(fractions, m, fraction)
+    for k in range(count):
+        firsts[k] = (int32(cells[3 * k]) * ny + int32(cells[3 * k + 1])) * nz + int32(cells[3 * k + 2])
+    row, plane = 3 * nz, 3 * nz * ny
+    for k in range(count):
+        n, fx, fy = 3 * firsts[k], fractions[3 * k], fractions[3 * k + 1]
+        if n + plane + row + 8 <= field.size:
+            near = lerp(load8(field, n), load8(field, n + row), fy)
+            a, b = two_vectors(
+                lerp(near, lerp(load8(field, n + plane), load8(field, n + plane + row), fy), fx)
+            )
+        else:  # the very last cell
+            a, b = across(field, n, fx, fy), rotate(across(field, n + 2, fx, fy))
+        store4(points, 3 * k, lerp(a, b, fractions[3 * k + 2]))
+
+
+@inline
+def _tabulate(matrix: ndarray, ny: int, nz: int, out: ndarray, steps: ndarray) -> None:
+    """Flat: matrix·(0, j, k) for a whole plane, and for a block what each further plane adds."""
+    for j in range(ny):
+        start = column(matrix, 1) * j + column(matrix, 3)
+        for k in range(nz):
+            store3(out, 3 * (j * nz + k), start + column(matrix, 2) * k)
+    for k in range(_BLOCK):
+        store3(steps, 3 * k, column(matrix, 0))
 
 
 @kernel
-def affine_positions(matrix: ndarray, out: ndarray) -> None:
+def displace(field: ndarray, matrices: ndarray, inner: ndarray, plane: int, out: ndarray) -> None:
+    """inner + field(A·i + inner) at each voxel i, or B·i + field(A·i) if `inner` is empty.
+
+    `matrices` holds A and B. A plane of `out` has at least eight voxels.
+    """
+    nx, ny, nz, _ = out.shape
+    size, length = ny * nz, 3 * _BLOCK + 8
+    tables, steps = np.empty((2, 3 * size), float32), np.empty((2, length), float32)
+    points, last = np.empty(length, float32), np.empty(length, float32)
+    scratch = np.empty(length, float32), np.empty(length, float32), np.empty(_BLOCK, int32)
+    for which in range(1 if inner.size else 2):
+        _tabulate(matrices[which], ny, nz, tables[which], steps[which])
+    for k in range(_BLOCK):
+        store3(last, 3 * k, vector(field.shape) - 1)
+    for i in range(nx):
+        for block in range(0, size, min(_BLOCK, size // 8 * 8)):
+            count = min(_BLOCK, size // 8 * 8, (size - block + 7) // 8 * 8)
+            start = 3 * min(block, size - count)  # the last block overlaps the one before
+            n = 3 * i * size + start
+            for m in range(0, 3 * count, 8):
+                here = load8(tables, start + m) + load8(steps, m) * (plane + i)
+                store8(points, m, here + load8(inner, n + m) if inner.size else here)
+            _vectors_at(field, last, count, points, scratch)
+            for m in range(0, 3 * count, 8):
+                if inner.size:
+                    base = load8(inner, n + m)
+                else:
+                    base = load8(tables, 3 * size + start + m) + load8(steps, length + m) * (plane + i)
+                store8(out, n + m, base + load8(points, m))
+
+
+@kernel
+def affine_positions(matrix: ndarray, plane: int, out: ndarray) -> None:
     nx, ny, nz, _ = out.shape
     x, y, z, shift = column(matrix, 0), column(matrix, 1), column(matrix, 2), column(matrix, 3)
     for i in range(nx):
         for j in range(ny):
             for k in range(nz):
-                store3(out, 3 * ((i * ny + j) * nz + k), x * i + y * j + shift + z * k)
+                store3(out, 3 * ((i * ny + j) * nz + k), x * (plane + i) + y * j + shift + z * k)
 
 
 @kernel
@@ -209,7 +259,7 @@ def nearest(volume: ndarray, points: ndarray, out: ndarray) -> None:
 
 
 @kernel
-def inside(points: ndarray, low: ndarray, high: ndarray, out: ndarray) -> None:
+def inside(low: ndarray, high: ndarray, points: ndarray, out: ndarray) -> None:
     (x0, y0, z0), (x1, y1, z1), flat = low, high, points.ravel()
     for n in range(len(out)):
         x, y, z = flat[3 * n], flat[3 * n + 1], flat[3 * n + 2]
@@ -224,12 +274,12 @@ def transform_points(matrix: ndarray, points: ndarray, out: ndarray) -> None:
 
 
 @kernel
-def on_grid(volume: ndarray, matrix: ndarray, out: ndarray) -> None:
+def on_grid(volume: ndarray, matrix: ndarray, plane: int, out: ndarray) -> None:
     """The rows of `out` are at least eight long."""
     nx, ny, nz = out.shape
     for i in range(nx):
         for j in range(ny):
-            start = column(matrix, 0) * i + column(matrix, 1) * j + column(matrix, 3)
+            start = column(matrix, 0) * (plane + i) + column(matrix, 1) * j + column(matrix, 3)
             for block in range(0, nz, 8):
                 k = min(block, nz - 8)
                 ramp = vector((0, 1, 2, 3, 4, 5, 6, 7)) + k

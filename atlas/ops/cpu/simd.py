@@ -112,6 +112,7 @@ def _storer(count: int) -> Any:
 load8, store8 = _loader(8, tuple(range(8))), _storer(8)
 # A 3-vector travels in four lanes. `load4` is quicker than `load3`, but reads one value further.
 load4, load3, store3 = _loader(4, (0, 1, 2, 3)), _loader(3, (0, 1, 2, 2)), _storer(3)
+store4 = _storer(4)
 
 
 @intrinsic
@@ -144,6 +145,17 @@ def rotate(_: Any, lanes: Any) -> Any:
         return _shuffle(builder, values[0], values[0], (1, 2, 3, 0))
 
     return lanes(lanes), generate
+
+
+@intrinsic
+def two_vectors(_: Any, lanes: Any) -> Any:
+    """The two 3-vectors with which eight lanes begin."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = [_shuffle(builder, values[0], values[0], range(n, n + 4)) for n in (0, 3)]
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(Lanes(4), 2)(lanes), generate
 
 
 @intrinsic
