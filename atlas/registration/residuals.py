@@ -8,14 +8,12 @@ from torch import Tensor
 
 from atlas.ops import filters
 from atlas.ops.backend import constant
-from atlas.registration.similarity import SIMILARITIES
+from atlas.registration.similarity import SIMILARITIES, SSD_SCALE
 
 CONTRAST_SIGMA = 2.0  # voxels
 CONTRAST_FLOOR = 0.05  # of tissue's intensity: variation below this is noise, and is not amplified
 SPARSENESS = 0.05  # α of residual complexity
-_SSD_SLOPE = (
-    30  # the gradient of `similarity.ssd` per unit of difference; the other measures are scaled alike
-)
+_SSD_SLOPE = 2 * SSD_SCALE  # the gradient of `ssd` per unit of difference; the others are scaled alike
 
 
 def locally_normalised(image: Tensor) -> Tensor:

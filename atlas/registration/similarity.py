@@ -12,7 +12,7 @@ from atlas.ops.histogram import joint_histogram
 from atlas.ops.matching import local_moments
 
 VARIANCE_FLOOR = 3e-4  # below this local variance, a window is taken to be flat
-SILNCC_SCALE = 30.0
+SILNCC_SCALE, SSD_SCALE = 30.0, 6.0
 MOST_BINS, BRIGHTEST = 64, 2.5  # the histogram reaches this many times the level of tissue
 
 
@@ -37,7 +37,7 @@ def silncc(fixed: Tensor, moving: Tensor, weight: Tensor) -> Tensor:
 
 
 def ssd(fixed: Tensor, moving: Tensor, weight: Tensor) -> Tensor:
-    return 6 * (weight * (fixed - moving) ** 2).sum()
+    return SSD_SCALE * (weight * (fixed - moving) ** 2).sum()
 
 
 def nmi(fixed: Tensor, moving: Tensor, weight: Tensor) -> Tensor:

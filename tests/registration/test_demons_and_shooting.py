@@ -16,6 +16,7 @@ from atlas.registration import quality, residuals, shooting
 from atlas.registration.pair import Pair
 from atlas.registration.register import deform
 from atlas.registration.settings import Settings
+from atlas.registration.similarity import SIMILARITIES
 
 VOLUME, SLICE = (32, 30, 28), (56, 1, 52)
 ITERATIONS = (12, 12)
@@ -150,6 +151,14 @@ def test_flipping_the_axes_does_not_change_the_result(settings):
     flipped = deform(Pair(ball.pair.fixed.flip(0), ball.pair.moving.flip(0), grid), brief)
     plain = deform(ball.pair, brief)
     torch.testing.assert_close(flipped.on(plain.grid).vectors, plain.vectors, atol=0.01, rtol=0)
+
+
+def test_a_measure_that_equals_ssd_has_the_difference_as_its_residual(monkeypatch):
+    monkeypatch.setitem(SIMILARITIES, "other", SIMILARITIES["ssd"])
+    a, b, weight = torch.rand((3, 7, 9, 5), generator=torch.Generator().manual_seed(0))
+    torch.testing.assert_close(
+        residuals.residuals(a, b, weight, "other"), (weight * (a - b), weight * (b - a))
+    )
 
 
 def test_residual_complexity_matches_scipys_cosine_transform():
