@@ -9,6 +9,7 @@ from torch import Tensor
 from atlas.ops import sampling
 from atlas.ops.backend import array, use_kernels
 from atlas.ops.cpu import labels as cpu
+from atlas.ops.threads import share
 
 _SLACK = 3  # voxels added when a box has to grow, so that it seldom has to again
 
@@ -23,14 +24,15 @@ class Votes:
 
     def add(self, labels: Tensor, points: Tensor, weight: Tensor) -> None:
         """Interpolate the int32 `labels` linearly at `points` (X, Y, Z, 3), with `weight` (X, Y, Z)."""
-        labels, needed = sampling.thickened(labels), self.boxes.copy()
+        labels = sampling.thickened(labels)
         if not use_kernels(weight):
             self._add_torch(labels, points, weight)
             return
-        arrays = array(labels), self.values, array(points), array(weight)
-        cpu.vote(*arrays, needed, self._offsets(), np.empty(0, np.float32))
-        self._widen(needed)
-        cpu.vote(*arrays, self.boxes, self._offsets(), self.flat.numpy())
+        ballot = array(labels), self.values, array(points), array(weight)
+        rows, counted = np.ones(weight.shape[:2], bool), self.boxes
+        self._widen(self._count(ballot, np.zeros_like(counted), rows))
+        if rows.any():  # some votes lay outside their boxes, which have grown since
+            self._count(ballot, counted, rows)
 
     def merge(self, boxes: np.ndarray, flat: Tensor) -> None:
         """Take in the `boxes` and `flat` of other votes for the same values."""
@@ -41,6 +43,18 @@ class Votes:
         """Each label that was seen: its value, the start of its box, and its votes there."""
         for n, patch in _patches(self.boxes, self.flat):
             yield int(self.values[n]), self.boxes[n, 0], patch
+
+    def _count(self, ballot: tuple[np.ndarray, ...], counted: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Run the kernel, and return the boxes that would have held every vote."""
+        tally, needs = (self.boxes, self._offsets(), self.flat.numpy()), []
+
+        def count(planes: slice) -> None:
+            needed = self.boxes.copy()
+            cpu.vote(ballot, tally, counted, rows, needed, planes.start, planes.stop)
+            needs.append(needed)
+
+        share(count, len(rows), rows.sum() * self.shape[2])
+        return np.stack([np.min(needs, 0)[:, 0], np.max(needs, 0)[:, 1]], 1)
 
     def _offsets(self) -> np.ndarray:
         return _offsets(self.boxes)
@@ -69,7 +83,7 @@ class Votes:
         cell = inside.floor().minimum(last - 1)
         for corner in map(points.new_tensor, np.ndindex(2, 2, 2)):
             value = labels[(cell + corner).long().unbind(-1)]
-            share = (1 - (inside - cell - corner).abs()).prod(-1) * weight
+            portion = (1 - (inside - cell - corner).abs()).prod(-1) * weight
             where = value.nonzero()
             label = torch.searchsorted(value.new_tensor(self.values), value[value != 0])
             start, stop = where.new_tensor(self.boxes).unbind(1)
@@ -79,7 +93,7 @@ class Votes:
             start, stop = where.new_tensor(self.boxes)[label].unbind(1)
             (i, j, k), (_, rows, columns) = (where - start).unbind(1), (stop - start).unbind(1)
             index = where.new_tensor(self._offsets())[label] + (i * rows + j) * columns + k
-            self.flat.index_add_(0, index, share[value != 0])
+            self.flat.index_add_(0, index, portion[value != 0])
 
 
 def _offsets(boxes: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import torch
 from atlas.geometry.grid import Grid
 from atlas.ops import filters, matching, sampling, threads
 from atlas.ops.histogram import joint_histogram
+from atlas.ops.labels import Votes
 from atlas.registration.pair import Pair
 from atlas.registration.register import deform
 from atlas.registration.settings import Settings
@@ -26,6 +27,14 @@ def register(similarity):
     image = ((1.5 + VOLUME / 3) * ball)[..., None]
     pair = Pair(image, image.roll(1, 0), Grid(SHAPE, np.eye(4)))
     return deform(pair, Settings("svffd", similarity, (2, 3))).vectors
+
+
+def votes():
+    tally = Votes([1, 2, 3], SHAPE, VOLUME.device)
+    labels = (VOLUME + 1).clamp(0, 3).int() * (POINTS[..., 0] < 8)
+    for shift in (0, -6):
+        tally.add(labels, POINTS + shift, VOLUME.abs())
+    return tally.flat
 
 
 OPERATIONS = {
@@ -46,6 +55,7 @@ OPERATIONS = {
     "laplacian": lambda: filters.laplacian(FIELD),
     "determinant": lambda: filters.determinant(FIELD),
     "histogram": lambda: joint_histogram(*LARGE, LARGE[0], 16),
+    "votes": votes,
     "lncc": lambda: register("lncc"),
     "nmi": lambda: register("nmi"),
 }

@@ -14,7 +14,8 @@ def _run(
     flat: ndarray, source: int, step: int, weights: ndarray, i: int, out: ndarray, target: int, count: int
 ) -> None:
     """`count` ≥ 8 neighbouring outputs that share row i of the weights."""
-    for b in range(0, count - 31, 32):  # four sums at once, since each waits for its last term
+    for block in range(0, count if count >= 32 else 0, 32):  # four sums, since each waits for its last term
+        b = min(block, count - 32)
         n, weight = source + b, weights[i, 0]
         p, q = load8(flat, n) * weight, load8(flat, n + 8) * weight
         r, s = load8(flat, n + 16) * weight, load8(flat, n + 24) * weight
@@ -26,7 +27,7 @@ def _run(
         store8(out, target + b + 8, q)
         store8(out, target + b + 16, r)
         store8(out, target + b + 24, s)
-    for block in range(count // 32 * 32, count, 8):
+    for block in range(0, count if count < 32 else 0, 8):
         b = min(block, count - 8)
         eight = load8(flat, source + b) * weights[i, 0]
         for t in range(1, weights.shape[1]):
@@ -34,34 +35,63 @@ def _run(
         store8(out, target + b, eight)
 
 
+@inline
+def _across_lines(volume: ndarray, source: int, weights: ndarray, i: int, out: ndarray, target: int) -> None:
+    """Output i of every line: a 3-vector from each, or else one value from each of four at a time."""
+    lines, length, step = volume.shape
+    flat, result, stride, out_stride = volume.ravel(), out.ravel(), length * step, out.shape[1] * step
+    for a in range(0, lines, 1 if step == 3 else 4):
+        total, n = vector((0, 0, 0, 0)), a * stride + source
+        if step == 3:
+            for t in range(weights.shape[1]):
+                total += load3(flat, n + 3 * t) * weights[i, t]
+            store3(result, a * out_stride + target, total)
+            continue
+        more = lines - 1 - a
+        b, c, d = min(1, more) * stride, min(2, more) * stride, min(3, more) * stride
+        for t in range(weights.shape[1]):
+            m = n + t * step
+            total += (
+                vector((flat[uintp(m)], flat[uintp(m + b)], flat[uintp(m + c)], flat[uintp(m + d)]))
+                * weights[i, t]
+            )
+        for q in range(4):
+            result[uintp((a + min(q, more)) * out_stride + target)] = lane(total, q)
+
+
 @kernel
 def banded(volume: ndarray, starts: ndarray, weights: ndarray, first: int, stop: int, out: ndarray) -> None:
     """out[a, i, b] = Σ weights[i, t]·volume[a, starts[i] + t, b]. Rows `first` to `stop` convolve."""
-    before, length, after = volume.shape
-    rows, taps = weights.shape
+    (before, length, after), rows = volume.shape, len(starts)
     flat, result = volume.ravel(), out.ravel()
     in_one_run = (stop - first) * after >= 8 and after < 8
-    for a in range(before):
-        i = 0
-        while i < rows:
-            source, target = (a * length + starts[i]) * after, (a * rows + i) * after
-            if in_one_run and i == first:
-                _run(flat, source, after, weights, i, result, target, (stop - first) * after)
-                i = stop - 1
-            elif after >= 8:
+    if (
+        in_one_run
+    ):  # if the lines keep their length, one run crosses them all, and their ends are redone below
+        joined = before if rows == length else 1
+        for a in range(0, before, joined):
+            source, target = (a * length + starts[first]) * after, (a * rows + first) * after
+            _run(
+                flat,
+                source,
+                after,
+                weights,
+                first,
+                result,
+                target,
+                ((joined - 1) * rows + stop - first) * after,
+            )
+    if after >= 8:
+        for a in range(before):
+            for i in range(rows):
+                source, target = (a * length + starts[i]) * after, (a * rows + i) * after
                 _run(flat, source, after, weights, i, result, target, after)
-            elif after == 3:
-                three = vector((0, 0, 0, 0))
-                for t in range(taps):
-                    three += load3(flat, source + 3 * t) * weights[i, t]
-                store3(result, target, three)
-            else:
-                for b in range(after):
-                    one = float32(0)
-                    for t in range(taps):
-                        one += flat[uintp(source + t * after + b)] * weights[i, t]
-                    result[uintp(target + b)] = one
-            i += 1
+        return
+    for i in range(rows):
+        if not (in_one_run and first <= i < stop):
+            for b in range(0, after, 3 if after == 3 else 1):
+                source, target = starts[i] * after + b, i * after + b
+                _across_lines(volume, source, weights, i, out, target)
 
 
 @kernel

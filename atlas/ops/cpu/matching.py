@@ -11,7 +11,7 @@ import numpy as np
 from numpy import float32, ndarray, uintp
 
 from atlas.ops.cpu.compiling import inline, kernel
-from atlas.ops.cpu.sampling import eight_values_at
+from atlas.ops.cpu.sampling import interpolate_row, note_cells, row_of_cells
 from atlas.ops.cpu.simd import at_least, at_most, load3, load8, store3, store8, vector
 
 
@@ -37,7 +37,7 @@ def warp(volume: ndarray, displacement: ndarray, spans: ndarray, out: ndarray, f
     _, ny, nz = out.shape
     height, length = displacement.shape[1], 2 * displacement.shape[2]
     rows = np.empty((2, height, 3, length), float32)  # the two lattice planes around plane i
-    ramp = vector((0, 1, 2, 3, 4, 5, 6, 7))
+    ramp, cells = vector((0, 1, 2, 3, 4, 5, 6, 7)), row_of_cells(nz)
     _stretch_plane(displacement[first // 2], rows[first // 2 % 2])
     for i in range(first, last):
         near, far = i // 2 % 2, (i + 1) // 2 % 2
@@ -52,7 +52,8 @@ def warp(volume: ndarray, displacement: ndarray, spans: ndarray, out: ndarray, f
                 x = _between(rows, a, b, c, d, k) + i
                 y = _between(rows, a, b, c, d, k + length) + j
                 z = _between(rows, a, b, c, d, k + 2 * length) + ramp + k
-                store8(out, (i * ny + j) * nz + k, eight_values_at(volume, x, y, z))
+                note_cells(volume.shape, x, y, z, cells, k)
+            interpolate_row(volume, cells, start, stop, out, (i * ny + j) * nz)
 
 
 @inline

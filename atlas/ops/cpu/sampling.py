@@ -23,6 +23,7 @@ from atlas.ops.cpu.simd import (
     store3,
     store4,
     store8,
+    store_offsets,
     two_vectors,
     vector,
     whole,
@@ -64,16 +65,39 @@ def _vector_at(field: ndarray, position: Any) -> Any:
 
 
 @inline
-def eight_values_at(volume: ndarray, x: Any, y: Any, z: Any) -> Any:
-    """A scalar volume at eight positions at once."""
-    nx, ny, nz = volume.shape
-    (i, fx), (j, fy), (k, fz) = _split(x, nx - 1), _split(y, ny - 1), _split(z, nz - 1)
-    rows = i * ny + j
-    a, b = gather_pairs(volume, 0, rows, nz, k)
-    c, d = gather_pairs(volume, nz, rows, nz, k)
-    e, f = gather_pairs(volume, ny * nz, rows, nz, k)
-    g, h = gather_pairs(volume, ny * nz + nz, rows, nz, k)
-    return lerp(lerp(lerp(a, b, fz), lerp(c, d, fz), fy), lerp(lerp(e, f, fz), lerp(g, h, fz), fy), fx)
+def row_of_cells(length: int) -> tuple[ndarray, ndarray]:
+    """Room for the flat index of each cell of a row, and for its three fractions."""
+    return np.empty(length, int32), np.empty((3, length), float32)
+
+
+@inline
+def note_cells(shape: Any, x: Any, y: Any, z: Any, cells: Any, k: int) -> None:
+    """Note where eight positions lie in a volume, from place k of a `row_of_cells`."""
+    (nx, ny, nz), (offsets, fractions) = shape, cells
+    (i, fx), (j, fy), (depth, fz) = _split(x, nx - 1), _split(y, ny - 1), _split(z, nz - 1)
+    store_offsets(offsets, k, i * ny + j, nz, depth)
+    store8(fractions, k, fx)
+    store8(fractions, k + len(offsets), fy)
+    store8(fractions, k + 2 * len(offsets), fz)
+
+
+@inline
+def interpolate_row(volume: ndarray, cells: Any, start: int, stop: int, out: ndarray, n: int) -> None:
+    """A scalar volume in the noted cells from `start` to `stop`. Their row begins at flat index n of `out`.
+
+    In two short loops the processor overlaps far more of the work than in one long one.
+    """
+    (_, ny, nz), (offsets, fractions) = volume.shape, cells
+    for block in range(start, stop, 8):
+        k = min(block, stop - 8)
+        fy, fz = load8(fractions, k + len(offsets)), load8(fractions, k + 2 * len(offsets))
+        (a, b), (c, d) = gather_pairs(volume, 0, offsets, k), gather_pairs(volume, nz, offsets, k)
+        (e, f), (g, h) = (
+            gather_pairs(volume, ny * nz, offsets, k),
+            gather_pairs(volume, ny * nz + nz, offsets, k),
+        )
+        near, far = lerp(lerp(a, b, fz), lerp(c, d, fz), fy), lerp(lerp(e, f, fz), lerp(g, h, fz), fy)
+        store8(out, n + k, lerp(near, far, load8(fractions, k)))
 
 
 @inline
@@ -83,10 +107,7 @@ def column(matrix: ndarray, n: int) -> Any:
 
 @inline
 def _vectors_at(field: ndarray, last: ndarray, count: int, points: ndarray, scratch: Any) -> None:
-    """Replace `count` flat `points` by the field there. `last` repeats its last index, once for each.
-
-    In three short loops the processor overlaps far more of the work than in one long one.
-    """
+    """Replace `count` flat `points` by the field there. `last` repeats its last index, once for each."""
     cells, fractions, firsts = scratch
     ny, nz = int32(field.shape[1]), int32(field.shape[2])
     for m in range(0, 3 * count, 8):
@@ -277,6 +298,7 @@ def transform_points(matrix: ndarray, points: ndarray, out: ndarray) -> None:
 def on_grid(volume: ndarray, matrix: ndarray, plane: int, out: ndarray) -> None:
     """The rows of `out` are at least eight long."""
     nx, ny, nz = out.shape
+    cells = row_of_cells(nz)
     for i in range(nx):
         for j in range(ny):
             start = column(matrix, 0) * (plane + i) + column(matrix, 1) * j + column(matrix, 3)
@@ -285,4 +307,5 @@ def on_grid(volume: ndarray, matrix: ndarray, plane: int, out: ndarray) -> None:
                 ramp = vector((0, 1, 2, 3, 4, 5, 6, 7)) + k
                 x, y = ramp * matrix[0, 2] + lane(start, 0), ramp * matrix[1, 2] + lane(start, 1)
                 z = ramp * matrix[2, 2] + lane(start, 2)
-                store8(out, (i * ny + j) * nz + k, eight_values_at(volume, x, y, z))
+                note_cells(volume.shape, x, y, z, cells, k)
+            interpolate_row(volume, cells, 0, nz, out, (i * ny + j) * nz)

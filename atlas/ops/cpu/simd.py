@@ -170,17 +170,30 @@ def whole(_: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def gather_pairs(_: Any, array: Any, start: Any, rows: Any, length: Any, columns: Any) -> Any:
-    """For eight lanes, the value at `start + row * length + column` and the value after it."""
+def store_offsets(_: Any, offsets: Any, index: Any, rows: Any, length: Any, columns: Any) -> Any:
+    """Store `row * length + column` for eight lanes of whole numbers, exactly, in an int32 array."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         integers = ir.VectorType(_I32, 8)
         stride = builder.fptosi(_spread(context, builder, values[3], types.intp, 8), integers)
         row, column = builder.fptosi(values[2], integers), builder.fptosi(values[4], integers)
-        offsets = builder.add(builder.mul(row, stride), column)
+        address = builder.bitcast(
+            _address(context, builder, offsets, values[0], values[1], 8), integers.as_pointer()
+        )
+        builder.store(builder.add(builder.mul(row, stride), column), address, align=4)
+
+    return types.void(offsets, types.intp, rows, types.intp, columns), generate
+
+
+@intrinsic
+def gather_pairs(_: Any, array: Any, start: Any, offsets: Any, index: Any) -> Any:
+    """For eight int32 `offsets` from `index`, the value at `start + offset` and the value after it."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.gep(context.make_array(offsets)(context, builder, values[2]).data, [values[3]])
         parts = []
         for n in range(8):
-            offset = builder.zext(builder.extract_element(offsets, _I32(n)), values[1].type)
+            offset = builder.zext(builder.load(builder.gep(first, [_I32(n)])), values[1].type)
             address = _address(context, builder, array, values[0], builder.add(offset, values[1]), 2)
             parts.append(builder.load(address, align=4))
         while len(parts) > 1:
@@ -191,7 +204,7 @@ def gather_pairs(_: Any, array: Any, start: Any, rows: Any, length: Any, columns
         halves = [_shuffle(builder, parts[0], parts[0], range(n, 16, 2)) for n in (0, 1)]
         return context.make_tuple(builder, signature.return_type, halves)
 
-    return types.UniTuple(rows, 2)(array, types.intp, rows, types.intp, columns), generate
+    return types.UniTuple(Lanes(8), 2)(array, types.intp, offsets, types.intp), generate
 
 
 @inline
