@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from atlas.errors import InputError
+from atlas.execution.allocator import reusing_memory
 from atlas.version import __version__, code_digest
 
 
@@ -67,7 +68,8 @@ def seal(site: Site, call: Callable[[], Any]) -> bytes:
 def run_at(version: str, marker: str, call: bytes) -> Any:
     """Make a pickled call. Workers may join at any time, so each call checks its own."""
     check_site(version, marker)
-    return pickle.loads(call)()
+    with reusing_memory():
+        return pickle.loads(call)()
 
 
 def is_visible(path: Path) -> bool:

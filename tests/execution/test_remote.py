@@ -4,9 +4,11 @@ import os
 import shutil
 import socket
 import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import psutil
 import pytest
 
 import atlas
@@ -17,7 +19,8 @@ from atlas.execution.settings import ClusterSettings, TlsSettings
 from atlas.execution.site import check_site, exact_version
 from atlas.execution.tasks import Task
 from tests.execution.real_cluster import dask_scheduler, dask_worker
-from tests.execution.toy_tasks import Recorder, add, meeting, rounds, wait_until
+from tests.execution.small_build import build, release_digests
+from tests.execution.toy_tasks import Recorder, add, meeting, page_faults, rounds, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -45,6 +48,22 @@ def test_workers_join_and_leave_mid_run(scheduler, tmp_path):
     assert "Waiting for workers" in recorder.notes[0]
     assert {result["pid"] for result in met} <= {second.pid, third.pid}
     assert mean["value"][0] == 39
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="glibc's settings")
+def test_a_users_worker_builds_and_keeps_freed_memory_only_within_a_task(
+    scheduler, cohort_of_two, plain_release, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", "65536")  # as dask's nanny does
+    with dask_worker(scheduler) as worker, open_runner(None, scheduler=scheduler) as runner:
+        runner.compute([Task(add, 1)])
+        before = psutil.Process(worker.pid).memory_info().rss
+        ((first, second),) = runner.run([Task(page_faults)])
+        assert second < first / 10
+        assert psutil.Process(worker.pid).memory_info().rss < before + 100e6
+        assert build(cohort_of_two, tmp_path, "--scheduler", scheduler).exit_code == 0
+    assert release_digests(tmp_path) == plain_release
 
 
 @pytest.mark.slow

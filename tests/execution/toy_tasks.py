@@ -1,6 +1,7 @@
 """Small tasks for the tests of the runner. Workers import them from here."""
 
 import os
+import resource
 import signal
 import time
 from pathlib import Path
@@ -50,6 +51,16 @@ def scheduler_address():
     from distributed import get_worker
 
     return get_worker().scheduler.address
+
+
+def page_faults():
+    """Of making 200 MB of volumes twice."""
+    counts = []
+    for _ in range(2):
+        before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
+        [b"x" * size for size in [40_000_000] * 5]
+        counts.append(resource.getrusage(resource.RUSAGE_THREAD).ru_minflt - before)
+    return counts
 
 
 def refuse():
