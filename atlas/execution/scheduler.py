@@ -85,9 +85,13 @@ def join_scheduler(stack: ExitStack, address: str, tls: TlsSettings | None, prog
 def open_client(stack: ExitStack, **options: Any) -> "Client":
     from distributed import Client
 
-    client = Client(set_as_default=False, **options)
-    stack.callback(client.close)
-    return client
+    class ClosedWithStack(Client):
+        def start(self, **kwargs: Any) -> None:
+            # Even if it cannot connect. Closed by the garbage collector, it may deadlock a later client.
+            stack.callback(self.close)
+            super().start(**kwargs)
+
+    return ClosedWithStack(set_as_default=False, **options)
 
 
 def note_without_workers(client: "Client", progress: Progress, advice: str) -> Callable[[], None]:

@@ -1,5 +1,6 @@
 """A real `dask scheduler` with separate `dask worker` processes, on loopback."""
 
+import gc
 import os
 import shutil
 import socket
@@ -10,6 +11,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+from distributed import Client
 
 import atlas
 from atlas.errors import InputError, RunError
@@ -135,6 +137,9 @@ def test_a_wrong_address_is_refused(tmp_path, monkeypatch):
         ):
             with pytest.raises(InputError, match=address):
                 compute(tmp_path, [], scheduler=address)
+            assert all(
+                client.status == "closed" for client in gc.get_objects() if Client in type(client).__mro__
+            )
 
 
 @pytest.mark.slow
