@@ -8,9 +8,9 @@ from tempfile import TemporaryDirectory
 
 from atlas.errors import InputError
 from atlas.execution import local, queues
+from atlas.execution.calls import Executor, run_here
 from atlas.execution.device import check_request, visible_gpus
 from atlas.execution.graph import Connection, run_on_cluster
-from atlas.execution.jobs import Executor, run_here
 from atlas.execution.lock import hold_folder
 from atlas.execution.progress import Progress
 from atlas.execution.resources import available_cores, available_memory, plan_workers

@@ -1,4 +1,4 @@
-"""Jobs as a dask graph. dask orders them, places them, and repeats those of a worker that dies."""
+"""Calls as a dask graph. dask orders them, places them, and repeats those of a worker that dies."""
 
 import operator
 import pickle
@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, cast
 
 from atlas.errors import InputError, RunError
-from atlas.execution.jobs import Job, Outcomes
+from atlas.execution.calls import Call, Outcomes
 from atlas.execution.progress import Progress
-from atlas.execution.site import Site, seal
+from atlas.execution.site import Site, pack
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -22,38 +22,38 @@ _WATCH_INTERVAL = 1.0  # seconds
 
 @dataclass(frozen=True)
 class Connection:
-    """A cluster that is ready for jobs."""
+    """A cluster that is ready for calls."""
 
     client: "Client"
-    watch: Callable[[], None]  # called while no job ends: says why there are no workers, or raises
+    watch: Callable[[], None]  # called while no call ends: says why there are no workers, or raises
     counts_gpus: bool = False  # whether the workers with a GPU have dask's resource "GPU"
 
 
 def run_on_cluster(
-    connect: Callable[[], Connection], site: Site, progress: Progress, jobs: Mapping[str, Job]
+    connect: Callable[[], Connection], site: Site, progress: Progress, calls: Mapping[str, Call]
 ) -> Outcomes:
-    """Run the jobs. If one keeps killing its worker, run only that one: the caller asks again for the rest.
+    """Run the calls. If one keeps killing its worker, run only that one: the caller asks again for the rest.
 
-    dask gives up on a job after a few deaths, even if they came from its neighbours or the memory that they
-    took. So a job is blamed only once it has also failed alone.
+    dask gives up on a call after a few deaths, even if they came from its neighbours or the memory that they
+    took. So a call is blamed only once it has also failed alone.
     """
     from distributed import KilledWorker
 
     try:
-        yield from _run_graph(connect(), site, jobs)
+        yield from _run_graph(connect(), site, calls)
     except KilledWorker as error:
         _, key = cast(tuple[str, str], error.task)
-        if len(jobs) == 1:
+        if len(calls) == 1:
             advice = "Its input may be corrupt, or need more memory than a worker has."
-            raise RunError(f"{jobs[key].name}: this task keeps killing its worker. {advice}") from None
-        progress.note(f"{jobs[key].name}: its worker died. Trying again alone.")
-        yield from run_on_cluster(connect, site, progress, {key: replace(jobs[key], after=())})
+            raise RunError(f"{calls[key].name}: this task keeps killing its worker. {advice}") from None
+        progress.note(f"{calls[key].name}: its worker died. Trying again alone.")
+        yield from run_on_cluster(connect, site, progress, {key: replace(calls[key], after=())})
     except ImportError as error:
         raise InputError(f"A worker cannot import atlas ({error}). Install it there.") from error
 
 
-def _run_graph(connection: Connection, site: Site, jobs: Mapping[str, Job]) -> Outcomes:
-    running = _submit(connection, site, jobs)
+def _run_graph(connection: Connection, site: Site, calls: Mapping[str, Call]) -> Outcomes:
+    running = _submit(connection, site, calls)
     ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
     for future in running:
         future.add_done_callback(ended.put)
@@ -62,7 +62,7 @@ def _run_graph(connection: Connection, site: Site, jobs: Mapping[str, Job]) -> O
             future = _next_ended(connection, ended)
             key = running.pop(future)
             # Fetching costs a round trip to the worker, and a stored result has nothing to fetch.
-            value = None if jobs[key].target and future.status == "finished" else future.result()
+            value = None if calls[key].target and future.status == "finished" else future.result()
             future.release()
             yield key, value
     finally:
@@ -70,22 +70,22 @@ def _run_graph(connection: Connection, site: Site, jobs: Mapping[str, Job]) -> O
             future.release()
 
 
-def _submit(connection: Connection, site: Site, jobs: Mapping[str, Job]) -> dict["Future", str]:
-    """Hand over the graph, and return the key of each future's job. Costly jobs get priority."""
+def _submit(connection: Connection, site: Site, calls: Mapping[str, Call]) -> dict["Future", str]:
+    """Hand over the graph, and return the key of each future's call. Costly calls get priority."""
     import dask
 
     group = f"atlas-{uuid.uuid4().hex}"  # fresh, so that dask remembers no earlier success or failure
     graph: dict[Any, Any] = {}
-    for key, job in jobs.items():
-        # Results pass through files, so the earlier jobs are only waited for.
-        call = (operator.getitem, [seal(site, job.run), *((group, earlier) for earlier in job.after)], 0)
-        graph[group, key] = (pickle.loads, call)
-    costs = {(group, key): job.cost for key, job in jobs.items()}
-    needs = {(group, key): {"GPU": 1} if job.device != "cpu" else {} for key, job in jobs.items()}
+    for key, call in calls.items():
+        # Results pass through files, so the earlier calls are only waited for.
+        packed = (operator.getitem, [pack(site, call.run), *((group, earlier) for earlier in call.after)], 0)
+        graph[group, key] = (pickle.loads, packed)
+    costs = {(group, key): call.cost for key, call in calls.items()}
+    needs = {(group, key): {"GPU": 1} if call.device != "cpu" else {} for key, call in calls.items()}
     resources = {"resources": needs.get} if connection.counts_gpus else {}
     with dask.annotate(priority=costs.get, **resources), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # its size follows the cohort's
-        return dict(zip(connection.client.get(graph, list(graph), sync=False), jobs, strict=True))
+        return dict(zip(connection.client.get(graph, list(graph), sync=False), calls, strict=True))
 
 
 def _next_ended(connection: Connection, ended: "queue.SimpleQueue[Future]") -> "Future":

@@ -6,7 +6,7 @@ from contextlib import closing
 from typing import Any
 
 from atlas.errors import RunError
-from atlas.execution.jobs import Executor, Job
+from atlas.execution.calls import Call, Executor
 from atlas.execution.progress import Progress
 from atlas.execution.store import DamagedResult, Store, Stored
 from atlas.execution.tasks import Task, upstream
@@ -69,9 +69,9 @@ class Runner:
         """Run the tasks, and add what they return to `values`. Ends early on finding a damaged result."""
         self._progress.expect(tasks)
         by_key = {task.key: task for task in tasks}
-        jobs = {task.key: self._job(task, by_key, store=task.key not in uncached) for task in tasks}
+        calls = {task.key: self._call(task, by_key, store=task.key not in uncached) for task in tasks}
         try:
-            with closing(self._executor(jobs)) as outcomes:
+            with closing(self._executor(calls)) as outcomes:
                 for key, value in outcomes:
                     values[key] = value
                     self._trusted.add(key)
@@ -82,8 +82,8 @@ class Runner:
                 raise
             self._count_repairs([Stored(error.args[0])])
 
-    def _job(self, task: Task, missing: Collection[str], *, store: bool) -> Job:
-        return Job(
+    def _call(self, task: Task, missing: Collection[str], *, store: bool) -> Call:
+        return Call(
             name=str(task),
             function=task.function,
             args=task.arguments(self._store.result),

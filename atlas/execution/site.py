@@ -54,15 +54,15 @@ def check_site(version: str, marker: str) -> None:
         )
 
 
-def seal(site: Site, call: Callable[[], Any]) -> bytes:
+def pack(site: Site, call: Callable[[], Any]) -> bytes:
     """Bytes that make a call when unpickled. To dask they are plain data, so its scheduler needs no atlas,
     and a worker without atlas reports an ImportError where it would otherwise crash."""
 
-    class Call:
+    class Packed:
         def __reduce__(self) -> tuple[Any, ...]:
             return run_at, (*site, pickle.dumps(call))
 
-    return pickle.dumps(Call())
+    return pickle.dumps(Packed())
 
 
 def run_at(version: str, marker: str, call: bytes) -> Any:

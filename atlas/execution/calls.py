@@ -16,8 +16,8 @@ from atlas.execution.tasks import InputFile
 
 
 @dataclass(frozen=True)
-class Job:
-    """One call with its dependencies reduced to paths."""
+class Call:
+    """A task with its dependencies reduced to paths."""
 
     name: str  # for messages
     function: Callable[..., Any]
@@ -25,11 +25,11 @@ class Job:
     inputs: tuple[InputFile, ...]
     device: str
     target: Path | None  # where the result is stored; None sends it back instead
-    after: tuple[str, ...]  # the keys of the jobs that must end first
+    after: tuple[str, ...]  # the keys of the calls that must end first
     cost: float
 
     def run(self) -> Any:
-        """Return the function's result, or None once it is stored. An error says which job it came from."""
+        """Return the function's result, or None once it is stored. An error says which call it came from."""
         try:
             return self._run()
         except (InputError, DamagedResult):
@@ -46,7 +46,7 @@ class Job:
 
     def _run(self) -> Any:
         if self.target and Stored(self.target).is_intact():
-            return None  # dask repeats the jobs of a worker that it has lost, though their files remain
+            return None  # dask repeats the calls of a worker that it has lost, though their files remain
         self._check_inputs()
         with device.using(self.device):
             result = self.function(*self.args)
@@ -68,16 +68,16 @@ class Job:
                 )
 
 
-# The key and the value of each job, as it ends. Closing the generator drops the jobs that have not begun.
+# The key and the value of each call, as it ends. Closing the generator drops the calls that have not begun.
 Outcomes = Generator[tuple[str, Any], None, None]
-Executor = Callable[[Mapping[str, Job]], Outcomes]
+Executor = Callable[[Mapping[str, Call]], Outcomes]
 
 
-def run_here(threads: int, jobs: Mapping[str, Job]) -> Outcomes:
-    """Run the jobs one by one in the caller's thread."""
-    for key in TopologicalSorter({key: job.after for key, job in jobs.items()}).static_order():
+def run_here(threads: int, calls: Mapping[str, Call]) -> Outcomes:
+    """Run the calls one by one in the caller's thread."""
+    for key in TopologicalSorter({key: call.after for key, call in calls.items()}).static_order():
         with _at_most(threads):
-            value = jobs[key].run()
+            value = calls[key].run()
         yield key, value
 
 
