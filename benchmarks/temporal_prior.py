@@ -1,6 +1,7 @@
-"""Priors and measures of serial LogDemons along fetal-sba at 1.6 mm: each scan against the one before."""
+"""The priors of serial LogDemons along fetal-sba at 1.6 mm: each scan against the one before."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,29 +10,26 @@ from atlas.geometry import field
 from atlas.geometry.field import Field
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
-from atlas.io.scans import read_scan
 from atlas.ops import filters
-from atlas.registration.scan import only
 from atlas.series import demons
-from atlas.series.alignment import align_visits
 from atlas.series.model import Series, SeriesSettings
+from benchmarks.folding import PAPER, PRIORS
 from benchmarks.scoring import dice, print_table, read_rows
+from benchmarks.trials import change, real_series, spread
 
 RESOLUTION = 1.6
-CASES = [("rc", "none"), ("rc", "uniform"), ("rc", "adaptive"), ("ssd", "adaptive"), ("lncc", "adaptive")]
 
 
-def load() -> tuple[Series, list[Image]]:
-    rows = read_rows("fetal-sba/cohort.tsv")
-    scans = [read_scan({"T2w": row["T2w"]}, row["mask"], {"dseg": row["dseg"]}) for row in rows]
-    images = [only(scan, ["T2w"]) for scan in scans]
-    alignment = align_visits(images, RESOLUTION)
-    series = alignment.series(images, tuple(float(row["age"]) for row in rows), (1.0,))
-    labels = [
-        resample(scan.labels["dseg"], series.grid, Transform(matrix), "nearest")
-        for scan, matrix in zip(scans, alignment.affines, strict=True)
-    ]
-    return series, labels
+def as_in_the_paper(series: Series, prior: str) -> list[Field]:
+    """Residual complexity, on intensities from 0 to 1."""
+    brightest = max(image.max() for image in series.images)
+    scaled = replace(series, images=[image / brightest for image in series.images])
+    options = replace(PAPER, similarity="rc", iterations=(20, 20, 12))
+    return demons.in_turn(scaled, options, SeriesSettings(prior=prior)).steps
+
+
+def by_default(series: Series, prior: str) -> list[Field]:
+    return demons.estimate(series, SeriesSettings("demons", prior=prior)).steps
 
 
 def scores(series: Series, labels: list[Image], steps: list[Field]) -> Iterator[tuple[float, ...]]:
@@ -45,15 +43,16 @@ def scores(series: Series, labels: list[Image], steps: list[Field]) -> Iterator[
         yield float(error), float(slope[brain].mean()), dice(carried.numpy(), labels[k + 1].numpy())
 
 
-def main() -> None:
-    series, labels = load()
-
-    def row(similarity: str, prior: str) -> list[object]:
-        steps = demons.estimate(series, SeriesSettings("demons", similarity, prior=prior)).steps
-        return [similarity, prior, *np.mean(list(scores(series, labels, steps)), 0)]
-
-    print_table(("Measure", "Prior", "Error", "Roughness", "Dice"), (row(*case) for case in CASES))
+def rows() -> Iterator[list[object]]:
+    series, labels = real_series(read_rows("fetal-sba/cohort.tsv"), RESOLUTION)
+    has_prior = series.intervals > 0
+    has_prior[0] = False
+    for name, estimate in (("the paper's", as_in_the_paper), ("atlas series", by_default)):
+        found = (list(scores(series, labels, estimate(series, prior))) for prior in PRIORS)
+        none, *others = (np.array(steps)[has_prior].T for steps in found)
+        for n, measure in enumerate(("error", "roughness", "Dice")):
+            yield [name, measure, spread(none[n]), *(change(other[n], none[n]) for other in others)]
 
 
 if __name__ == "__main__":
-    main()
+    print_table(("Settings", "Measure", *PRIORS), rows())

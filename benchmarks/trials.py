@@ -41,3 +41,9 @@ def spread(values: ArrayLike, digits: int = 3) -> str:
 def lower(values: ArrayLike, others: ArrayLike) -> str:
     """In how many of the paired cases `values` is the lower."""
     return f"{np.less(values, others).sum()} of {np.size(values)}"
+
+
+def change(values: ArrayLike, others: ArrayLike) -> str:
+    """The paired change from `others` to `values` in percent, and how often it is a fall."""
+    percent = 100 * (np.divide(values, others) - 1)
+    return f"{percent.mean():+.1f} ± {percent.std(ddof=1):.1f}% ({lower(values, others)})"

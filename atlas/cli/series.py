@@ -21,7 +21,7 @@ def series(
     prior: Annotated[
         str | None,
         typer.Option(
-            metavar="NAME", help="The temporal prior of demons: adaptive (default), uniform or none."
+            metavar="NAME", help="The temporal prior of demons: none (default), uniform or adaptive."
         ),
     ] = None,
     smoothness: Annotated[float, typer.Option(help="Of the deformations, relative to the default.")] = 1.0,

@@ -7,7 +7,7 @@ from typing import Any
 from atlas.execution import device as devices
 from atlas.execution.progress import Progress
 from atlas.io.text import listing
-from atlas.pipeline.planning.series import SIMILARITIES, SeriesPlan, option_problems, plan_series
+from atlas.pipeline.planning.series import PRIORS, SIMILARITIES, SeriesPlan, option_problems, plan_series
 from atlas.release.outputs import output_folder
 
 
@@ -43,7 +43,7 @@ def time_series(
     }
     with devices.using(device):
         folder = output_folder(out)
-        _run(plan, options | ({"prior": prior} if prior else {}), folder, progress)
+        _run(plan, options | ({"prior": prior or PRIORS[0]} if method == "demons" else {}), folder, progress)
     return folder
 
 

@@ -1,4 +1,4 @@
-"""Serial LogDemons: consecutive images registered in turn, each step drawn towards the one before it.
+"""Serial LogDemons: consecutive images registered in turn, each step optionally drawn to the one before.
 
 The prior is that every point keeps its velocity. It decides where the images cannot: in flat regions, and
 along edges. The adaptive prior holds more firmly where the last step left a large residual.
@@ -20,7 +20,9 @@ from atlas.registration.pyramid import pyramid_depth
 from atlas.series.model import Motion, Series, SeriesSettings
 
 SIMILARITY = "lncc"
-PRIOR_WEIGHT = 0.25  # σ_t²/σ_x²: of the prior, against the demons update
+PRIOR_WEIGHTS = {"uniform": 1 / 16, "adaptive": 1 / 4}  # σ_t²/σ_x²: against the demons update
+UNSEEN_SHARE = 0.2  # of the prior in each iteration, where there is nothing else to go by
+RESIDUAL_FLOOR = 0.01  # of the intensity range: a residual below this is a match, and is not amplified
 COARSE_ITERATIONS, FINE_ITERATIONS = 20, 12
 
 
@@ -32,11 +34,18 @@ def estimate(series: Series, settings: SeriesSettings, initial: Sequence[Field] 
         settings.iterations or (COARSE_ITERATIONS,) * (levels - 1) + (FINE_ITERATIONS,),
         diffusion=demons.DIFFUSION * settings.smoothness**0.5,
     )
+    return in_turn(series, options, settings, initial)
+
+
+def in_turn(
+    series: Series, options: demons.Demons, settings: SeriesSettings, initial: Sequence[Field] | None = None
+) -> Motion:
+    """Each step by demons with these `options`, under the prior of `settings`."""
     steps = []
     trend: demons.Prior | None = None  # for a step of unit length, from the latest image
     for k, interval in enumerate(map(float, series.intervals)):
         pair = series.pair(k, k + 1)
-        prior = _prior_for(pair, trend, interval, settings) if trend and interval else None
+        prior = _prior_for(pair, trend, interval) if trend and interval else None
         step = demons.solve(pair, options, None if initial is None else initial[k], prior)
         steps.append(step)
         if interval and settings.prior != "none":
@@ -55,21 +64,26 @@ def transported(velocity: Field, step: Field) -> Field:
 def trust(pair: Pair, step: Field, settings: SeriesSettings) -> Tensor:
     """The prior's share in each iteration of the step that follows, on the lattice of `step`.
 
-    It is w/(1 + w) if uniform (eq. 3). Adaptively it is wr/(1 − r + wr) for a residual r between 0 and 1:
-    eq. 4, divided by the sum of its weights so that it does not shrink the velocity.
+    It is w/(1 + w) if uniform (eq. 3), and r times that if adaptive (eq. 4). The update gets all the rest:
+    the weights of eq. 4 add up to less than 1, which would shrink the velocity in every iteration.
+
+    r is the residual over its typical size where there is one, Σr²/Σr, and at most 1. As a share of the
+    intensity range it would be near 0 after any fair registration.
     """
-    weight = PRIOR_WEIGHT * settings.temporal
+    weight = PRIOR_WEIGHTS[settings.prior] * settings.temporal
+    share = step.vectors.new_full(step.grid.shape, weight / (1 + weight))
     if settings.prior == "uniform":
-        return step.vectors.new_full(step.grid.shape, weight / (1 + weight))
+        return share
     residual = filters.reduce(_residual(pair, step))
-    return weight * residual / (1 - residual + weight * residual).clamp(min=1e-6)
+    typical = residual.square().sum() / residual.sum().clamp(min=1e-6)
+    return share * (residual / typical.clamp(min=RESIDUAL_FLOOR)).clamp(max=1)
 
 
-def _prior_for(pair: Pair, trend: demons.Prior, interval: float, settings: SeriesSettings) -> demons.Prior:
+def _prior_for(pair: Pair, trend: demons.Prior, interval: float) -> demons.Prior:
     """Where an image was not seen there is only the prior to go by, however well the last step matched."""
-    share, weight = trend.share, PRIOR_WEIGHT * settings.temporal
+    share = trend.share
     if pair.coverage is not None:
-        share = share.maximum((1 - filters.reduce(pair.coverage)) * (weight / (1 + weight)))
+        share = share.maximum((1 - filters.reduce(pair.coverage)) * UNSEEN_SHARE)
     return demons.Prior(trend.velocity.scaled(interval), share)
 
 

@@ -70,7 +70,7 @@ class SeriesSettings:
     iterations: tuple[int, ...] | None = None  # coarse to fine; each level halves the voxel size
     smoothness: float = 1.0  # in space
     temporal: float = 1.0  # the strength of the temporal penalty or prior
-    prior: str = "adaptive"  # demons: none, uniform or adaptive
+    prior: str = "none"  # demons: none, uniform or adaptive
     rigid: bool = True  # muster: refine each image's pose as well
 
 

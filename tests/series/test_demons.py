@@ -40,6 +40,16 @@ def test_the_adaptive_prior_is_trusted_where_the_residual_was_large(swelling):
     assert share[:7].max() < 1e-4
 
 
+def test_the_adaptive_prior_acts_on_a_faint_residual_but_not_on_a_match(swelling):
+    case, shares = swelling(SHAPE, (0, 1)), []
+    for difference in (0.06, 0.0005):
+        pair = replace(case.series.pair(0, 1), moving=case.image(0).clone())
+        pair.moving[20:28, 18:26] -= difference
+        shares.append(demons.trust(pair, Field.zeros(case.grid.coarser()), SeriesSettings(prior="adaptive")))
+    assert float(shares[0].max()) == pytest.approx(0.2)
+    assert shares[1].max() < 0.01
+
+
 def test_transport_moves_a_velocity_with_its_point(swelling):
     grid = swelling(SHAPE, (0, 1)).grid
     velocity, step = torch.zeros((*SHAPE, 3)), torch.tensor([3.0, -2.0, 0.0]).expand(*SHAPE, 3)

@@ -22,7 +22,7 @@ from atlas.recipe.reading import load_recipe
 
 # By method, with its default first.
 SIMILARITIES = {"muster": ("silncc", "lncc"), "demons": ("lncc", "ssd", "rc"), "growth": ("ssd",)}
-PRIORS = ("adaptive", "uniform", "none")
+PRIORS = ("none", "uniform", "adaptive")  # the default first
 RECIPE_KEYS = (
     "age_column",
     "age_unit",
