@@ -47,8 +47,14 @@ def _centred(grid: Grid, x: float, *, odd: bool) -> Grid:
     return grid.region(((x - grid.affine[0, 3]) / step - (width - 1) / 2, 0, 0), (width, *grid.shape[1:]))
 
 
-def symmetric_image(image: Image) -> Image:
-    return Image((image.data + image.data.flip(0)) / 2, image.grid)
+def symmetric_image(template: Image, images: int) -> Image:
+    """A working template with its first `images` channels symmetric.
+
+    The others are label maps, in which partners have unlike greys: their mean would match no scan.
+    """
+    data = template.data.clone()
+    data[..., :images] = (data[..., :images] + data[..., :images].flip(0)) / 2
+    return Image(data, template.grid)
 
 
 def symmetric_field(field: Field) -> Field:

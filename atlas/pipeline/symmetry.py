@@ -34,8 +34,8 @@ class SymmetricRoundGraph(RoundGraph):
         return super().unbiased(state, [defer(symmetric_field, _STAGE)(bias) for bias in biases])
 
     def averaged(self, state: AtlasState) -> AtlasState:
-        templates = super().averaged(state).templates
-        return replace(state, templates=[defer(symmetric_image, _STAGE)(each) for each in templates])
+        mirror, images = defer(symmetric_image, _STAGE), len(state.members[0].scan.channels)
+        return replace(state, templates=[mirror(each, images) for each in super().averaged(state).templates])
 
 
 def pair_labels(

@@ -4,6 +4,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+import atlas
 from atlas.phantom.anatomy import DEEP_GREY, VENTRICLES
 from atlas.phantom.brain import Brain
 from benchmarks.scoring import dice
@@ -70,3 +71,11 @@ def test_labels_without_a_partner_are_named(tmp_path):
     assert "half its probability: 4 (Left ventricles), 14 (other ventricle)." in said
     labels = np.asarray(released(tmp_path / "out", "dseg").dataobj)
     assert np.array_equal(labels % RIGHT, labels[::-1] % RIGHT)
+
+
+def test_labels_with_sides_can_drive_the_registration(tmp_path):
+    table = write(tmp_path, opposites(np.eye(4)))
+    run(table, tmp_path / "out", SYMMETRIC, "registration.channels={T2w=0.1,dseg=1}")
+    labels = np.asarray(released(tmp_path / "out", "dseg").dataobj)
+    assert np.array_equal(labels, PARTNERS[labels[::-1]])
+    assert atlas.evaluate(tmp_path / "out")["summary"]["maps"]["bias_mm"] < 1  # a third of a voxel
