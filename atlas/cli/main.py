@@ -18,7 +18,7 @@ from atlas.errors import InputError, RunError
 from atlas.execution.allocator import keep_freed_memory
 from atlas.version import __version__
 
-# Each is the function NAME in the module atlas.cli.NAME. `--help` lists them in this order.
+# Each is the function NAME in the module atlas.cli.NAME, with _ for -. `--help` lists them in this order.
 COMMANDS = [
     "demo",
     "init",
@@ -34,6 +34,7 @@ COMMANDS = [
     "release",
     "verify",
     "fetch",
+    "check-gpu",
 ]
 
 app = typer.Typer(name="atlas", no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
@@ -91,7 +92,8 @@ def _reporting(command: Callable[..., None]) -> Callable[..., None]:
 
 
 for _name in COMMANDS:
-    app.command(_name)(_reporting(getattr(import_module(f"atlas.cli.{_name}"), _name)))
+    _function = _name.replace("-", "_")
+    app.command(_name)(_reporting(getattr(import_module(f"atlas.cli.{_function}"), _function)))
 
 
 def main() -> None:
