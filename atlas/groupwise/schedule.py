@@ -50,12 +50,13 @@ class Schedule:
             bending=_in_round(self.bending, index) or 0.0,
             diffusion=(_in_round(self.diffusion, index) or 0.0) * stiffness,
             jacobian=_in_round(self.jacobian, index) or 0.0,
+            difference=False,  # the first templates are too blurred for it
         )
 
     def from_scratch(self, index: int) -> Settings:
         """The same round's settings for a registration that has no warm start."""
         cold = replace(self, iterations=self.iterations or list(Settings.iterations))
-        return cold.settings(max(index, len(ROUNDS) - 1))
+        return replace(cold.settings(max(index, len(ROUNDS) - 1)), difference=True)
 
     def has_converged(self, index: int, change: float, tolerance: float) -> bool:
         """Whether this round changed the templates little, and every later one would have its settings."""

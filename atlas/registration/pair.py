@@ -9,7 +9,6 @@ from atlas.geometry.grid import Grid
 from atlas.ops import filters
 
 FOREGROUND = 0.1  # of a normalised image, whose background is 0 and whose tissue is about 1
-_SAME_CONTRAST = 0.2  # correlation
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +32,15 @@ class Pair:
         return Pair(fixed, moving, self.grid.coarser(), self.weights, coverage)
 
     def shares_contrast(self) -> list[bool]:
-        """For each channel, whether what is bright inside one image's anatomy tends to be so in the other."""
+        """For each channel, whether what is bright inside one image's anatomy tends to be so in the other.
+
+        Any positive correlation counts: large ventricles leave as little as 0.07.
+        """
         half = self.reduced()
         outside = half.fixed[..., 0].abs().minimum(half.moving[..., 0].abs()) < FOREGROUND
         inside = ~filters.dilate(outside, 2)
         a, b = (image[inside] - image[inside].mean(0) for image in (half.fixed, half.moving))
-        return ((a * b).sum(0) > _SAME_CONTRAST * a.norm(dim=0) * b.norm(dim=0)).tolist()
+        return ((a * b).sum(0) > 0).tolist()
 
     def region(self, margin: int = 1) -> Tensor:
         """How much each voxel (X, Y, Z) counts: its coverage near either image's anatomy, 0 elsewhere."""

@@ -9,8 +9,9 @@ class Settings:
 
     method: str = "svffd"
     similarity: str = "lncc"
-    iterations: tuple[int, ...] = (20, 20, 12)  # coarse to fine; each level halves the voxel size
+    iterations: tuple[int, ...] = (30, 40, 14)  # coarse to fine; each level halves the voxel size
     spacing: float = 2.0  # between control points
     bending: float = 1.0
     diffusion: float = 1.0
     jacobian: float = 1.0
+    difference: bool = True  # whether large differences of intensity pull too, when starting from nothing

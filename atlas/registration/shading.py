@@ -1,7 +1,6 @@
 """Smooth intensity bias, as the logarithm of a gain that is quadratic in position.
 
 A shading is a symmetric 4×4 matrix Q, for which log gain = xᵀ·Q·x at the homogeneous world position x.
-Pulled through an affine A, it is Aᵀ·Q·A.
 """
 
 from dataclasses import replace
@@ -13,8 +12,11 @@ from torch import Tensor
 from atlas.geometry import affine
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image
+from atlas.ops import filters
+from atlas.registration.pair import FOREGROUND, Pair
 from atlas.registration.scan import PreparedScan, mask_on
 
+CLEAR = 1.5  # fold: unlike anatomy and contrast account for about 1.3
 _MOST_POINTS = 6000
 _OUTLIER = 2.5  # times the median residual: unlike tissues meet there, so it says little of the gain
 
@@ -36,7 +38,21 @@ def fit(points: np.ndarray, logarithms: np.ndarray, *, linear: bool = False) -> 
         weights = 1 / (1 + (residuals / (_OUTLIER * np.median(residuals) + 1e-6)) ** 2)
     shading = np.zeros((4, 4))
     shading[rows, columns] = terms
-    return to_unit.T @ (shading + shading.T) / 2 @ to_unit
+    return pulled((shading + shading.T) / 2, to_unit)
+
+
+def between(pair: Pair, channel: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """The moving image's shading against the fixed one's, and world points (N, 3) in both tissues."""
+    a, b = pair.fixed[..., channel], pair.moving[..., channel]
+    both = ~filters.dilate((a.minimum(b) < 2 * FOREGROUND) | (pair.region(0) < 0.5), 1)
+    index = sample_of(both.cpu().numpy())
+    points = pair.grid.world(index)
+    return fit(points, (b[*index.T] / a[*index.T]).log().cpu().numpy()), points
+
+
+def pulled(shading: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """The shading whose gain at x is this one's at matrix·x."""
+    return matrix.T @ shading @ matrix
 
 
 def fold(shading: np.ndarray, points: np.ndarray) -> float:
@@ -47,7 +63,7 @@ def fold(shading: np.ndarray, points: np.ndarray) -> float:
 
 def gain(shading: np.ndarray, grid: Grid, points: np.ndarray) -> Tensor:
     """The gain on a grid, kept within the range that it has at world points (N, 3)."""
-    form = (grid.affine.T @ shading @ grid.affine).tolist()
+    form = pulled(shading, grid.affine).tolist()
     i, j, k = (torch.arange(n, dtype=torch.float32) for n in grid.shape)
     x = [i[:, None, None], j[:, None], k, torch.ones(1)]
     plane = sum((form[a][b] * x[a] * x[b] for a in (0, 1, 3) for b in (0, 1, 3)), torch.zeros(1))
@@ -55,15 +71,16 @@ def gain(shading: np.ndarray, grid: Grid, points: np.ndarray) -> Tensor:
     return (plane + (slope + form[2][2] * k) * k).clamp_(*_limits(shading, points, 0)).exp_()
 
 
-def removed(scan: PreparedScan, name: str, shading: np.ndarray) -> PreparedScan:
-    """The scan with one channel divided by a gain, at the same mean level."""
+def removed(scan: PreparedScan, name: str, shading: np.ndarray, fold: float) -> PreparedScan:
+    """The scan with one channel divided by a gain of so many `fold`, at the same mean level."""
     channel = scan.channels[name]
     data, grid = channel.image.data, channel.image.grid
     brain = mask_on(scan.mask, grid)
     even = data / gain(shading, grid, points_in(brain, grid)).to(data.device)
     inside = torch.from_numpy(brain).to(data.device)
     even *= (data * inside).sum() / (even * inside).sum()
-    return replace(scan, channels=scan.channels | {name: replace(channel, image=Image(even, grid))})
+    scan = replace(scan, channels=scan.channels | {name: replace(channel, image=Image(even, grid))})
+    return scan.noting(f"{name}: a {fold:.1f}-fold shading that the other scans do not have was removed.")
 
 
 def points_in(mask: np.ndarray, grid: Grid) -> np.ndarray:
@@ -78,6 +95,8 @@ def sample_of(mask: np.ndarray) -> np.ndarray:
 
 
 def _limits(shading: np.ndarray, points: np.ndarray, percent: float) -> tuple[float, float]:
+    if not len(points):
+        return 0.0, 0.0
     x = np.column_stack([points, np.ones(len(points))])
     low, high = np.percentile(((x @ shading) * x).sum(1), [percent, 100 - percent])
     return float(low), float(high)

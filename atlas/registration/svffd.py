@@ -11,6 +11,7 @@ from torch import Tensor
 from atlas.geometry.field import Field
 from atlas.geometry.spline import Spline
 from atlas.ops import matching, sampling
+from atlas.registration.difference import Difference, levelled
 from atlas.registration.pair import Pair
 from atlas.registration.pyramid import Level, coarse_to_fine
 from atlas.registration.settings import Settings
@@ -28,21 +29,23 @@ def register(pair: Pair, settings: Settings, initial: Field | None = None) -> Fi
     lattice, signed = pair.grid.coarser(), pair.shares_contrast()
     velocity = Field.zeros(lattice, pair.fixed.device) if initial is None else initial.on(lattice)
 
+    far = settings.difference and initial is None and signed[0] and settings.similarity == "lncc"
+    pair = levelled(pair) if far else pair
+
     def step(level: Level[Pair], velocity: Field) -> Field:
-        return level.corrected(
-            velocity, lambda v: _optimise(level.images, v, settings, level.iterations, signed)
-        )
+        difference = Difference.of(level.images, level.depth) if far else None
+        forces = ImageForces(level.images, settings.similarity, signed, difference)
+        return level.corrected(velocity, lambda start: _optimise(forces, start, settings, level.iterations))
 
     return coarse_to_fine(pair, settings.iterations, velocity, step)
 
 
-def _optimise(pair: Pair, start: Field, settings: Settings, iterations: int, signed: list[bool]) -> Field:
+def _optimise(forces: "ImageForces", start: Field, settings: Settings, iterations: int) -> Field:
     spline = Spline(start.grid.shape, max(1.0, settings.spacing / 2))
     coefficients = spline.fit(start.in_voxels()).contiguous()
-    forces = ImageForces(pair, settings.similarity, signed)
     adam = matching.Adam(coefficients, GRADIENT_FLOOR, MEMORY)
     # The penalties are taken on the coefficients: convert differences between them to lattice units.
-    h, dimensions = spline.spacing, len(pair.grid.axes)
+    h, dimensions = spline.spacing, len(start.grid.axes)
     per_point = (2 * h) ** dimensions / 8
     penalties = (
         DIFFUSION * settings.diffusion * per_point / h**2,
@@ -62,8 +65,10 @@ class ImageForces:
     In a channel that is `signed`, `lncc` counts a negative local correlation as a mismatch.
     """
 
-    def __init__(self, pair: Pair, similarity: str, signed: list[bool]) -> None:
-        self.similarity, region = similarity, matching.Region.of(pair.region())
+    def __init__(
+        self, pair: Pair, similarity: str, signed: list[bool], difference: Difference | None = None
+    ) -> None:
+        self.similarity, self.difference, region = similarity, difference, matching.Region.of(pair.region())
         self.channels = [
             (
                 pair.fixed[..., c].contiguous(),
@@ -80,10 +85,12 @@ class ImageForces:
         """`velocity` and the result lie on the lattice, in lattice steps."""
         back, forth = (sampling.exponential(velocity, SQUARINGS, time) for time in (-0.5, 0.5))
         total = velocity.new_zeros(velocity.shape)
-        for fixed, moving, region, signed in self.channels:
+        for n, (fixed, moving, region, signed) in enumerate(self.channels):
             a = matching.warp(fixed, back, region, self.buffers[0])
             b = matching.warp(moving, forth, region, self.buffers[1])
             to_a, to_b = self._image_gradients(a, b, region, signed)
+            if self.difference and n == 0:
+                self.difference.add_gradients(a, b, region.weight, to_a, to_b)
             matching.add_force(a, b, to_a, to_b, region, total)
         return total
 

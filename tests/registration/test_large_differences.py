@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 
 from atlas.geometry.image import label_volumes, resample
 from atlas.phantom.anatomy import VENTRICLES
@@ -10,7 +9,6 @@ from atlas.registration.settings import Settings
 from tests.shapes import picture
 
 
-@pytest.mark.xfail(strict=True, reason="a small window inside a large ventricle sees no edge")
 def test_enlarged_ventricles_are_carried_at_their_volume():
     template, labels = picture(Brain(30), 1.4)
     errors = []

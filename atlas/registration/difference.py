@@ -1,0 +1,65 @@
+"""A pull on large differences of intensity, which reaches where a small window sees no edge.
+
+Inside an enlarged ventricle, one image is flat fluid and the other flat tissue, and no local correlation
+can tell that they differ.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from atlas.ops import filters
+from atlas.registration import shading
+from atlas.registration.pair import FOREGROUND, Pair
+
+COARSE_WEIGHT, FINE_WEIGHT = 25.0, 12.0
+LEAST, MOST = 0.1, 0.3  # of the level of tissue: smaller differences do not pull, and larger ones no harder
+PEAK = 99.8  # the percentile that is pure fluid, if fluid is bright
+SATURATION, FLUID = (
+    0.75,
+    0.65,
+)  # so far from tissue to that peak is as good as fluid, which counts for so much
+
+
+def levelled(pair: Pair) -> Pair:
+    """The pair with the moving image's first channel in the fixed one's shading, if they clearly differ."""
+    form, points = shading.between(pair.reduced())
+    if shading.fold(form, points) < shading.CLEAR:
+        return pair
+    moving = pair.moving.clone()
+    moving[..., 0] /= shading.gain(form, pair.grid, points).to(moving.device)
+    return replace(pair, moving=moving)
+
+
+@dataclass(frozen=True)
+class Difference:
+    """`levels` holds each image's tissue and peak, so that fluid matches fluid whatever the contrast."""
+
+    weight: float
+    levels: list[list[float]]
+
+    @classmethod
+    def of(cls, pair: Pair, depth: int) -> Self | None:
+        images = pair.fixed[..., 0], pair.moving[..., 0]
+        inside = ~filters.dilate(torch.minimum(*images) < FOREGROUND, 1)
+        if not (count := int(inside.sum())):
+            return None
+        samples = [image[inside][:: count // 50_000 | 1].cpu().numpy() for image in images]
+        levels = [np.percentile(sample, [50, PEAK]).tolist() for sample in samples]
+        return cls(COARSE_WEIGHT if depth else FINE_WEIGHT, levels)
+
+    def add_gradients(self, a: Tensor, b: Tensor, weight: Tensor, to_a: Tensor, to_b: Tensor) -> None:
+        gap = _standard(a, *self.levels[0]).sub_(_standard(b, *self.levels[1]))
+        pull = functional.softshrink(gap, LEAST).clamp_(-MOST, MOST).mul_(weight)
+        to_a.add_(pull, alpha=self.weight)
+        to_b.sub_(pull, alpha=self.weight)
+
+
+def _standard(image: Tensor, tissue: float, peak: float) -> Tensor:
+    """The image with tissue at 1, and fluid at 1 + FLUID."""
+    span = SATURATION * max(peak - tissue, FLUID * tissue)
+    return (image / tissue).clamp_(max=1).add_((image - tissue).clamp_(0, span), alpha=FLUID / span)
