@@ -1,7 +1,7 @@
 """Registering a new scan to an atlas, and measuring how it differs from the atlas."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -18,7 +18,9 @@ from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
 from atlas.registration.intensity import normalise
+from atlas.registration.mask_kind import has_skull
 from atlas.registration.register import Registration, Start, register
+from atlas.registration.remasking import masked_alike
 from atlas.registration.scan import PreparedScan, stacked
 from atlas.registration.similarity import local_correlation
 
@@ -46,10 +48,13 @@ class AtlasFit:
     ) -> Self:
         """From any pose, or from the affine `start`. A `reduction` above 1 works on larger voxels."""
         blend = Blend.at(atlas, age)
-        template = driving_template(blend, scan.channels).reduced(reduction)
+        template, brain = driving_template(blend, scan.channels), blend.image(source.MASK_PROBABILITY)
+        whole = replace(PreparedScan.of(template), mask=Image(brain.data.round(), brain.grid))
+        fixed, alike = masked_alike(replace(whole, is_head=has_skull(template)), scan)
+        start = None if alike.is_head < scan.is_head else start  # it was fitted to the head
         weights = [atlas.model.drivers.get(name, 1.0) for name in scan.channels]
-        found = register(PreparedScan.of(template), scan, atlas.model.settings, Start(start), weights=weights)
-        return cls(blend, scan, template, blend.image(source.MASK_PROBABILITY).reduced(reduction).data, found)
+        found = register(fixed.reduced(reduction), alike, atlas.model.settings, Start(start), weights=weights)
+        return cls(blend, alike, template.reduced(reduction), brain.reduced(reduction).data, found)
 
     @property
     def grid(self) -> Grid:

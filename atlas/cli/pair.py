@@ -19,6 +19,11 @@ def pair(
     labels: Annotated[
         Path | None, typer.Option(metavar="FILE", help="MOVING's label map, to carry to FIXED.")
     ] = None,
+    ignore: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Voxels of MOVING to leave out.")
+    ] = None,
+    fixed_ignore: Annotated[Path | None, typer.Option(metavar="FILE", help="The same for FIXED.")] = None,
+    pose: Annotated[str, typer.Option(metavar="NAME", help="search, or headers to trust theirs.")] = "search",
     device: DeviceOption = Device.auto,
 ) -> None:
     """Register two images: affine, then deformable."""
@@ -34,6 +39,9 @@ def pair(
         fixed_mask=fixed_mask,
         moving_mask=moving_mask,
         labels=labels,
+        ignore=ignore,
+        fixed_ignore=fixed_ignore,
+        pose=pose,
         device=device.value,
         progress=Lines(),
     )

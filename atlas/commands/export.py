@@ -17,7 +17,8 @@ from atlas.geometry.transform import Transform
 from atlas.io import fsl
 from atlas.io.cohort import Scan
 from atlas.io.files import file_stem
-from atlas.io.images import canonical, read_grid, read_image, read_labels, read_mask, write_image
+from atlas.io.images import canonical, read_grid, read_labels, read_mask, write_image
+from atlas.io.scans import read_values
 from atlas.io.table import write_table
 from atlas.io.text import listing
 from atlas.pipeline.finished import Finished
@@ -147,8 +148,7 @@ def _write_warped(scan: Scan, forward: Transform, grid: Grid, prefix: Path) -> N
     """From the original files, in their own units."""
     here = devices.current()
     for name, path in scan.images.items():
-        array, own = read_image(path)
-        image = Image.of(np.nan_to_num(array), own, here)
+        image = read_values(path, here)
         write_image(f"{prefix}_warped-{name}.nii.gz", resample(image, grid, forward).numpy(), grid)
     if scan.mask:
         mask = resample(Image.of(*read_mask(scan.mask), here), grid, forward)

@@ -15,13 +15,14 @@ from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.io.files import atomic
 from atlas.io.headers import Header, Source, open_image
-from atlas.io.images import read_image, read_labels, write_image
+from atlas.io.images import read_labels, write_image
 from atlas.io.itk import write_field
-from atlas.io.scans import read_scan
+from atlas.io.scans import read_scan, read_values
 from atlas.io.shear import orthogonal
 from atlas.io.text import suggestion
 from atlas.registration import quality
-from atlas.registration.register import METHODS, Registration, register
+from atlas.registration.register import METHODS, Registration, Start, register
+from atlas.registration.remasking import masked_alike
 from atlas.registration.settings import Settings
 from atlas.registration.similarity import SIMILARITIES
 from atlas.release.outputs import json_bytes, output_folder
@@ -42,41 +43,59 @@ def pair(
     fixed_mask: Source | None = None,
     moving_mask: Source | None = None,
     labels: Source | None = None,
+    ignore: Source | None = None,
+    fixed_ignore: Source | None = None,
+    pose: str = "search",
     device: str = "auto",
     progress: Progress | None = None,
 ) -> dict[str, Any]:
     """Register `moving` to `fixed`, affinely and then deformably, and write the results into `out`.
 
-    `labels` belong to the moving image, and are carried to the fixed one. Returns the content of
-    `result.json`.
+    `labels` belong to the moving image, and are carried to the fixed one. `ignore` marks voxels of the
+    moving image that must pull on nothing. `pose` is "search", or "headers" to trust the pose that they give.
+    Returns the content of `result.json`.
     """
     settings, progress = Settings(method, similarity), progress or Progress()
     optional = {"fixed_mask": fixed_mask, "moving_mask": moving_mask, "labels": labels}
+    optional |= {"ignore": ignore, "fixed_ignore": fixed_ignore}
     given = {role: source for role, source in optional.items() if source is not None}
-    headers = _opened({"fixed": fixed, "moving": moving} | given, settings, Path(out))
+    headers = _opened({"fixed": fixed, "moving": moving} | given, settings, pose, Path(out))
     for header in headers.values():
         for doubt in header.doubts:
             progress.note(f"warning: {header.name}: {doubt}")
     with devices.using(device):
-        ours = read_scan({"fixed": fixed}, fixed_mask).to(devices.current())
-        theirs = read_scan({"moving": moving}, moving_mask).to(devices.current())
+        ours = read_scan({"fixed": fixed}, fixed_mask, ignore=fixed_ignore).to(devices.current())
+        theirs = read_scan({"moving": moving}, moving_mask, ignore=ignore).to(devices.current())
+        ours, theirs = masked_alike(ours, theirs)
+        notes = [
+            f"{headers[next(iter(s.channels))].name}: {note}" for s in (ours, theirs) for note in s.notes
+        ]
+        for note in notes:
+            progress.note(f"warning: {note}")
         label_map = None if labels is None else Image.of(*read_labels(labels), devices.current())
         folder = output_folder(out)
-        found = register(ours, theirs, settings, immerse=True, dense=True)
+        found = register(
+            ours, theirs, settings, Start(trust_headers=pose == "headers"), immerse=True, dense=True
+        )
         (folder / "result.json").unlink(missing_ok=True)  # written last, it marks a whole set of results
         grid = orthogonal(headers["fixed"].grid)
         facts = _describe(found) | _write(folder, found, grid, moving, label_map, ours.mask)
-    result = {"format_version": FORMAT_VERSION, "method": method, "similarity": similarity} | facts
+    result = (
+        {"format_version": FORMAT_VERSION, "method": method, "similarity": similarity}
+        | facts
+        | {"notes": notes}
+    )
     with atomic(folder / "result.json") as temporary:
         temporary.write_bytes(json_bytes(result))
     return result
 
 
-def _opened(sources: Mapping[str, Source], settings: Settings, out: Path) -> dict[str, Header]:
+def _opened(sources: Mapping[str, Source], settings: Settings, pose: str, out: Path) -> dict[str, Header]:
     """The files' headers, or everything that can be seen to be wrong at once."""
     choices = (
         ("method", settings.method, METHODS),
         ("similarity", settings.similarity, SIMILARITIES),
+        ("pose", pose, ("search", "headers")),
     )
     problems = [
         f"There is no {kind} `{name}`. {suggestion(str(name), names)}"
@@ -117,8 +136,8 @@ def _write(
     brain: Image,
 ) -> dict[str, Any]:
     """Write the images and fields, and measure the fields as they are written."""
-    values, moving_grid = read_image(moving)
-    original = Image.of(np.where(np.isnan(values), np.float32(0), values), moving_grid, devices.current())
+    original = read_values(moving, devices.current())
+    moving_grid = original.grid
     transform, back = found.forward(), found.inverse()
     with ThreadPoolExecutor(2) as writers:  # compression takes longer than everything else here
         forward = _rounded(transform.dense(grid))

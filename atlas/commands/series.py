@@ -50,8 +50,11 @@ def time_series(
 def _run(plan: SeriesPlan, options: dict[str, Any], folder: Path, progress: Progress) -> None:
     from atlas.commands.series_output import SeriesWriter
     from atlas.geometry.field import Field
+    from atlas.geometry.image import label_volumes
     from atlas.io.scans import read_scan
+    from atlas.registration.guides import channel_weights, choose_guides
     from atlas.registration.scan import only
+    from atlas.series import visits
     from atlas.series.alignment import align_visits
     from atlas.series.methods import estimate
     from atlas.series.model import SeriesSettings
@@ -62,21 +65,32 @@ def _run(plan: SeriesPlan, options: dict[str, Any], folder: Path, progress: Prog
         progress.expect([])
 
     begin(f"Aligning {len(plan.times)} visits", 0.1)
-    driver = next(iter(plan.drivers))
+    driver, recipe = next(iter(plan.drivers)), plan.recipe
+    quantitative = recipe.template.quantitative(plan.cohort.channels)
     scans = [
         read_scan(
-            {driver: visit.images[driver], **visit.images},
-            visit.mask,
-            visit.labels,
-            visit.background,
-            visit.ignore,
+            {driver: v.images[driver], **v.images}, v.mask, v.labels, v.background, v.ignore, quantitative
         )
-        for visit in plan.cohort.scans
+        for v in plan.cohort.scans
     ]
-    driving = [only(scan, plan.drivers, plan.cohort.label_sets).to(devices.current()) for scan in scans]
-    alignment = align_visits(driving, plan.resolution)
+    scans = visits.masked_alike(scans, plan.times)
+    leading = [only(scan, [driver]).to(devices.current()) for scan in scans]
+    alignment = align_visits(leading, plan.resolution, search=recipe.registration.pose == "search")
+    scans = visits.evened(
+        scans, alignment, [name for name in plan.cohort.channels if name not in quantitative]
+    )
+    for visit, scan in zip(plan.cohort.scans, scans, strict=True):
+        for note in scan.notes:
+            progress.note(f"warning: scan {visit.id}: {note}")
+    present = {
+        name: {label for scan in scans for label in label_volumes(scan.labels[name])}
+        for name in plan.drivers
+        if name in plan.cohort.label_sets
+    }
+    guides = choose_guides(present, recipe.registration.guides)
+    driving = [only(scan, plan.drivers, guides).to(devices.current()) for scan in scans]
     begin(f"Registering with {options['method']}", 0.6)
-    weights = tuple(plan.drivers.values())
+    weights = channel_weights(plan.drivers, guides)
     motion = estimate(alignment.series(driving, plan.times, weights), SeriesSettings(**options))
     begin("Writing the results", 0.3)
     steps = [Field(step.vectors.cpu(), step.grid) for step in motion.steps]

@@ -15,7 +15,6 @@ from atlas.groupwise.update import WeightedMean
 from atlas.io.files import atomic, file_stem
 from atlas.io.images import write_image
 from atlas.io.table import write_table
-from atlas.ops import sampling
 from atlas.pipeline.planning.series import SeriesPlan, link_name
 from atlas.registration.scan import PreparedScan
 from atlas.release.outputs import json_bytes
@@ -104,9 +103,9 @@ class SeriesWriter:
                     values = self._in_units(
                         resample(channel.image, view, transform, "cubic"), visit, name, transform
                     )
-                    points = transform.voxels(view, channel.view, values.device)
+                    points = transform.voxels(view, channel.image.grid, values.device)
                     # Where only one of the two was seen, it counts fully however far away it is.
-                    mean.add(values, sampling.inside(points, channel.view.shape) * max(share, 1e-6))
+                    mean.add(values, channel.covers(points) * max(share, 1e-3))
             if mean.sums:
                 path = self._path(f"between/age-{age:.10g}_{file_stem(name)}.nii.gz")
                 write_image(path, shortened(mean.mean().numpy()), view)
@@ -114,7 +113,7 @@ class SeriesWriter:
     def _write_template(self, template: Tensor) -> None:
         middle, alignment = len(self.scans) // 2, self.trajectory.alignment
         grid, transform = self.plan.grids[middle], Transform(np.linalg.inv(alignment.affines[middle]))
-        for name, volume in zip(self.plan.drivers, template.unbind(3), strict=True):
+        for name, volume in zip(self.plan.drivers, template.unbind(3), strict=False):  # images come first
             if name in self.scans[middle].channels:
                 values = self._in_units(
                     resample(Image(volume, alignment.grid), grid, transform, "cubic"), middle, name

@@ -30,6 +30,10 @@ class Image:
     def numpy(self) -> np.ndarray:
         return self.data.detach().cpu().numpy()
 
+    def channel(self, index: int) -> "Image":
+        """One channel as a scalar image. A scalar image is its own first channel."""
+        return Image(self.data.reshape(*self.grid.shape, -1)[..., index].contiguous(), self.grid)
+
     def reduced(self, factor: int = 2) -> "Image":
         """Smoothed, on `grid.coarser(factor)`."""
         return Image(filters.reduce(self.data, factor), self.grid.coarser(factor))

@@ -3,7 +3,7 @@
 Every scan is aligned to one seed scan, and then to the mean of its own age.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +15,6 @@ from atlas.groupwise.frame import Frame, grid_around
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.kernel import Kernel
 from atlas.groupwise.survey import Summary
-from atlas.groupwise.update import WeightedMean
-from atlas.registration.pairing import pull
 from atlas.registration.register import align
 from atlas.registration.scan import PreparedScan
 
@@ -33,18 +31,9 @@ class Space:
     released: Grid  # in real space, large enough for every age
 
 
-def align_preview(target: Image, preview: Image, start: np.ndarray | None) -> np.ndarray:
-    """The affine from a target into a scan. Other poses than that of `start` are tried again."""
-    return align(PreparedScan.of(target), PreparedScan.of(preview), start, search=start is not None)
-
-
-def affine_mean(previews: Iterable[tuple[float, Image, np.ndarray]], grid: Grid) -> Image:
-    """The weighted mean of images, each pulled through its affine."""
-    mean = WeightedMean(spread=False)
-    for weight, preview, matrix in previews:
-        image, seen = pull(preview, matrix, grid)
-        mean.add(image.data[..., 0], seen.data * weight)
-    return Image(mean.mean(), grid)
+def align_preview(target: Image, preview: PreparedScan, start: np.ndarray | None, search: bool) -> np.ndarray:
+    """The affine from a target into a scan. Without `search`, it keeps the pose of `start` or the headers."""
+    return align(PreparedScan.of(target), preview, start, search=search, anatomical=start is not None)
 
 
 def nearest_scans(kernel: Kernel, age: float) -> dict[int, float]:

@@ -7,7 +7,6 @@ import numpy as np
 from atlas.geometry import affine, field
 from atlas.geometry.field import Field, weighted_sum
 from atlas.geometry.grid import Grid
-from atlas.geometry.image import Image
 from atlas.groupwise.frame import Frame
 from atlas.registration.register import Start, align, register
 from atlas.registration.scan import PreparedScan
@@ -16,11 +15,9 @@ from atlas.registration.settings import Settings
 AFFINE_ROUNDS = 2
 
 
-def align_pair(previews: Sequence[Image], affines: np.ndarray) -> np.ndarray:
+def align_pair(previews: Sequence[PreparedScan], affines: np.ndarray) -> np.ndarray:
     """The logarithm of the affine that remains between two scans in the shared space."""
-    fixed, moving = (
-        PreparedScan.of(p).moved(np.linalg.inv(a)) for p, a in zip(previews, affines, strict=True)
-    )
+    fixed, moving = (p.moved(np.linalg.inv(a)) for p, a in zip(previews, affines, strict=True))
     return affine.log(align(fixed, moving, np.eye(4)))
 
 

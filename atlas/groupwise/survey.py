@@ -1,6 +1,6 @@
 """What the steps of a build need to know of each scan, noted once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, label_volumes, row_ends
 from atlas.registration.affine import COARSE, Moments
+from atlas.registration.mask_kind import MaskKind
 from atlas.registration.scan import PreparedScan, mask_on
 
 _DIRECTIONS = np.array([d for d in product((-2, -1, 0, 1, 2), repeat=3) if d > (0, 0, 0) and 2 in np.abs(d)])
@@ -37,19 +38,21 @@ class Summary:
     centre: np.ndarray
     grid: Grid  # of the mask
     preview_grid: Grid
+    mask_kind: MaskKind
+    notes: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
 class Surveyed:
     scan: PreparedScan
-    preview: Image  # the first channel, as coarse as the affine step allows
+    preview: PreparedScan  # as coarse as the affine step allows
     summary: Summary
 
 
 def survey(scan: PreparedScan) -> Surveyed:
-    radius, preview = Moments.of(scan.image).radius, scan.image
-    while preview.grid.voxel_size * 2 <= 1.1 * COARSE[0] * radius:
-        preview = preview.reduced()
+    radius, preview = Moments.of(scan.image).radius, replace(scan, labels={})
+    while preview.image.grid.voxel_size * 2 <= 1.1 * COARSE[0] * radius:
+        preview = preview.reduced(2)
     tissue = {name: _tissue(channel.image, scan.mask) for name, channel in scan.channels.items()}
     summary = Summary(
         brain_volume=float(scan.mask.data.sum(dtype=torch.float64)) * scan.mask.grid.voxel_volume,
@@ -60,9 +63,11 @@ def survey(scan: PreparedScan) -> Surveyed:
         },
         signature=[*np.percentile(next(iter(tissue.values())), [10, 30, 50, 70, 90]), np.log(radius)],
         outline=_outline(scan.mask),
-        centre=Moments.of(preview).centre,
+        centre=Moments.of(preview.image).centre,
         grid=scan.mask.grid,
-        preview_grid=preview.grid,
+        preview_grid=preview.image.grid,
+        mask_kind=MaskKind.of(scan),
+        notes=scan.notes,
     )
     return Surveyed(scan, preview, summary)
 

@@ -2,11 +2,15 @@
 
 from collections.abc import Collection, Mapping, Sequence
 
+import numpy as np
+import torch
+
 from atlas.errors import InputError
 from atlas.geometry.image import Image
 from atlas.io.headers import Source, open_image
 from atlas.io.images import canonical, read_image, read_labels, read_mask
 from atlas.registration.prepare import EmptyImage, prepare
+from atlas.registration.repair import unwrapped
 from atlas.registration.scan import PreparedScan
 
 
@@ -32,3 +36,9 @@ def read_scan(
         raise InputError(
             f"The {name} image {open_image(images[name]).name} cannot be used: {cause}."
         ) from None
+
+
+def read_values(source: Source, device: torch.device) -> Image:
+    """An image in its own units and on its own grid, with wrapped values restored and 0 for no number."""
+    array, grid = read_image(source)
+    return Image.of(np.nan_to_num(unwrapped(array)[0]), grid, device)

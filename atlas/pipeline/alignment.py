@@ -12,13 +12,15 @@ from atlas.execution.deferred import Streamed, defer, fetch, input_file
 from atlas.execution.runner import Runner
 from atlas.geometry.image import Image
 from atlas.groupwise import pairwise
-from atlas.groupwise.alignment import CohortLayout, Space, affine_mean, align_preview, nearest_scans
+from atlas.groupwise.alignment import CohortLayout, Space, align_preview, nearest_scans
 from atlas.groupwise.frame import Frame
 from atlas.groupwise.symmetry import symmetric_space
 from atlas.groupwise.upright import centred_on, mid_plane, upright
 from atlas.io.scans import read_scan
 from atlas.pipeline.anchoring import earlier_space
 from atlas.pipeline.planning.plan import Plan
+from atlas.registration import evening
+from atlas.registration.scan import Channel, PreparedScan
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,17 +28,16 @@ class AffineGraph:
     runner: Runner
     plan: Plan
     layout: CohortLayout
-    previews: Sequence[Image]
+    previews: Sequence[PreparedScan]
 
     def to_seed(self) -> Frame:
         seed, count = self.layout.seed, len(self.previews)
-        found = self._align([self.previews[seed]] * count, [None] * count, "Aligning to one scan")
+        found = self._align([self._channel(seed).image] * count, [None] * count, "Aligning to one scan")
         return self.layout.centred(Frame(found, self.layout.scans[seed].centre))
 
     def to_means(self, frame: Frame) -> Frame:
-        knots = np.array(self.plan.knots)
-        means = [self._mean(frame, knot) for knot in knots]
-        targets = [means[np.abs(knots - age).argmin()] for age in self.plan.kernel.ages]
+        means = {knot: self._mean(frame, knot) for knot in self.plan.knots}
+        targets = [means[self._nearest_knot(n)] for n in range(len(self.previews))]
         found = self._align(targets, list(frame.affines), "Aligning to the means")
         return self.layout.centred(Frame(found, frame.centre))
 
@@ -50,6 +51,22 @@ class AffineGraph:
             moved = pairwise.moved_by_means(frame, fetch(self.runner, maps), self.plan.kernel.counts)
             frame = self.layout.centred(moved)
         return frame
+
+    def shadings(self, frame: Frame, name: str) -> dict[int, tuple[np.ndarray, float]]:
+        """For each scan that is clearly shaded in one channel, `evening.excess`."""
+        measure, peers, found = defer(evening.measure, "Measuring bias", keep=True), {}, {}
+        for knot in self.plan.knots:
+            peers[knot] = [n for n in nearest_scans(self.plan.kernel, knot) if self._has(n, name)]
+            mean = self._mean(frame, knot, name)
+            for n in range(len(self.previews)):
+                if peers[knot] and self._has(n, name) and self._nearest_knot(n) == knot:
+                    found[n] = measure(mean, self._channel(n, name), frame.affines[n])
+        found, clear = fetch(self.runner, found), {}
+        for n, own in found.items():
+            others = [found[m] for m in {n, *peers[self._nearest_knot(n)]} if m in found]
+            if excess := evening.excess(own, others, frame.affines[n]):
+                clear[n] = excess
+        return clear
 
     def space(self, frame: Frame, warn: Callable[[str], None]) -> Space:
         """The atlas's pose, sizes and grids."""
@@ -79,18 +96,28 @@ class AffineGraph:
 
     def _align(self, targets: Sequence[Image], starts: Sequence[np.ndarray | None], stage: str) -> np.ndarray:
         rows = zip(self.plan.cohort.scans, targets, self.previews, starts, strict=True)
+        search = self.plan.recipe.registration.pose == "search"
         affines = [
-            defer(align_preview, stage, label=f"scan {scan.id}", keep=True)(target, preview, start)
+            defer(align_preview, stage, label=f"scan {scan.id}", keep=True)(target, preview, start, search)
             for scan, target, preview, start in rows
         ]
         return np.array(fetch(self.runner, affines))
 
-    def _mean(self, frame: Frame, age: float) -> Image:
-        parts = [
-            (w, self.previews[n], frame.affines[n]) for n, w in nearest_scans(self.plan.kernel, age).items()
-        ]
-        return defer(affine_mean, "Averaging", cost=2)(Streamed(parts), self.layout.mean_grid(frame))
+    def _mean(self, frame: Frame, age: float, name: str | None = None) -> Image:
+        """Of one channel, by default the driving one."""
+        near = {n: w for n, w in nearest_scans(self.plan.kernel, age).items() if self._has(n, name)}
+        parts = [(w, self._channel(n, name), frame.affines[n]) for n, w in near.items()]
+        return defer(evening.affine_mean, "Averaging", cost=2)(Streamed(parts), self.layout.mean_grid(frame))
+
+    def _channel(self, scan: int, name: str | None = None) -> Channel:
+        return self.previews[scan].channels[name or next(iter(self.plan.drivers))]
+
+    def _has(self, scan: int, name: str | None) -> bool:
+        return name is None or name in self.plan.cohort.scans[scan].images
+
+    def _nearest_knot(self, scan: int) -> float:
+        return min(self.plan.knots, key=lambda knot: abs(knot - self.plan.kernel.ages[scan]))
 
 
 def _align_reference(mean: Image, reference: Path) -> np.ndarray:
-    return align_preview(mean, read_scan({"reference": reference}).to(device.current()).image, None)
+    return align_preview(mean, read_scan({"reference": reference}).to(device.current()), None, True)

@@ -1,13 +1,13 @@
 """The stages of a build, in order. Run again, each finds what is already stored and skips it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from atlas.errors import Finding
-from atlas.execution.deferred import defer, fetch, input_file, tasks_of
+from atlas.execution.deferred import defer, fetch, tasks_of
 from atlas.execution.progress import Progress
 from atlas.execution.runner import Runner
 from atlas.groupwise.alignment import CohortLayout, Space
@@ -15,27 +15,23 @@ from atlas.groupwise.frame import choose_seed
 from atlas.groupwise.placement import Placement
 from atlas.groupwise.round import Round, no_motion
 from atlas.groupwise.state import AtlasState, Member, Membership
-from atlas.groupwise.survey import Summary, Surveyed, survey
-from atlas.io.cohort import Scan
-from atlas.io.scans import read_scan
 from atlas.pipeline.alignment import AffineGraph
 from atlas.pipeline.anchoring import anchored
 from atlas.pipeline.finishing import record_build
 from atlas.pipeline.planning.plan import Plan
+from atlas.pipeline.preparation import Prepared
 from atlas.pipeline.publish import publish
 from atlas.pipeline.reporting import write_reports
 from atlas.pipeline.rounds import RoundGraph
 from atlas.pipeline.symmetry import SymmetricRoundGraph, pair_labels
 from atlas.pipeline.templates import final_templates
-from atlas.registration.scan import only
+from atlas.registration.guides import Guides, channel_weights, choose_guides
+from atlas.registration.scan import PreparedScan, only
 
 
 def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> None:
     progress.phase("Reading", 0.04)
-    quantitative = plan.recipe.template.quantitative(plan.cohort.channels)
-    surveyed = [_surveyed(scan, next(iter(plan.drivers)), quantitative) for scan in plan.cohort.scans]
-    scans, summaries = [each.scan for each in surveyed], fetch(runner, [each.summary for each in surveyed])
-
+    prepared = Prepared.read(runner, plan).masked_alike(runner, plan)
     findings = list(plan.findings)
 
     def warn(message: str) -> None:
@@ -43,9 +39,20 @@ def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> 
         progress.note(message)
         findings.append(Finding("warning", message))
 
-    space = _align(runner, plan, surveyed, summaries, progress, warn)
+    space, prepared = _align(runner, plan, prepared, progress, warn)
+    scans, summaries = prepared.scans, prepared.summaries
+    for row, summary in zip(plan.cohort.scans, summaries, strict=True):
+        for note in summary.notes:
+            progress.note(f"warning: scan {row.id}: {note}")
     partners = pair_labels(runner, plan, scans, summaries, space, warn)
-    state, history = _deform(runner, plan, _initial_state(plan, surveyed, space), space, progress, warn)
+    present = {
+        name: {label for summary in summaries for label in summary.label_volumes[name]}
+        for name in plan.drivers
+        if name in plan.cohort.label_sets
+    }
+    guides = choose_guides(present, plan.recipe.registration.guides, partners)
+    state = _initial_state(plan, [only(scan, plan.drivers, guides) for scan in scans], space)
+    state, history = _deform(runner, plan, state, space, guides, progress, warn)
     plan = replace(plan, findings=tuple(findings))
 
     progress.phase("Templates", 0.12)
@@ -60,60 +67,32 @@ def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> 
     publish(runner, finished, {"report.html": shareable}, progress)
 
 
-def _surveyed(scan: Scan, driver: str, quantitative: Sequence[str]) -> Surveyed:
-    images = {name: input_file(scan.images[name]) for name in sorted(scan.images, key=lambda n: n != driver)}
-    labels = {name: input_file(path) for name, path in scan.labels.items()}
-    read = defer(_read, "Reading scans", label=f"scan {scan.id}", io=True)
-    return read(
-        images,
-        scan.mask and input_file(scan.mask),
-        labels,
-        scan.background,
-        scan.ignore and input_file(scan.ignore),
-        quantitative,
-    )
-
-
-def _read(
-    images: Mapping[str, Path],
-    mask: Path | None,
-    labels: Mapping[str, Path],
-    background: Mapping[str, Sequence[int]],
-    ignore: Path | None,
-    quantitative: Sequence[str],
-) -> Surveyed:
-    return survey(read_scan(images, mask, labels, background, ignore, quantitative))
-
-
 def _align(
-    runner: Runner,
-    plan: Plan,
-    surveyed: Sequence[Surveyed],
-    summaries: Sequence[Summary],
-    progress: Progress,
-    warn: Callable[[str], None],
-) -> Space:
-    seed = choose_seed(plan.kernel.ages, np.array([summary.signature for summary in summaries]))
-    layout = CohortLayout(plan.kernel, summaries, seed)
-    graph = AffineGraph(runner, plan, layout, [each.preview for each in surveyed])
+    runner: Runner, plan: Plan, prepared: Prepared, progress: Progress, warn: Callable[[str], None]
+) -> tuple[Space, Prepared]:
+    """The affine step, and the scans without the shading that it shows."""
+    seed = choose_seed(plan.kernel.ages, np.array([summary.signature for summary in prepared.summaries]))
+    layout = CohortLayout(plan.kernel, prepared.summaries, seed)
+    graph = AffineGraph(runner, plan, layout, [each.preview for each in prepared.surveyed])
     progress.phase("Affine 1 of 2", 0.03)
     frame = graph.to_seed()
     progress.phase("Affine 2 of 2", 0.05)
-    return graph.space(
-        graph.to_each_other(frame) if plan.recipe.method == "pairwise" else graph.to_means(frame), warn
-    )
+    frame = graph.to_each_other(frame) if plan.recipe.method == "pairwise" else graph.to_means(frame)
+    shadings: dict[int, dict[str, tuple[np.ndarray, float]]] = {}
+    for name in plan.cohort.channels:
+        if not plan.recipe.template.quantitative((name,)):
+            for n, excess in graph.shadings(frame, name).items():
+                shadings.setdefault(n, {})[name] = excess
+    return graph.space(frame, warn), prepared.evened(runner, shadings)
 
 
-def _initial_state(plan: Plan, surveyed: Sequence[Surveyed], space: Space) -> AtlasState:
+def _initial_state(plan: Plan, scans: Sequence[PreparedScan], space: Space) -> AtlasState:
     """The atlas of affine alignment alone, without templates yet."""
     per_knot = plan.recipe.method in ("independent", "pairwise")
     membership = (Membership.at_every_knot if per_knot else Membership.at_own_ages)(plan.kernel, plan.knots)
     still = defer(no_motion, "Averaging")(space.working)
     members = [
-        Member(
-            only(surveyed[n].scan, plan.drivers, plan.cohort.label_sets),
-            Placement(age, space.affines[n], still),
-        )
+        Member(scans[n], Placement(age, space.affines[n], still))
         for n, age in zip(membership.scans, membership.ages, strict=True)
     ]
     return AtlasState(members, membership, replace(space.size, steps=[still] * (len(plan.knots) - 1)), [])
@@ -124,6 +103,7 @@ def _deform(
     plan: Plan,
     state: AtlasState,
     space: Space,
+    guides: Guides,
     progress: Progress,
     warn: Callable[[str], None],
 ) -> tuple[AtlasState, list[Round]]:
@@ -132,7 +112,7 @@ def _deform(
         return state, history
     names = [f"scan {plan.cohort.scans[n].id}" for n in state.membership.scans]
     kind = SymmetricRoundGraph if recipe.template.symmetric else RoundGraph
-    graph = kind(space.working, tuple(plan.drivers.values()), names)
+    graph = kind(space.working, channel_weights(plan.drivers, guides), names)
     cold = plan.schedule.from_scratch(recipe.rounds - 1)
     if recipe.method == "pairwise":
         progress.phase("All pairs", 0.68)

@@ -32,8 +32,13 @@ class RegistrationSettings(Section):
     """How each scan is registered to its template."""
     similarity: Literal["lncc", "silncc", "nmi", "ssd"] = "lncc"
     """The measure of how well two images match."""
+    pose: Literal["search", "headers"] = "search"
+    """`search` tries every pose, and favours that of the headers. `headers` trusts it outright."""
     channels: dict[str, Weight] | None = None
     """The image or label columns that drive registration, with weights. Default: the first image column."""
+    guides: dict[str, list[int | Annotated[list[int], Field(min_length=1)]]] = {}
+    """For a label column in `channels`: the labels, or lists of labels, that each drive as one smooth map.
+    Default: every boundary between labels."""
     resolution: Positive | list[Positive] | None = None
     """The finest voxel size in mm, rounded to 1, 2, 4… times the atlas's. Default: coarse, then full."""
     spacing: Positive | list[Positive] | None = None
@@ -48,7 +53,7 @@ class RegistrationSettings(Section):
     """For `svffd`: the weight of the penalty on local volume change, relative to the default."""
 
     def schedule(self, voxel_size: float) -> Schedule:
-        return Schedule(voxel_size, **self.model_dump(exclude={"channels"}))
+        return Schedule(voxel_size, **self.model_dump(exclude={"channels", "guides", "pose"}))
 
 
 class GrowthSettings(Section):

@@ -5,7 +5,7 @@ function of the fixed image's intensity explains, allowing a linear bias field; 
 equal contrast nor bias correction.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import permutations, product
 
@@ -64,7 +64,7 @@ def align(
     goes on to the fine level: different anatomies gain nothing from it. The cost heeds the outline most;
     `anatomical` has a brief deformable registration correct the map for the interior, as a doubt does anyway.
     """
-    fixed, moving = _first_channel(fixed), _first_channel(moving)
+    fixed, moving = fixed.channel(0), moving.channel(0)
     ours, theirs = Moments.of(fixed), Moments.of(moving)
     pyramids = (
         _Pyramid(fixed, ours.radius, unknown[0]),
@@ -74,15 +74,12 @@ def align(
     motions = _generators("rigid" if rigid else "affine", plane)
     starts = np.array([] if initial is None else [initial]).reshape(-1, 4, 4)
     if initial is None or search:
-        starts = np.concatenate([starts, _starts(ours, theirs, plane, rigid, fixed, moving)])
-        poses = _generators("rigid" if rigid else "similarity", plane)
-        fits, costs = _Level.of(*pyramids, ours, *_SCOUTING).refine(starts[1:], poses, _SCOUTING_STEPS)
-        starts = np.concatenate([starts[:1], fits[pose.distinct(fits, costs, _FINALISTS)]])
-    fits, costs = _Level.of(*pyramids, ours, *_SEARCH).refine(starts, motions, _SEARCH_STEPS)
-    costs *= 1 + _STIFFNESS * np.array([_distortion(fit, plane) for fit in fits])
-    given, fits = fits[0], pose.rivals(fits, costs)
+        scale = 1.0 if rigid else theirs.radius / ours.radius
+        starts = np.concatenate([starts, _starts(ours, theirs, scale, plane, moving)])
+        starts = _scouted(pyramids, ours, starts, _generators("rigid" if rigid else "similarity", plane))
+    fits = _plausible(pyramids, ours, starts, motions)
     if len(fits) > 1 or anatomical:
-        best = pose.choose(pyramids[0].at(COARSE[0]), pyramids[1].at(COARSE[0]), fits, given, unknown)
+        best = pose.choose(pyramids[0].at(COARSE[0]), pyramids[1].at(COARSE[0]), fits, unknown)
         if not rigid and best.is_reliable():
             return best.whole()
         fits = best.matrix[None]
@@ -91,13 +88,43 @@ def align(
     return fits[0]
 
 
+def as_given(fixed: Image, moving: Image) -> np.ndarray:
+    """The map that matches two images' centres and sizes, and keeps the pose that their headers give."""
+    ours, theirs = Moments.of(fixed.channel(0)), Moments.of(moving.channel(0))
+    return affine.from_parts(
+        np.eye(3) * theirs.radius / ours.radius, theirs.centre - ours.centre, ours.centre
+    )
+
+
+def find_within(brain: Image, head: Image, unknown: Unknown) -> np.ndarray:
+    """The affine from a stripped brain to the brain within a head, which has another centre and size."""
+    ours, theirs, plane = Moments.of(brain), Moments.of(head), _plane(brain)
+    pyramids = _Pyramid(brain, ours.radius, unknown[0]), _Pyramid(head, ours.radius, unknown[1])
+    along_neck = 0.35 * theirs.radius * np.linalg.eigh(theirs.covariance)[1][:, -1]
+    starts = [np.eye(4)]
+    for side, scale in product((0, 1, -1), (1.0, 0.75 * theirs.radius / ours.radius)):
+        starts += _starts(ours, replace(theirs, centre=theirs.centre + side * along_neck), scale, plane, head)
+    scouted = _scouted(pyramids, ours, np.array(starts), _generators("similarity", plane))
+    fits = _plausible(pyramids, ours, scouted, _generators("affine", plane))
+    return pose.choose(pyramids[0].at(COARSE[0]), pyramids[1].at(COARSE[0]), fits, unknown).whole()
+
+
+def _scouted(pyramids: "_Pyramids", ours: Moments, starts: np.ndarray, motions: np.ndarray) -> np.ndarray:
+    """The first of `starts`, and the best distinct poses that the others lead to."""
+    fits, costs = _Level.of(*pyramids, ours, *_SCOUTING).refine(starts[1:], motions, _SCOUTING_STEPS)
+    return np.concatenate([starts[:1], fits[pose.distinct(fits, costs, _FINALISTS)]])
+
+
+def _plausible(pyramids: "_Pyramids", ours: Moments, starts: np.ndarray, motions: np.ndarray) -> np.ndarray:
+    """The refined starts that their costs cannot rule out. The first of them is the given pose."""
+    fits, costs = _Level.of(*pyramids, ours, *_SEARCH).refine(starts, motions, _SEARCH_STEPS)
+    plane = _plane(pyramids[0].images[0])
+    return pose.rivals(fits, costs * (1 + _STIFFNESS * np.array([_distortion(fit, plane) for fit in fits])))
+
+
 def _distortion(matrix: np.ndarray, plane: np.ndarray) -> float:
     """The variance of the logarithms of a map's stretches: 0 for rotation and scaling."""
     return float(np.log(np.linalg.svd(matrix[:3, :3] @ plane, compute_uv=False)).var())
-
-
-def _first_channel(image: Image) -> Image:
-    return Image(image.data[..., 0].contiguous(), image.grid) if image.data.ndim == 4 else image
 
 
 def _plane(image: Image) -> np.ndarray:
@@ -126,14 +153,13 @@ def _quarter_turns(dimensions: int) -> list[np.ndarray]:
 
 
 def _starts(
-    ours: Moments, theirs: Moments, plane: np.ndarray, rigid: bool, fixed: Image, moving: Image
+    ours: Moments, theirs: Moments, scale: float, plane: np.ndarray, moving: Image
 ) -> list[np.ndarray]:
     """No rotation first; then quarter turns about the world's axes and between the principal axes."""
     other = _plane(moving) if len(moving.grid.axes) == plane.shape[1] else plane
     if np.linalg.det(plane.T @ other) < 0:  # or every start would mirror the slice
         other = other[:, ::-1]
     frames = [(plane, other), (_principal(ours, plane), _principal(theirs, other))]
-    scale = 1.0 if rigid else theirs.radius / ours.radius
     normal = np.outer(np.cross(*other.T), np.cross(*plane.T)) if plane.shape[1] == 2 else np.zeros((3, 3))
     rotations = [b @ turn @ a.T for a, b in frames for turn in _quarter_turns(plane.shape[1])]
     rotations.insert(0, max(rotations[: len(rotations) // 2], key=np.trace))
@@ -167,6 +193,9 @@ class _Pyramid:
         image = fine_enough[-1] if fine_enough else self.images[0]
         blur = 0.5 * np.sqrt(np.maximum((wanted / image.grid.spacing) ** 2 - 1, 0))
         return Image(filters.gaussian(image.data, blur), image.grid) if blur.max() > 0.3 else image
+
+
+_Pyramids = tuple[_Pyramid, _Pyramid]
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ _SAME_POSE = np.radians(30)
 _IN_DOUBT = 2.0  # times the least affine cost
 _MOST_TRIALS = 4
 _RELIABLE = 0.6  # mean local correlation
-_TRIAL = Settings(iterations=(15, 10))
+_TRIAL = Settings(iterations=(15, 10), difference=False)
 _GIVEN_POSE_PRIOR = 0.9  # another pose must leave less than this share of the given one's misfit
 
 
@@ -36,8 +36,11 @@ def distinct(fits: np.ndarray, costs: np.ndarray, most: int) -> list[int]:
 
 
 def rivals(fits: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """Those of `fits` (S, 4, 4) that their costs cannot rule out."""
-    return fits[[n for n in distinct(fits, costs, _MOST_TRIALS) if costs[n] <= _IN_DOUBT * costs.min()]]
+    """The given pose, which is that of the first of `fits` (S, 4, 4), and any that costs leave in doubt."""
+    kept = [n for n in distinct(fits, costs, _MOST_TRIALS) if costs[n] <= _IN_DOUBT * costs.min()]
+    turns = [affine.nearest_rotation(fit[:3, :3]) for fit in fits]
+    given = next((n for n in kept if _alike(turns[n], turns[0])), 0)
+    return fits[[given, *(n for n in kept if n != given)]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,21 +66,15 @@ class Trial:
         return self.matrix @ affine.from_parts(np.eye(3) + shift[:, :3], shift[:, 3], centre)
 
 
-def choose(fixed: Image, moving: Image, fits: np.ndarray, given: np.ndarray, unknown: Unknown) -> Trial:
-    """The best trial of `fits` (S, 4, 4) between two coarse images, favouring the pose of `given`."""
-    grid, turn = working_grid(fixed), affine.nearest_rotation(given[:3, :3])
-
-    def attempt(matrix: np.ndarray) -> Trial:
-        pair = pair_up(fixed, moving, matrix, grid, unknown=unknown)
-        return Trial(matrix, pair, svffd.register(pair, _TRIAL))
-
-    def misfit(trial: Trial) -> float:
-        left = 1 - agreement(trial.pair, trial.velocity, squared=True)
-        return (
-            left * _GIVEN_POSE_PRIOR if _alike(affine.nearest_rotation(trial.matrix[:3, :3]), turn) else left
-        )
-
-    return min(map(attempt, fits), key=misfit) if len(fits) > 1 else attempt(fits[0])
+def choose(fixed: Image, moving: Image, fits: np.ndarray, unknown: Unknown) -> Trial:
+    """The best trial of `fits` (S, 4, 4) between two coarse images, favouring the first."""
+    grid = working_grid(fixed)
+    pairs = [pair_up(fixed, moving, matrix, grid, unknown=unknown) for matrix in fits]
+    trials = [Trial(m, pair, svffd.register(pair, _TRIAL)) for m, pair in zip(fits, pairs, strict=True)]
+    if len(trials) == 1:
+        return trials[0]
+    misfits = [1 - agreement(trial.pair, trial.velocity, squared=True) for trial in trials]
+    return trials[int(np.argmin([_GIVEN_POSE_PRIOR * misfits[0], *misfits[1:]]))]
 
 
 def _alike(a: np.ndarray, b: np.ndarray) -> bool:

@@ -9,6 +9,7 @@ from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, bounding_box
 from atlas.registration import repair, shading
 from atlas.registration.intensity import Normalised, normalise
+from atlas.registration.mask_kind import has_skull
 from atlas.registration.scan import Channel, PreparedScan, mask_on
 
 MARGIN = 4  # voxels kept around the anatomy
@@ -40,13 +41,14 @@ def prepare(
         hidden = Image.of(unknown[box], grid) if unknown.any() else None
         normalised = Image.of(result.data[box], grid)
         channels[name] = Channel(normalised, image.grid, result.offset, result.level, result.stripped, hidden)
-        firsts.append((Image.of(result.foreground[box], grid), not (result.stripped or result.flat)))
+        firsts.append((Image.of(result.foreground[box], grid), result.flat))
         notes += [f"{name}: {note}" for note in mended]
     maps = {}
     for name, image in (labels or {}).items():
         box, grid = _box(image.numpy() != 0, image.grid)
         maps[name] = Image(image.data[box].contiguous(), grid)
-    foreground, is_head = firsts[0]
+    (foreground, flat), first = firsts[0], next(iter(channels.values()))
+    is_head = not first.stripped and (not flat or has_skull(first.image))
     return PreparedScan(channels, foreground, maps, is_head, tuple(notes))
 
 

@@ -31,6 +31,7 @@ class Start:
     affine: np.ndarray | None = None
     is_final: bool = False  # whether `affine` is kept as it is, or refined
     velocity: Field | None = None
+    trust_headers: bool = False  # without `affine`: whether only the pose that the headers give is tried
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,20 +62,23 @@ class Registration:
 
 
 def align(
-    fixed: PreparedScan, moving: PreparedScan, start: np.ndarray | None = None, *, search: bool = False
+    fixed: PreparedScan,
+    moving: PreparedScan,
+    start: np.ndarray | None = None,
+    *,
+    search: bool | None = None,
+    anatomical: bool = False,
 ) -> np.ndarray:
-    """The affine A for which moving(A·x) matches fixed(x).
+    """The affine A for which moving(A·x) matches fixed(x), from `start` or else from the headers' pose.
 
-    Every pose is tried if there is no `start`. `search` tries them beside a start, and then also corrects
+    `search` tries every other pose too, as is done by default if there is no `start`. `anatomical` corrects
     the result for the brain's interior.
     """
+    if start is None and search is False:
+        start = affine.as_given(fixed.image, moving.image)
+    unknown = fixed.unknown, moving.unknown
     return affine.align(
-        fixed.image,
-        moving.image,
-        start,
-        search=search,
-        anatomical=search,
-        unknown=(fixed.unknown, moving.unknown),
+        fixed.image, moving.image, start, search=bool(search), anatomical=anatomical, unknown=unknown
     )
 
 
@@ -95,9 +99,9 @@ def register(
     `immersion`. `dense` asks for the most exact maps, as `Registration` describes.
     """
     start = start or Start()
-    matrix = (
-        start.affine if start.is_final and start.affine is not None else align(fixed, moving, start.affine)
-    )
+    matrix = start.affine
+    if matrix is None or not start.is_final:
+        matrix = align(fixed, moving, matrix, search=False if start.trust_headers else None)
     ours, theirs, weights = fixed.driver(), moving.driver(), tuple(weights)
     grid = grid or working_grid(ours)
     if immerse:

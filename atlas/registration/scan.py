@@ -1,7 +1,7 @@
 """A scan as every registration takes it: normalised and cropped, but still in its original voxels."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -11,7 +11,10 @@ from torch import Tensor
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.ops import sampling
+from atlas.registration.guides import Guides, smooth_map
 from atlas.registration.pair import FOREGROUND
+
+UNSEEN = 1e-6  # the weight of a made-up value: better than a hole where no scan is known
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +22,8 @@ class Channel:
     """`image` is (original − offset) / level, cropped from the field of view `view`.
 
     A voxel is anatomy, known background, or unknown. Unknown voxels lie beyond `view` or under `unknown`.
-    They hold made-up values, pull on nothing and enter no mean.
+    They hold made-up values, pull on nothing and enter no mean. `assumed` voxels hold the fluid that a tight
+    mask cut off: they guide registration, but enter a mean only where no other scan saw anything.
     """
 
     image: Image
@@ -28,12 +32,16 @@ class Channel:
     level: float
     stripped: bool  # whether everything outside the brain was set to 0
     unknown: Image | None = None  # 1 or 0, on the grid of `image`
+    assumed: Image | None = None  # likewise
 
     def covers(self, points: Tensor) -> Tensor:
-        """1 where the channel is known at voxel positions in `image`, otherwise 0."""
+        """1 where the channel is known at voxel positions in `image`, otherwise next to 0."""
         corner = (self.image.grid.inverse @ self.view.affine)[:3, 3].round()
         seen = sampling.inside(points, self.view.shape, corner)
-        return seen if self.unknown is None else seen * (sampling.linear(self.unknown.data, points) < 0.25)
+        for region, share in ((self.unknown, 0.25), (self.assumed, 0.5)):
+            if region is not None:
+                seen = seen * torch.where(sampling.linear(region.data, points) < share, 1, UNSEEN)
+        return seen
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +53,7 @@ class PreparedScan:
     labels: dict[str, Image]
     is_head: bool = False  # whether it has no mask and is not stripped, so that `mask` holds more than brain
     notes: tuple[str, ...] = ()  # what was mended, as sentences for the user
+    guides: Guides = field(default_factory=dict)  # the labels that drive registration
 
     @classmethod
     def of(cls, image: Image) -> Self:
@@ -73,8 +82,9 @@ class PreparedScan:
         return replace(self, notes=(*self.notes, note))
 
     def driver(self) -> Image:
-        """Every channel and label set, as the channels (X, Y, Z, C) of one image."""
-        return stacked([*(c.image for c in self.channels.values()), *map(label_code, self.labels.values())])
+        """Every channel, and a smooth map for each of `guides`, as the channels (X, Y, Z, C) of one image."""
+        maps = [smooth_map(self.labels[name], group) for name in self.guides for group in self.guides[name]]
+        return stacked([*(channel.image for channel in self.channels.values()), *maps])
 
     def to(self, device: torch.device) -> "PreparedScan":
         return self._with_each(lambda image: Image(image.data.to(device), image.grid))
@@ -86,31 +96,36 @@ class PreparedScan:
             scan, channels={n: replace(c, view=c.view.moved(matrix)) for n, c in scan.channels.items()}
         )
 
+    def reduced(self, factor: int) -> "PreparedScan":
+        """Smoothed, on voxels `factor` times as large, and without labels."""
+        scan = replace(self, labels={}, guides={})._with_each(lambda image: image.reduced(factor))
+        return replace(scan, channels={n: replace(c, view=c.image.grid) for n, c in scan.channels.items()})
+
     def _with_each(self, change: Callable[[Image], Image]) -> "PreparedScan":
         channels = {
-            name: replace(c, image=change(c.image), unknown=c.unknown and change(c.unknown))
+            name: replace(
+                c,
+                image=change(c.image),
+                unknown=c.unknown and change(c.unknown),
+                assumed=c.assumed and change(c.assumed),
+            )
             for name, c in self.channels.items()
         }
         labels = {name: change(image) for name, image in self.labels.items()}
         return replace(self, channels=channels, mask=change(self.mask), labels=labels)
 
 
-def only(scan: PreparedScan, columns: Iterable[str], label_sets: Collection[str] = ()) -> PreparedScan:
-    """The scan with just these channels and label sets, in this order. It touches nothing else of it."""
-    channels = {name: scan.channels[name] for name in columns if name not in label_sets}
-    labels = {name: scan.labels[name] for name in columns if name in label_sets}
-    return PreparedScan(channels, scan.mask, labels, scan.is_head, scan.notes)
+def only(scan: PreparedScan, columns: Iterable[str], guides: Guides | None = None) -> PreparedScan:
+    """The scan with just these channels and the label sets of `guides`. It touches nothing else of it."""
+    guides = guides or {}
+    channels = {name: scan.channels[name] for name in columns if name not in guides}
+    labels = {name: scan.labels[name] for name in guides}
+    return PreparedScan(channels, scan.mask, labels, scan.is_head, scan.notes, guides)
 
 
 def mask_on(mask: Image, grid: Grid) -> np.ndarray:
     """A mask as booleans on any grid."""
     return (mask if mask.grid.matches(grid) else resample(mask, grid)).numpy() >= 0.5
-
-
-def label_code(labels: Image) -> Image:
-    """A label map as an image that can drive registration: each label a grey of its own."""
-    greys = 0.4 + 1.2 * (labels.data.double() * 0.6180339887 % 1).float()
-    return Image(greys * (labels.data != 0), labels.grid)
 
 
 def stacked(images: Sequence[Image]) -> Image:

@@ -50,11 +50,11 @@ class CommonSpace:
         return Series(volumes, tuple(times), self.grid, weights, None if whole else coverage)
 
 
-def align_visits(scans: Sequence[PreparedScan], resolution: float) -> CommonSpace:
+def align_visits(scans: Sequence[PreparedScan], resolution: float, *, search: bool = True) -> CommonSpace:
     """Chain affines between neighbours. The largest visit is sampled every `resolution` mm."""
     chain = [np.eye(4)]
     for earlier, later in pairwise(scans):
-        chain.append(_symmetric_affine(earlier, later) @ chain[-1])
+        chain.append(_symmetric_affine(earlier, later, search) @ chain[-1])
     first = scans[0].image.grid
     centre = Moments.of(scans[0].image).centre
     mean = np.mean([affine.log_stretch(matrix[:3, :3]) for matrix in chain], 0)
@@ -70,9 +70,9 @@ def align_visits(scans: Sequence[PreparedScan], resolution: float) -> CommonSpac
     return CommonSpace(affines, centre, grid, _grid_around(np.concatenate(posed), first, resolution))
 
 
-def _symmetric_affine(fixed: PreparedScan, moving: PreparedScan) -> np.ndarray:
+def _symmetric_affine(fixed: PreparedScan, moving: PreparedScan, search: bool) -> np.ndarray:
     """Halfway between the two directions, whose biases in size would otherwise add up along the series."""
-    forward = align(fixed, moving)
+    forward = align(fixed, moving, search=search)
     backward = align(moving, fixed, np.linalg.inv(forward))
     return forward @ affine.exp(-affine.log(backward @ forward) / 2)
 

@@ -60,6 +60,14 @@ def choose_drivers(recipe: Recipe, cohort: Cohort, findings: list[Finding]) -> d
             message = f"`{key}` must give a positive weight to an image column: {listing(cohort.channels)}."
             findings.append(Finding("error", message))
         drivers = default
+    for name in recipe.registration.guides:
+        if name not in drivers or name not in cohort.label_sets:
+            findings.append(
+                Finding(
+                    "error",
+                    f"`registration.guides`: `{name}` is not a label column with a weight in `{key}`.",
+                )
+            )
     for name in drivers:
         if lacking := [scan.id or "a row without ID" for scan in cohort.scans if name not in scan.files]:
             message = (

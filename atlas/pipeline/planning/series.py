@@ -18,6 +18,7 @@ from atlas.io.inspection import inspect_files, open_files
 from atlas.io.text import listing
 from atlas.pipeline.planning import footprint
 from atlas.pipeline.planning.cohort import choose_drivers, recipe_cohort
+from atlas.recipe.model import Recipe
 from atlas.recipe.reading import load_recipe
 
 # By method, with its default first.
@@ -30,8 +31,11 @@ RECIPE_KEYS = (
     "exclude",
     "labels",
     "registration.channels",
+    "registration.guides",
+    "registration.pose",
     "resolution",
     "select",
+    "template.normalisation",
 )
 BYTES_PER_VISIT_VOXEL = 70  # of the largest brain's bounding box
 
@@ -45,6 +49,7 @@ class SeriesPlan:
     resolution: float  # mm
     between: tuple[float, ...]  # the ages of the images between visits
     warnings: tuple[str, ...]
+    recipe: Recipe
 
     def links(self) -> list[tuple[int, int]]:
         """Neighbours, and the first visit with each later one."""
@@ -113,7 +118,9 @@ def _plan(
             raise InputError(
                 f"At {resolution:g} mm the anatomy is too few voxels across. Set a finer `resolution`."
             )
-    plan = SeriesPlan(cohort, times, grids, drivers, resolution, between, _messages(findings, "warning"))
+    plan = SeriesPlan(
+        cohort, times, grids, drivers, resolution, between, _messages(findings, "warning"), recipe
+    )
     findings += _name_clashes(plan)
     return plan
 

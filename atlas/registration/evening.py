@@ -1,0 +1,55 @@
+"""Keeping a scan's smooth bias out of the templates. It is measured against the affine mean of its age."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from atlas.geometry import affine
+from atlas.geometry.grid import Grid
+from atlas.geometry.image import Image
+from atlas.registration import shading
+from atlas.registration.pairing import pair_up, pull
+from atlas.registration.scan import UNSEEN, Channel
+
+_MOST_POINTS = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Shading:
+    """A form as `registration.shading` describes it, and points (N, 3) of the brain, in the shared space."""
+
+    form: np.ndarray
+    points: np.ndarray
+
+
+def affine_mean(channels: Iterable[tuple[float, Channel, np.ndarray]], grid: Grid) -> Image:
+    """The weighted mean of images, each pulled through its affine, where they are known."""
+    total = weights = torch.zeros(())
+    for weight, channel, matrix in channels:
+        image, seen = pull(channel.image, matrix, grid, channel.unknown)
+        share = (seen.data + UNSEEN) * weight
+        total, weights = total + image.data[..., 0] * share, weights + share
+    return Image(total / weights, grid)
+
+
+def measure(mean: Image, preview: Channel, matrix: np.ndarray) -> Shading:
+    """A scan's shading against a mean. It has none if their contrasts are opposite."""
+    pair = pair_up(mean, preview.image, matrix, mean.grid, unknown=(None, preview.unknown))
+    form, points = shading.between(pair)
+    return Shading(form * pair.shares_contrast()[0], points[:: len(points) // _MOST_POINTS | 1])
+
+
+def excess(own: Shading, peers: Sequence[Shading], matrix: np.ndarray) -> tuple[np.ndarray, float] | None:
+    """What a scan has beyond the median of its peers, in its own space, and how many fold; if that is clear.
+
+    The mean holds a share of every scan's shading. The median does not.
+    """
+    if not len(own.points):
+        return None
+    about = affine.from_parts(np.eye(3), own.points.mean(0))
+    usual = np.median([shading.pulled(peer.form, about) for peer in peers], axis=0)
+    form = own.form - shading.pulled(usual, np.linalg.inv(about))
+    fold = shading.fold(form, own.points)
+    return (shading.pulled(form, np.linalg.inv(matrix)), fold) if fold > shading.CLEAR else None
