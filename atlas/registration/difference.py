@@ -18,6 +18,7 @@ from atlas.registration.pair import FOREGROUND, Pair
 
 COARSE_WEIGHT, FINE_WEIGHT = 25.0, 12.0
 LEAST, MOST = 0.1, 0.3  # of the level of tissue: smaller differences do not pull, and larger ones no harder
+CLEAR_SHADING = 1.5  # fold: unlike contrasts and ventricles alone give 1.3
 PEAK = 99.8  # the percentile that is pure fluid, if fluid is bright
 SATURATION, FLUID = (
     0.75,
@@ -28,7 +29,7 @@ SATURATION, FLUID = (
 def levelled(pair: Pair) -> Pair:
     """The pair with the moving image's first channel in the fixed one's shading, if they clearly differ."""
     form, points = shading.between(pair.reduced())
-    if shading.fold(form, points) < shading.CLEAR:
+    if shading.fold(form, points) < CLEAR_SHADING:
         return pair
     moving = pair.moving.clone()
     moving[..., 0] /= shading.gain(form, pair.grid, points).to(moving.device)

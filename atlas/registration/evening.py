@@ -13,6 +13,7 @@ from atlas.registration import shading
 from atlas.registration.pairing import pair_up, pull
 from atlas.registration.scan import UNSEEN, Channel
 
+_CLEAR = 1.3  # fold: below that, anatomy accounts for much of it
 _MOST_POINTS = 300
 
 
@@ -52,4 +53,4 @@ def excess(own: Shading, peers: Sequence[Shading], matrix: np.ndarray) -> tuple[
     usual = np.median([shading.pulled(peer.form, about) for peer in peers], axis=0)
     form = own.form - shading.pulled(usual, np.linalg.inv(about))
     fold = shading.fold(form, own.points)
-    return (shading.pulled(form, np.linalg.inv(matrix)), fold) if fold > shading.CLEAR else None
+    return (shading.pulled(form, np.linalg.inv(matrix)), fold) if fold > _CLEAR else None

@@ -16,7 +16,6 @@ from atlas.ops import filters
 from atlas.registration.pair import FOREGROUND, Pair
 from atlas.registration.scan import PreparedScan, mask_on
 
-CLEAR = 1.5  # fold: unlike anatomy and contrast account for about 1.3
 _MOST_POINTS = 6000
 _OUTLIER = 2.5  # times the median residual: unlike tissues meet there, so it says little of the gain
 
