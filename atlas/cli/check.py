@@ -42,6 +42,14 @@ def _plan_lines(plan: dict[str, Any]) -> Iterator[str]:
     yield f"Grid:       {plan['grid']['resolution']:g} mm, about {_sides(plan['grid']['shape'])} voxels"
     yield f"Memory:     about {plan['worker_memory_bytes'] / 1e9:.1f} GB per worker"
     yield f"Disk:       about {max(plan['disk_bytes'] / 1e9, 0.1):.1f} GB"
+    seconds, cores = plan["time"]["seconds"], plan["time"]["cores"]
+    yield f"Time:       about {_duration(seconds)} on {cores} core{'s' * (cores > 1)}"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 100:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} hours"
 
 
 def _scan_cells(scan: dict[str, Any]) -> list[str]:

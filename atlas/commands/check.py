@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from atlas.execution.resources import available_cores
 from atlas.geometry.grid import Grid
 from atlas.io.bids.folder import LeftOut
 from atlas.io.bids.names import kind_of
 from atlas.io.cohort import Scan
+from atlas.pipeline.planning import duration
 from atlas.pipeline.planning.plan import Plan, draft_plan
 
 FORMAT_VERSION = 1
@@ -20,7 +22,7 @@ def check(source: Path | str, *, settings: Mapping[str, Any] | None = None) -> d
     `settings` overrides recipe keys, as in `{"kernel.sigma": 1.5}`. Returns what `atlas check --json`
     prints: `ok`, `findings` (each a `severity` and a `message`), `left_out` (the `path`, `kind` and
     `reason` of each unused image in a BIDS folder) and, if `ok`, the plan: `scans`, `ages`, `kernel`,
-    `grid`, `worker_memory_bytes`, `disk_bytes` and more. Bad input does not raise.
+    `grid`, `worker_memory_bytes`, `disk_bytes`, `time` and more. Bad input does not raise.
     """
     plan, findings = draft_plan(source, settings)
     findings.sort(key=lambda finding: _ORDER.index(finding.severity))
@@ -39,7 +41,7 @@ def check(source: Path | str, *, settings: Mapping[str, Any] | None = None) -> d
 
 
 def _describe(plan: Plan) -> dict[str, Any]:
-    cohort, kernel = plan.cohort, plan.kernel
+    cohort, kernel, cores = plan.cohort, plan.kernel, available_cores()
     ages = list(plan.knots) if plan.has_ages else []
     return {
         "name": plan.recipe.name,
@@ -60,6 +62,11 @@ def _describe(plan: Plan) -> dict[str, Any]:
         "grid": {"resolution": plan.resolution, "shape": list(plan.shape)},
         "worker_memory_bytes": plan.worker_memory,
         "disk_bytes": plan.disk,
+        "time": {
+            "core_seconds": round(plan.core_seconds, 1),
+            "cores": cores,
+            "seconds": round(duration.seconds(plan.core_seconds, cores, len(cohort.scans))),
+        },
         "recipe": plan.recipe.model_dump(mode="json"),
     }
 

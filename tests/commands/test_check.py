@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -276,3 +277,20 @@ def test_ignore_is_a_mask_and_no_channel(tmp_path):
 def test_a_column_ignore_without_files_stays_metadata(tmp_path):
     (scan, *_) = make_plan(write_cohort(tmp_path, ignore=["yes", "no", "no", "no"])).cohort.scans
     assert (scan.ignore, scan.metadata) == (None, {"ignore": "yes"})
+
+
+def test_the_estimated_time_follows_the_work(table, monkeypatch):
+    def estimate(**settings):
+        return atlas.check(table, settings={"resolution": 0.4} | settings)["time"]
+
+    usual = estimate()["core_seconds"]
+    assert estimate(method="affine")["core_seconds"] < usual / 2
+    assert 1.3 * usual < estimate(rounds=8)["core_seconds"] < 2.5 * usual
+    assert 2 * usual < estimate(resolution=0.2)["core_seconds"] < 8 * usual
+    assert estimate(**{"registration.method": "shooting"})["core_seconds"] > 2 * usual
+    times = []
+    for cores in (1, 2):
+        monkeypatch.setattr("atlas.commands.check.available_cores", lambda count=cores: count)
+        times.append(estimate()["seconds"])
+    assert times[0] / 2 < times[1] < times[0]
+    assert re.search(r"Time: +about \d+ s on 2 cores", run("check", table).stdout)

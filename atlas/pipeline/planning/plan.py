@@ -1,5 +1,6 @@
 """The plan of a build: the input as read, with every default filled in."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -16,7 +17,7 @@ from atlas.io.cohort import Cohort
 from atlas.io.headers import open_image
 from atlas.io.inspection import Files, image_contents, inspect_files, open_files
 from atlas.io.text import encoding_notes
-from atlas.pipeline.planning import footprint
+from atlas.pipeline.planning import duration, footprint
 from atlas.pipeline.planning.ages import plan_ages
 from atlas.pipeline.planning.cohort import choose_drivers, recipe_cohort
 from atlas.pipeline.planning.space import adopt_space, check_geometry
@@ -40,6 +41,7 @@ class Plan:
     scan_grids: tuple[Grid, ...]  # of the first driver, in the cohort's order
     shape: tuple[int, ...]  # estimated: the voxels of the largest brain's bounding box
     disk: int  # estimated, in bytes
+    core_seconds: float  # estimated
     earlier: Model | None = None  # of the release that the recipe's `space` names
 
     @property
@@ -120,6 +122,9 @@ def _plan(recipe: Recipe, remote: bool, findings: list[Finding]) -> Plan | None:
         scan_grids=grids,
         shape=shape,
         disk=footprint.disk_space(shape, cohort, len(knots)),
+        core_seconds=duration.core_seconds(
+            recipe, cohort, kernel, knots, math.prod(shape), resolution, (h.grid for h in files.values())
+        ),
         earlier=earlier,
     )
 

@@ -1,0 +1,65 @@
+"""How long a build will take: its work of each kind, times what that costs on one core."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from atlas.geometry.grid import Grid
+from atlas.groupwise.kernel import Kernel
+from atlas.io.cohort import Cohort
+from atlas.recipe.model import Recipe
+
+# Seconds for each, and nanoseconds for each of its voxels, on the machine of docs/results.md.
+_COSTS = {
+    "file": (0.008, 15),
+    "scan": (0.25, 100),
+    "registration": (0.025, 90),
+    "iteration": (0.0006, 33),
+    "warp": (0.012, 35),
+    "final warp": (0.005, 85),
+    "template": (0.02, 150),
+}
+_SLOWER = {"nmi": 1.6, "silncc": 4.3, "shooting": 17}  # an iteration, beside the default's
+_START = 3.0  # seconds
+_BUSY = 0.9  # the share of the time for which a further core has work
+
+
+def seconds(core_seconds: float, cores: int, scans: int) -> float:
+    """The time on the clock. More cores than scans add little."""
+    return _START + core_seconds / (1 + _BUSY * (min(cores, scans) - 1))
+
+
+def core_seconds(
+    recipe: Recipe,
+    cohort: Cohort,
+    kernel: Kernel,
+    knots: Sequence[float],
+    voxels: int,
+    resolution: float,
+    files: Iterable[Grid],
+) -> float:
+    """For brains of `voxels`, if every round runs. Each kind of work has a count, and its voxels in all."""
+    near = np.array([np.count_nonzero(kernel.weights(knot)) for knot in knots])
+    schedule, drivers = (
+        recipe.registration.schedule(resolution),
+        max(1, len(recipe.registration.channels or {})),
+    )
+    rounds = [] if recipe.method == "affine" else [schedule.settings(n) for n in range(recipe.rounds)]
+    members = {"independent": near.sum(), "pairwise": (near * (near - 1)).sum() / 2}
+    registrations = members.get(recipe.method, len(cohort.scans) + len(knots) - 1)
+    if recipe.method == "pairwise":
+        rounds = [schedule.from_scratch(recipe.rounds - 1)] if rounds else []
+    levels = [(n, n / 8**depth) for each in rounds for depth, n in enumerate(reversed(each.iterations))]
+    slower = _SLOWER.get(schedule.method, _SLOWER.get(schedule.similarity, 1)) * (1 + drivers) / 2
+    layers, whole = 1 + len(cohort.channels) + len(cohort.label_sets), np.array([1, voxels])
+    work = {
+        "file": np.sum([(1, math.prod(grid.shape)) for grid in files], 0),
+        "scan": whole * len(cohort.scans),
+        "registration": whole * registrations * len(rounds),
+        "iteration": whole * np.sum([(0, 0), *levels], 0) * registrations * slower,
+        "warp": whole * near.sum() * (len(rounds) + 1),
+        "final warp": whole * near.sum() * layers,
+        "template": whole * len(knots) * layers,
+    }
+    return float(sum(work[kind] @ (each, 1e-9 * per_voxel) for kind, (each, per_voxel) in _COSTS.items()))
