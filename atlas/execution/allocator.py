@@ -35,7 +35,7 @@ def keep_freed_memory(keep: bool = True) -> None:
 
 @contextmanager
 def reusing_memory() -> Iterator[None]:
-    """Keep freed memory for one task of a worker that was started without the variables, then return it.
+    """Keep freed memory while a worker that was started without the variables has tasks of ours.
 
     Such a worker may have a memory limit, and other work. Blocks over 64 MB need the variables.
     """
@@ -48,5 +48,10 @@ def reusing_memory() -> Iterator[None]:
         yield
     finally:
         _busy_threads.remove(threading.get_ident())
-        keep_freed_memory(bool(_busy_threads))
-        _LIBC.malloc_trim(0)
+        threading.Timer(1.0, _return_memory_if_idle, [_LIBC]).start()
+
+
+def _return_memory_if_idle(libc: ctypes.CDLL) -> None:
+    if not _busy_threads:
+        keep_freed_memory(False)
+        libc.malloc_trim(0)

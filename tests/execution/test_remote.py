@@ -54,7 +54,7 @@ def test_workers_join_and_leave_mid_run(scheduler, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="glibc's settings")
-def test_a_users_worker_builds_and_keeps_freed_memory_only_within_a_task(
+def test_a_users_worker_builds_and_keeps_freed_memory_only_while_busy(
     scheduler, cohort_of_two, plain_release, tmp_path, monkeypatch
 ):
     monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", "65536")  # as dask's nanny does
@@ -63,7 +63,7 @@ def test_a_users_worker_builds_and_keeps_freed_memory_only_within_a_task(
         before = psutil.Process(worker.pid).memory_info().rss
         ((first, second),) = runner.run([Task(page_faults)])
         assert second < first / 10
-        assert psutil.Process(worker.pid).memory_info().rss < before + 100e6
+        wait_until(lambda: psutil.Process(worker.pid).memory_info().rss < before + 100e6, 10)
         assert build(cohort_of_two, tmp_path, "--scheduler", scheduler).exit_code == 0
     assert release_digests(tmp_path) == plain_release
 
