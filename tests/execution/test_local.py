@@ -2,7 +2,11 @@
 
 import os
 import signal
+import socket
+import ssl
 import subprocess
+from contextlib import suppress
+from urllib.parse import urlsplit
 
 import psutil
 import pytest
@@ -32,15 +36,18 @@ def test_a_graph_gives_the_right_result(runner):
 def test_tasks_run_side_by_side_and_nothing_listens_beyond_loopback(runner, tmp_path):
     pids = {result["pid"] for result in runner.compute(meeting(tmp_path / "room", 2))}
     assert len(pids - {os.getpid()}) == 2
-    assert {address.ip for address in listening(map(psutil.Process, [os.getpid(), *pids]))} == {"127.0.0.1"}
+    family = filter(is_alive, [psutil.Process(), *descendants(os.getpid())])
+    assert {address.ip for address in listening(family)} == {"127.0.0.1"}
 
 
-def test_a_client_without_the_runs_certificate_is_turned_away(runner):
-    from distributed import Client
-
-    (address,) = runner.run([Task(toy.scheduler_address)])
-    with pytest.raises(OSError):
-        Client(address.replace("tls://", "tcp://"), timeout=0.5, set_as_default=False)
+def test_the_scheduler_a_worker_and_its_nanny_answer_only_to_the_runs_certificate(runner):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+    for address in map(urlsplit, runner.run([Task(toy.addresses)])[0]):
+        assert (address.scheme, address.hostname) == ("tls", "127.0.0.1")
+        plain = socket.create_connection((address.hostname, address.port), 30)
+        with suppress(ssl.SSLError, ConnectionError), context.wrap_socket(plain) as stranger:
+            assert not stranger.recv(1)  # dask greets those whom it admits
 
 
 def test_costly_tasks_go_first(runner, tmp_path):

@@ -16,7 +16,7 @@ from atlas.execution.allocator import allocator_environment
 from atlas.execution.cluster import open_runner
 from atlas.execution.settings import ClusterSettings
 from tests.execution import stand_in_queue
-from tests.execution.processes import CHECKOUT, descendants, is_alive, listening
+from tests.execution.processes import CHECKOUT, descendants, is_alive, listening, python
 from tests.execution.small_build import build, release_digests
 from tests.execution.toy_tasks import meeting, wait_until
 
@@ -163,3 +163,19 @@ def test_jobs_of_two_cores_are_started_replaced_and_cancelled(tmp_path, queue, m
         workers += [psutil.Process(met["pid"]) for met in runner.compute(meeting(tmp_path / "later", 2))]
     assert len(set(workers)) == 4 and len(jobs(queue)) == 2
     assert not list(tmp_path.rglob("*.pem"))
+
+
+@pytest.mark.slow
+def test_a_job_ends_when_the_command_is_killed(tmp_path, queue):
+    code = (
+        "from atlas.execution.cluster import ClusterSettings, open_runner\n"
+        "from tests.execution.toy_tasks import *\n"
+        f"settings = ClusterSettings(queue='slurm', host={HOST!r}, jobs=1)\n"
+        "with open_runner('work', cluster=settings) as runner:\n"
+        "    runner.compute(meeting(Path.cwd() / 'room', 2))\n"
+    )
+    with python("-c", code, cwd=tmp_path) as command:
+        wait_until(lambda: list(tmp_path.glob("room/*")))
+        started = processes(queue)
+        command.kill()
+        wait_until(lambda: not any(map(is_alive, started)), 50)

@@ -47,10 +47,11 @@ def sign(log, number):
     return {}
 
 
-def scheduler_address():
+def addresses():
     from distributed import get_worker
 
-    return get_worker().scheduler.address
+    worker = get_worker()
+    return worker.scheduler.address, worker.address, worker.nanny
 
 
 def page_faults():
