@@ -1,6 +1,6 @@
 """The hottest kernels on one core: the bytes that each reads and writes per second, beside a plain copy's.
 
-Each input and output counts once. A time is the least CPU time of several calls.
+Each input and output counts once. A time is the least CPU time of 30 calls, and the kernels take turns.
 """
 
 import time
@@ -44,7 +44,7 @@ def cases() -> Iterator[Case]:
     yield "Vote for labels", lambda: votes.add(labels, points, b), [labels, points, b, b]
 
 
-def seconds(call: Callable[[], object], repeats: int = 20) -> float:
+def seconds(call: Callable[[], object], repeats: int = 3) -> float:
     times = []
     for _ in range(repeats):
         start = time.process_time()
@@ -57,7 +57,9 @@ def main() -> None:
     keep_freed_memory()
     torch.set_num_threads(1)
     torch.manual_seed(0)
-    found = [(name, seconds(call), sum(t.nbytes for t in tensors)) for name, call, tensors in cases()]
+    table = list(cases())
+    least = np.min([[seconds(call) for _, call, _ in table] for _ in range(10)], 0)
+    found = [(name, s, sum(t.nbytes for t in data)) for (name, _, data), s in zip(table, least, strict=True)]
     copy = found[0][2] / found[0][1]
     scoring.print_table(
         ["Kernel", "ms", "GB/s", "Of a copy's"],
