@@ -3,7 +3,7 @@
 Images are (X, Y, Z). The lattice holds every second voxel, and its fields are in lattice steps.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -16,7 +16,7 @@ from torch.nn import functional
 from atlas.ops import filters, sampling
 from atlas.ops.backend import array, use_kernels
 from atlas.ops.cpu import matching as cpu
-from atlas.ops.threads import share
+from atlas.ops.threads import share, side_by_side
 
 RIM = 3  # voxels at each face that never count: a window, its gradient and the image's slope all reach one
 _BLOCK = 1024  # values that Adam keeps on one thread, so that each gets the same instructions
@@ -62,6 +62,21 @@ def warp(image: Tensor, displacement: Tensor, region: Region, out: Tensor) -> Te
         return sampling.linear(image, sampling.positions(image.shape, np.eye(4), 2 * displacement, _HALF))
     _by_planes(cpu.warp, (image.numpy(), array(displacement), region.spans, out.numpy()), region.work)
     return out
+
+
+def warp_halfway(
+    sides: Sequence[Sequence[tuple[Tensor, Tensor]]], velocity: Tensor, squarings: int, region: Region
+) -> tuple[list[Tensor], list[Tensor]]:
+    """The first side's images pulled through exp(−v/2), and the second's through exp(v/2).
+
+    Each image comes with a buffer that may be used.
+    """
+
+    def pull(side: int) -> list[Tensor]:
+        flow = sampling.exponential(velocity, squarings, side - 0.5)
+        return [warp(image, flow, region, out) for image, out in sides[side]]
+
+    return side_by_side(pull, 0 if region.spans is None else region.weight.numel())
 
 
 def warp_to(image: Tensor, points: Tensor, shape: tuple[int, int, int]) -> Tensor:

@@ -5,10 +5,12 @@ long to compile. Each value is computed whole by one thread, so no result depend
 """
 
 import os
+import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import pairwise
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -18,6 +20,9 @@ MOST_THREADS = 16
 LEAST_SHARE = 16_000  # for less, waking a thread takes longer than the work
 _HEAD_START = 10_000  # what the caller gets done while the others wake
 
+Result = TypeVar("Result")
+_this_thread = threading.local()
+
 
 def share(
     work: Callable[[slice], object], length: int, voxels: float, costs: np.ndarray | None = None
@@ -26,7 +31,8 @@ def share(
 
     If the work is uneven, `costs` has its running sum.
     """
-    count = min(torch.get_num_threads(), MOST_THREADS, int(voxels // LEAST_SHARE), length)
+    threads = getattr(_this_thread, "allowance", 0) or torch.get_num_threads()
+    count = min(threads, MOST_THREADS, int(voxels // LEAST_SHARE), length)
     if count <= 1:
         work(slice(0, length))
         return
@@ -41,6 +47,27 @@ def share(
             work(part)
         else:
             job.result()
+
+
+def side_by_side(work: Callable[[int], Result], voxels: float) -> tuple[Result, Result]:
+    """`work(0)` and `work(1)`, of `voxels` in all, each with half of the threads.
+
+    For chains of short kernels this is quicker than sharing out each, since a thread is woken only once.
+    """
+    threads = torch.get_num_threads()
+    if threads % 2 or voxels < 2 * LEAST_SHARE:
+        return work(0), work(1)
+
+    def half(side: int) -> Result:
+        _this_thread.allowance = threads // 2
+        try:
+            return work(side)
+        finally:
+            _this_thread.allowance = 0
+
+    job = _helpers(os.getpid()).submit(half, 1)
+    first = half(0)
+    return first, work(1) if job.cancel() else job.result()
 
 
 @cache

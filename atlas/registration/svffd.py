@@ -10,7 +10,7 @@ from torch import Tensor
 
 from atlas.geometry.field import Field
 from atlas.geometry.spline import Spline
-from atlas.ops import matching, sampling
+from atlas.ops import matching
 from atlas.registration.difference import Difference, levelled
 from atlas.registration.pair import Pair
 from atlas.registration.pyramid import Level, coarse_to_fine
@@ -69,25 +69,19 @@ class ImageForces:
         self, pair: Pair, similarity: str, signed: list[bool], difference: Difference | None = None
     ) -> None:
         self.similarity, self.difference, region = similarity, difference, matching.Region.of(pair.region())
-        self.channels = [
-            (
-                pair.fixed[..., c].contiguous(),
-                pair.moving[..., c].contiguous(),
-                region.scaled(weight / sum(pair.weights)),
-                signed[c],
-            )
-            for c, weight in enumerate(pair.weights)
-            if weight
+        used = [c for c, weight in enumerate(pair.weights) if weight]
+        self.channels = [(region.scaled(pair.weights[c] / sum(pair.weights)), signed[c]) for c in used]
+        self.sides = [
+            [(images[..., c].contiguous(), torch.zeros_like(region.weight)) for c in used]
+            for images in (pair.fixed, pair.moving)
         ]
-        self.buffers = [torch.zeros_like(region.weight) for _ in range(4)]
+        self.region, self.buffers = region, (torch.zeros_like(region.weight), torch.zeros_like(region.weight))
 
     def gradient(self, velocity: Tensor) -> Tensor:
         """`velocity` and the result lie on the lattice, in lattice steps."""
-        back, forth = (sampling.exponential(velocity, SQUARINGS, time) for time in (-0.5, 0.5))
+        fixed, moving = matching.warp_halfway(self.sides, velocity, SQUARINGS, self.region)
         total = velocity.new_zeros(velocity.shape)
-        for n, (fixed, moving, region, signed) in enumerate(self.channels):
-            a = matching.warp(fixed, back, region, self.buffers[0])
-            b = matching.warp(moving, forth, region, self.buffers[1])
+        for n, (a, b, (region, signed)) in enumerate(zip(fixed, moving, self.channels, strict=True)):
             to_a, to_b = self._image_gradients(a, b, region, signed)
             if self.difference and n == 0:
                 self.difference.add_gradients(a, b, region.weight, to_a, to_b)
@@ -98,9 +92,7 @@ class ImageForces:
         self, a: Tensor, b: Tensor, region: matching.Region, signed: bool
     ) -> tuple[Tensor, ...]:
         if self.similarity == "lncc":
-            return matching.correlation_gradients(
-                a, b, VARIANCE_FLOOR, region, (self.buffers[2], self.buffers[3]), signed
-            )
+            return matching.correlation_gradients(a, b, VARIANCE_FLOOR, region, self.buffers, signed)
         measure = SIMILARITIES[self.similarity]
         with torch.enable_grad():
             a, b = a.detach().requires_grad_(), b.detach().requires_grad_()

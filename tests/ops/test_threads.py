@@ -91,3 +91,17 @@ def test_a_failure_in_another_thread_is_raised(use_threads):
     meeting = threading.Barrier(2, timeout=60)
     with pytest.raises(ZeroDivisionError):
         threads.share(lambda part: meeting.wait() / (part.start == 0), 10, 1e6)
+
+
+@pytest.mark.parametrize("count", [2, 4, 16])
+def test_two_sides_run_at_once_with_half_of_the_threads_each(use_threads, count):
+    use_threads(count)
+    meeting = threading.Barrier(2, timeout=60)
+
+    def side(n):
+        meeting.wait()
+        parts = []
+        threads.share(parts.append, 100, 1e6)
+        return n, len(parts)
+
+    assert threads.side_by_side(side, 1e6) == ((0, count // 2), (1, count // 2))
