@@ -18,6 +18,8 @@ from atlas.ops.backend import array, use_kernels
 from atlas.ops.cpu import matching as cpu
 from atlas.ops.threads import share, side_by_side
 
+Triple = tuple[float, float, float]
+
 RIM = 3  # voxels at each face that never count: a window, its gradient and the image's slope all reach one
 _BLOCK = 1024  # values that Adam keeps on one thread, so that each gets the same instructions
 
@@ -114,6 +116,34 @@ def correlation_gradients(
     arguments = a.numpy(), b.numpy(), region.weight.numpy(), region.spans, floor, signed, arrays
     _by_planes(cpu.correlation_gradients, arguments, region.work)
     return out
+
+
+def add_difference(
+    a: Tensor,
+    b: Tensor,
+    curves: Sequence[Triple],
+    response: Triple,
+    region: Region,
+    out: tuple[Tensor, Tensor],
+) -> None:
+    """Add a pull on the gap between a and b to their gradients in `out`.
+
+    Each image goes through its curve (knee, span, slope), which rises to 1 at the knee, and then by `slope`
+    for `span` more. The `response` (least, most, strength) takes the gap beyond `least`, up to `most`.
+    """
+    if region.spans is not None:
+        numbers, arrays = np.array([*curves, response], np.float32), (out[0].numpy(), out[1].numpy())
+        arguments = a.numpy(), b.numpy(), region.weight.numpy(), region.spans, numbers, arrays
+        _by_planes(cpu.difference, arguments, region.work // 4)
+        return
+    a, b = (
+        (image / knee).clamp_(max=1).add_((image - knee).clamp_(0, span), alpha=slope)
+        for image, (knee, span, slope) in zip((a, b), curves, strict=True)
+    )
+    least, most, strength = response
+    pull = functional.softshrink(a - b, least).clamp_(-most, most).mul_(region.weight)
+    out[0].add_(pull, alpha=strength)
+    out[1].sub_(pull, alpha=strength)
 
 
 def add_force(a: Tensor, b: Tensor, to_a: Tensor, to_b: Tensor, region: Region, out: Tensor) -> None:

@@ -10,9 +10,8 @@ from typing import Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from atlas.ops import filters
+from atlas.ops import filters, matching
 from atlas.registration import shading
 from atlas.registration.pair import FOREGROUND, Pair
 
@@ -49,18 +48,19 @@ class Difference:
         inside = ~filters.dilate(torch.minimum(*images) < FOREGROUND, 1)
         if not (count := int(inside.sum())):
             return None
-        samples = [image[inside][:: count // 50_000 | 1].cpu().numpy() for image in images]
+        chosen = inside.flatten().nonzero()[:: count // 50_000 | 1, 0]
+        samples = [image.take(chosen).cpu().numpy() for image in images]
         levels = [np.percentile(sample, [50, PEAK]).tolist() for sample in samples]
         return cls(COARSE_WEIGHT if depth else FINE_WEIGHT, levels)
 
-    def add_gradients(self, a: Tensor, b: Tensor, weight: Tensor, to_a: Tensor, to_b: Tensor) -> None:
-        gap = _standard(a, *self.levels[0]).sub_(_standard(b, *self.levels[1]))
-        pull = functional.softshrink(gap, LEAST).clamp_(-MOST, MOST).mul_(weight)
-        to_a.add_(pull, alpha=self.weight)
-        to_b.sub_(pull, alpha=self.weight)
+    def add_gradients(
+        self, a: Tensor, b: Tensor, region: matching.Region, to_a: Tensor, to_b: Tensor
+    ) -> None:
+        curves = [_standard(*levels) for levels in self.levels]
+        matching.add_difference(a, b, curves, (LEAST, MOST, self.weight), region, (to_a, to_b))
 
 
-def _standard(image: Tensor, tissue: float, peak: float) -> Tensor:
-    """The image with tissue at 1, and fluid at 1 + FLUID."""
+def _standard(tissue: float, peak: float) -> matching.Triple:
+    """The curve that puts tissue at 1, and fluid at 1 + FLUID."""
     span = SATURATION * max(peak - tissue, FLUID * tissue)
-    return (image / tissue).clamp_(max=1).add_((image - tissue).clamp_(0, span), alpha=FLUID / span)
+    return tissue, span, FLUID / span

@@ -84,7 +84,7 @@ class ImageForces:
         for n, (a, b, (region, signed)) in enumerate(zip(fixed, moving, self.channels, strict=True)):
             to_a, to_b = self._image_gradients(a, b, region, signed)
             if self.difference and n == 0:
-                self.difference.add_gradients(a, b, region.weight, to_a, to_b)
+                self.difference.add_gradients(a, b, region, to_a, to_b)
             matching.add_force(a, b, to_a, to_b, region, total)
         return total
 

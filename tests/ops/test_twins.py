@@ -157,6 +157,23 @@ def test_one_iteration_of_matching(twins, shape, signed):
     twins(lambda: matching.warp_to(fixed, 4 + 3 * shift, shape))
 
 
+def test_the_pull_on_a_difference(twins):
+    a, b, weight = (1 + 0.5 * smooth((21, 18, 27), 1, seed) for seed in range(3))
+    weight = weight * (smooth(weight.shape, 3) > 0)
+
+    def pull():
+        out = torch.ones_like(a), torch.zeros_like(a)
+        curves = (0.8, 0.5, 2), (1.2, 1, 0.5)
+        matching.add_difference(a, b, curves, (0.1, 0.3, 5), matching.Region.of(weight), out)
+        return torch.stack([out[0] - 1, -out[1]])
+
+    gap = np.interp(a, [-8, 0.8, 1.3], [-10, 1, 2]) - np.interp(b, [-12, 1.2, 2.2], [-10, 1, 1.5])
+    response = np.interp(gap, [-0.4, -0.1, 0.1, 0.4], [-1.5, 0, 0, 1.5])
+    np.testing.assert_allclose(
+        twins(pull), [response * matching.Region.of(weight).weight.numpy()] * 2, atol=1e-4
+    )
+
+
 def test_the_joint_histogram_keeps_its_mass_and_has_autograds_gradient(twins):
     a, b, weight = (0.5 + 0.3 * smooth((30, 30, 20), 1, seed) for seed in range(3))
     weight = weight.clamp(min=0)

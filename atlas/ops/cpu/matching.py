@@ -152,6 +152,31 @@ def correlation_gradients(
 
 
 @inline
+def _curved(value: float, curve: Any) -> Any:
+    knee, span, slope = curve
+    return min(value * (float32(1) / knee), float32(1)) + min(max(value - knee, float32(0)), span) * slope
+
+
+@kernel
+def difference(
+    a: ndarray, b: ndarray, weight: ndarray, spans: ndarray, numbers: ndarray, out: Any, first: int, last: int
+) -> None:
+    """`matching.add_difference`. The rows of `numbers` are the two curves and the response."""
+    curve_a, curve_b = (
+        (numbers[0, 0], numbers[0, 1], numbers[0, 2]),
+        (numbers[1, 0], numbers[1, 1], numbers[1, 2]),
+    )
+    least, most, strength, (to_a, to_b) = numbers[2, 0], numbers[2, 1], numbers[2, 2], out
+    for i in range(first, last):
+        for j in range(a.shape[1]):
+            for k in range(uintp(spans[i, j, 0]), uintp(spans[i, j, 1])):
+                gap = _curved(a[i, j, k], curve_a) - _curved(b[i, j, k], curve_b)
+                pull = min(max(gap - min(max(gap, -least), least), -most), most) * weight[i, j, k] * strength
+                to_a[i, j, k] += pull
+                to_b[i, j, k] -= pull
+
+
+@inline
 def _shrink_plane(rows: ndarray, out: ndarray) -> None:
     """Add image rows (Y', 3, Z'), bordered by zeros, to the lattice plane `out`."""
     length = rows.shape[2]
