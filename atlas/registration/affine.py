@@ -28,6 +28,7 @@ COARSE, FINE = (0.07, 8000), (0.033, 20000)
 _SCOUTING_STEPS, _FINALISTS, _SEARCH_STEPS = 8, 6, 12
 _BOLD = 2.0  # unlike anatomies leave large residuals, and Gauss-Newton then undershoots
 _STIFFNESS = 20  # any pose of an ellipsoid can be stretched to fit: a tenth's distortion costs a fifth more
+_RIND = 0.3  # radii
 _LONGEST_STEP = 0.3  # in radians or radii
 
 
@@ -78,6 +79,9 @@ def align(
         starts = np.concatenate([starts, _starts(ours, theirs, scale, plane, moving)])
         starts = _scouted(pyramids, ours, starts, _generators("rigid" if rigid else "similarity", plane))
     fits = _plausible(pyramids, ours, starts, motions)
+    if len(fits) > 1:  # the outline of a smooth brain fits nearly as well once it has slid round a little
+        core = _Level.of(*pyramids, ours, *_SEARCH, core=True)
+        fits = pose.with_turned(fits, core.refine(fits, _generators("rigid", plane), _SEARCH_STEPS)[0])
     if len(fits) > 1 or anatomical:
         best = pose.choose(pyramids[0].at(COARSE[0]), pyramids[1].at(COARSE[0]), fits, unknown)
         if not rigid and best.is_reliable():
@@ -206,9 +210,17 @@ class _Level:
     moving: Image  # four channels: the intensity and its derivatives per voxel
 
     @classmethod
-    def of(cls, fixed: _Pyramid, moving: _Pyramid, moments: Moments, size: float, count: int) -> "_Level":
+    def of(
+        cls, fixed: _Pyramid, moving: _Pyramid, moments: Moments, size: float, count: int, core: bool = False
+    ) -> "_Level":
+        """With at most `count` points in and around the fixed anatomy, or in its `core` alone."""
         ours, theirs = fixed.at(size), moving.at(size)
-        index = (filters.dilate(ours.data.abs() > FOREGROUND, 2) & ~fixed.hidden(ours.grid)).nonzero()
+        region = filters.dilate(ours.data.abs() > FOREGROUND, 2)
+        if core:
+            solid = (ours.data.abs() > 4 * FOREGROUND).float()
+            depth = filters.gaussian(solid, _RIND * moments.radius / ours.grid.spacing)
+            region = depth > 0.95 * depth.max()
+        index = (region & ~fixed.hidden(ours.grid)).nonzero()
         if len(index) > count:  # a golden-ratio sequence, so that the sample has no stripes
             picks = np.sort((np.arange(count) * 0.6180339887 % 1 * len(index)).astype(int))
             index = index[torch.from_numpy(picks).to(index.device)]

@@ -43,6 +43,16 @@ def rivals(fits: np.ndarray, costs: np.ndarray) -> np.ndarray:
     return fits[[given, *(n for n in kept if n != given)]]
 
 
+def with_turned(fits: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """`fits`, and then those of the `others` that are turned noticeably against all before them."""
+    kept = list(fits)
+    for other in others:
+        turn = affine.nearest_rotation(other[:3, :3])
+        if not any(_alike(turn, affine.nearest_rotation(fit[:3, :3]), _SAME_POSE / 3) for fit in kept):
+            kept.append(other)
+    return np.array(kept)
+
+
 @dataclass(frozen=True, eq=False)
 class Trial:
     """A brief deformable registration after the affine `matrix`."""
@@ -77,5 +87,5 @@ def choose(fixed: Image, moving: Image, fits: np.ndarray, unknown: Unknown) -> T
     return trials[int(np.argmin([_GIVEN_POSE_PRIOR * misfits[0], *misfits[1:]]))]
 
 
-def _alike(a: np.ndarray, b: np.ndarray) -> bool:
-    return bool(np.trace(a.T @ b) > 1 + 2 * np.cos(_SAME_POSE))
+def _alike(a: np.ndarray, b: np.ndarray, within: float = _SAME_POSE) -> bool:
+    return bool(np.trace(a.T @ b) > 1 + 2 * np.cos(within))

@@ -75,7 +75,6 @@ def test_young_individuals_are_not_turned_back_to_front():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, reason="about one pair in ten gets a wrong pose")
 def test_brains_of_22_weeks_are_posed_rightly_in_any_orientation():
     turns = Rotation.random(7, random_state=0).as_matrix()
     brains = [Brain(22, 1.0, seed, affine.from_parts(rotation)) for seed, rotation in enumerate(turns)]
