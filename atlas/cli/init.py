@@ -13,7 +13,8 @@ def init(
         Path, typer.Argument(help="A cohort table, a BIDS folder, or a MIRTK construct-atlas JSON file.")
     ],
     preset: Annotated[
-        str | None, typer.Option(metavar="NAME", help="Start from fetal, neonatal, adult or preview.")
+        str | None,
+        typer.Option(metavar="NAME", help="Start from fetal, neonatal, adult, preview or dhcp-2018."),
     ] = None,
     out: Annotated[Path, typer.Option(metavar="FILE", help="The recipe to write.")] = Path("recipe.toml"),
     settings: SettingsOption = None,

@@ -32,8 +32,8 @@ def init(
     """Write a commented recipe to `out`, which must not exist, and return its path.
 
     `cohort` is a cohort table, a BIDS folder, or a MIRTK `construct-atlas` JSON file; for the last, a
-    cohort table is written beside the recipe. `preset` is `fetal`, `neonatal`, `adult` or `preview`.
-    `settings` sets recipe keys, as in `{"age_column": "GA"}`. Warnings head the file as comments.
+    cohort table is written beside the recipe. `preset` is `fetal`, `neonatal`, `adult`, `preview` or
+    `dhcp-2018`. `settings` sets recipe keys, as in `{"age_column": "GA"}`. Warnings head the file.
     """
     return write_recipe(cohort, preset, out, settings or {})[0]
 

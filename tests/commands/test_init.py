@@ -30,7 +30,7 @@ def test_the_unit_is_fitted(tmp_path, ages, unit):
 @pytest.mark.parametrize(("ages", "knots"), [((39, 40, 41), (38, 39, 40, 41, 42)), ((22, 23), (22, 23))])
 def test_a_presets_ages_are_cut_to_the_cohort(tmp_path, ages, knots):
     table = write_cohort(tmp_path, dict(enumerate(ages)))
-    recipe = make_plan(atlas.init(table, preset="neonatal", out=tmp_path / "r.toml")).recipe
+    recipe = make_plan(atlas.init(table, preset="dhcp-2018", out=tmp_path / "r.toml")).recipe
     assert (tuple(recipe.ages), recipe.rounds, recipe.registration.similarity) == (knots, 8, "nmi")
 
 
@@ -48,12 +48,12 @@ def test_the_command_overwrites_nothing_and_suggests_presets(tmp_path, monkeypat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("preset", ["fetal", "neonatal", "adult", "preview"])
+@pytest.mark.parametrize("preset", ["fetal", "neonatal", "adult", "preview", "dhcp-2018"])
 def test_each_preset_builds(cohort, tmp_path, preset):
     settings = {"resolution": 4, "ages": [32, 34], "select.age": "< 34.1"}
     recipe = atlas.init(cohort.table, preset=preset, out=tmp_path / "r.toml", settings=settings)
     out = atlas.build(recipe, tmp_path / "out", workers=1)
-    assert len(list(out.glob(f"release/tpl-{preset}/cohort-*/*_T2w.nii.gz"))) == 2
+    assert len(list(out.glob(f"release/tpl-{preset.replace('-', '')}/cohort-*/*_T2w.nii.gz"))) == 2
 
 
 @pytest.fixture

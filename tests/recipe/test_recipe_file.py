@@ -149,7 +149,7 @@ def test_a_commented_recipe_reads_back(load):
 
 def test_the_presets_are_valid():
     presets = shipped("recipes")
-    assert set(presets) == {"fetal", "neonatal", "adult", "preview"}
+    assert set(presets) == {"fetal", "neonatal", "adult", "preview", "dhcp-2018"}
     assert not [problem for path in presets.values() for problem in load_recipe(path)[1]]
 
 
