@@ -7,7 +7,6 @@ can tell that they differ.
 from dataclasses import dataclass, replace
 from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -49,8 +48,8 @@ class Difference:
         if not (count := int(inside.sum())):
             return None
         chosen = inside.flatten().nonzero()[:: count // 50_000 | 1, 0]
-        samples = [image.take(chosen).cpu().numpy() for image in images]
-        levels = [np.percentile(sample, [50, PEAK]).tolist() for sample in samples]
+        ranks = [1 + round((len(chosen) - 1) * percent / 100) for percent in (50, PEAK)]
+        levels = [[float(image.take(chosen).kthvalue(rank).values) for rank in ranks] for image in images]
         return cls(COARSE_WEIGHT if depth else FINE_WEIGHT, levels)
 
     def add_gradients(
