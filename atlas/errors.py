@@ -21,3 +21,11 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A failure with a known cause that is not the input's fault. The command exits with status 1."""
+
+
+@dataclass(frozen=True)
+class Doubt(Finding):
+    """A warning about some scans, which the report flags for this `reason`."""
+
+    scans: tuple[str, ...]
+    reason: str

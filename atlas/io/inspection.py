@@ -15,6 +15,7 @@ from atlas.io.cohort import Cohort
 from atlas.io.columns import is_channel, is_label_set
 from atlas.io.headers import Header, open_image
 from atlas.io.images import inside, voxels, whole_numbers
+from atlas.io.label_layout import LabelLayout, doubt_layouts
 from atlas.io.limits import MAX_LABELS
 from atlas.io.text import listing
 
@@ -34,6 +35,8 @@ class Contents:
     flatness: float  # the share of them that equal their neighbour: near 1 for labels, near 0 for MRI
     non_finite: int = 0
     negative: bool = False
+    stripped: bool = True  # whether the background is one value
+    layout: LabelLayout | None = None  # of a label map
 
 
 def open_files(cohort: Cohort) -> tuple[Files, list[Finding]]:
@@ -65,6 +68,10 @@ def inspect_files(files: Files, driver: str) -> tuple[dict[str, Grid], list[Find
             findings += _channel_findings(
                 column, {k[0]: c for k, c in contents.items() if k[1] == column}, files
             )
+        elif is_label_set(column):
+            layouts = {k[0]: c.layout for k, c in contents.items() if k[1] == column and c.layout}
+            findings += doubt_layouts(column, layouts)
+    findings += _unmasked(contents, driver)
     findings += _misplaced(files, contents, driver)
     boxes = {
         id: contents.get((id, "mask"), c).box for (id, column), c in contents.items() if column == driver
@@ -88,7 +95,10 @@ def image_contents(header: Header) -> Contents:
     contrast = np.abs(sample.astype(np.float32) - np.median(_rim(sample)))
     level = _level(contrast) or float(high) - float(low)
     foreground = contrast > 0.2 * level
-    return Contents(_box(foreground, grid), level, _flatness(sample, foreground), non_finite, bool(low < 0))
+    stripped = bool((_rim(contrast) == 0).mean() > 0.3)
+    return Contents(
+        _box(foreground, grid), level, _flatness(sample, foreground), non_finite, bool(low < 0), stripped
+    )
 
 
 def looks_like_labels(name: str, values: np.ndarray) -> bool:
@@ -129,7 +139,8 @@ def _region_contents(header: Header, column: str) -> Contents:
         raise InputError(f"{header.name} has more than the limit of {MAX_LABELS:,} labels. Is it an image?")
     if count > 100 and flatness < 0.1:
         raise InputError(f"{header.name} looks like an intensity image, not a label map. Check the column.")
-    return Contents(_box(foreground, grid), 1.0, flatness)
+    layout = LabelLayout.of(sample, grid) if is_label_set(column) else None
+    return Contents(_box(foreground, grid), 1.0, flatness, layout=layout)
 
 
 def _sample(values: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
@@ -206,6 +217,17 @@ def _misplaced(files: Files, contents: dict[tuple[str, str], Contents], driver: 
         elif np.any(indices.min(axis=0) > np.array(image.shape)) or np.any(indices.max(axis=0) < -1):
             problem = f"does not overlap the {driver} image in world coordinates"
             yield _about(id, column, f"{name} {problem}. Repair its header, or register it to the image.")
+
+
+def _unmasked(contents: dict[tuple[str, str], Contents], driver: str) -> Iterator[Finding]:
+    images = {id: found for (id, column), found in contents.items() if column == driver}
+    heads = [id for id, found in images.items() if not found.stripped and (id, "mask") not in contents]
+    if 0 < len(heads) < len(images):
+        yield Finding(
+            "warning",
+            f"Masks differ in kind: {listing(heads)} would be taken whole, with no mask and not stripped, "
+            "unlike the other scans. Give them masks, or the build must guess where the brain is.",
+        )
 
 
 def _odd_sizes(boxes: dict[str, Grid], files: Files, driver: str) -> Iterator[Finding]:
