@@ -16,6 +16,7 @@ from atlas.registration.scan import PreparedScan
 
 _BRIGHT = 1.25  # times the tissue nearby
 _TIGHT, _LOOSE, _UNLIKE = 0.09, 0.2, 3.5  # bright shares of the rim, and the least ratio between two
+_RESOLVED = 15.0
 _SKULL = 0.55  # times the scalp and the brain
 _DONORS = 3
 _MINORITY = 0.25  # of the scans of about one age
@@ -31,6 +32,7 @@ class MaskKind:
     is_head: bool
     rim: float  # the share of the brain's two outermost layers that is bright
     fluid: float  # how many times brighter than tissue that share is
+    detail: float  # voxels to the radius of gyration
 
     @classmethod
     def of(cls, scan: PreparedScan) -> Self:
@@ -38,11 +40,13 @@ class MaskKind:
         rim = relative[inside & ~eroded(inside, 2)].cpu().numpy()
         bright = rim[rim > _BRIGHT]
         fluid = float(np.percentile(bright, 75)) if len(bright) else _BRIGHT
-        return cls(scan.is_head, len(bright) / max(len(rim), 1), fluid)
+        detail = Moments.of(scan.image.channel(0)).radius / scan.image.grid.voxel_size
+        return cls(scan.is_head, len(bright) / max(len(rim), 1), fluid, detail)
 
     def is_tighter_than(self, other: "MaskKind") -> bool:
         brains = not (self.is_head or other.is_head)
-        return brains and self.rim < _TIGHT and other.rim > max(_LOOSE, _UNLIKE * self.rim)
+        resolved = self.detail > min(_RESOLVED, 0.8 * other.detail)  # larger voxels blur the fluid away
+        return brains and resolved and self.rim < _TIGHT and other.rim > max(_LOOSE, _UNLIKE * self.rim)
 
 
 def donors(kinds: Sequence[MaskKind], scan: int, ages: np.ndarray, weights: np.ndarray) -> list[int]:
