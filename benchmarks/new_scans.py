@@ -1,15 +1,17 @@
-"""How well `atlas register` labels scans that an atlas has not seen, and how well it tells their age.
+"""How well `atlas register` labels and scores scans that an atlas has not seen.
 
-    ATLAS_DATA=... python -m benchmarks.new_scans {phantom,fetal,adult} FOLDER
+    ATLAS_DATA=... python -m benchmarks.new_scans COHORT FOLDER
 
-FOLDER keeps the atlas, so a second run only registers.
+FOLDER keeps the atlases, so a second run only registers. The cohorts `fetus_…` need ATLAS_FETUSES.
 """
 
 import argparse
 import time
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
+from scipy import ndimage
 
 import atlas
 from atlas.analysis.blend import Blend
@@ -24,7 +26,7 @@ from atlas.io.table import is_missing, read_table
 from atlas.phantom.cohort import write_cohort
 from atlas.registration.affine import align
 from atlas.release.reader import Release
-from benchmarks.scoring import data_folder, dice, print_table
+from benchmarks.scoring import data_folder, dice, fetuses_folder, print_table
 
 
 def phantom(folder: Path):
@@ -34,19 +36,41 @@ def phantom(folder: Path):
     unseen = write_cohort(
         folder / "unseen", np.sort(random.uniform(24, 40, 20)), voxel_size=2.0, oblique=True, pose=3, seed=2
     )
-    return known.table, {}, read_cohort(unseen.table)[0].scans
+    yield known.table, {}, read_cohort(unseen.table)[0].scans
 
 
 def fetal(_: Path):
     """Every third inner week is left out."""
     table = data_folder() / "fetal-sba" / "cohort.tsv"
     unseen = [scan for scan in read_cohort(table)[0].scans if scan.age in (23, 26, 29, 32)]
-    return table, {"exclude": [scan.id for scan in unseen], "ages": list(range(21, 35))}, unseen
+    yield table, {"exclude": [scan.id for scan in unseen], "ages": list(range(21, 35))}, unseen
 
 
 def adult(_: Path):
     folder = data_folder() / "ixi"
-    return folder / "cohort.tsv", {"age_unit": "years"}, read_cohort(folder / "unseen.tsv")[0].scans
+    yield folder / "cohort.tsv", {"age_unit": "years"}, read_cohort(folder / "unseen.tsv")[0].scans
+
+
+def mice(_: Path):
+    """The wild type, two left out at a time."""
+    table = data_folder() / "mice" / "wild.tsv"
+    scans = read_cohort(table)[0].scans
+    for start in range(0, len(scans), 2):
+        yield table, {"exclude": [scan.id for scan in scans[start : start + 2]]}, scans[start : start + 2]
+
+
+def fetus_by_sba(_: Path):
+    yield (
+        data_folder() / "fetal-sba" / "cohort.tsv",
+        {},
+        read_cohort(fetuses_folder() / "cohort.tsv")[0].scans,
+    )
+
+
+def fetus_by_others(_: Path):
+    table = fetuses_folder() / "cohort.tsv"
+    for scan in read_cohort(table)[0].scans:
+        yield table, {"exclude": [scan.id]}, [scan]
 
 
 def affine_labels(release: Release, scan: Scan, age: float) -> np.ndarray:
@@ -58,43 +82,67 @@ def affine_labels(release: Release, scan: Scan, age: float) -> np.ndarray:
     return most_likely(seen.probabilities("dseg"), grid.shape)
 
 
-def measure(release: Release, scan: Scan, out: Path) -> dict[str, float]:
+def blurred(image: Path, voxels: float = 0.7) -> nib.Nifti1Image:
+    original = nib.load(image)
+    values = original.get_fdata(dtype=np.float32)
+    return nib.Nifti1Image(ndimage.gaussian_filter(values, voxels) * (values > 0), original.affine)
+
+
+def mean_squares(out: Path) -> tuple[float, float]:
+    """Of the z-scores of the volumes, and of the z-map."""
+    cells = [row.cells["z"] for row in read_table(out / "volumes.tsv").rows]
+    volumes = [float(cell) ** 2 for cell in cells if not is_missing(cell)]
+    z_map = read_image(path)[0] if (path := out / "logjacobian_z.nii.gz").exists() else np.full(1, np.nan)
+    return np.mean(volumes or np.nan), np.mean(z_map[z_map != 0] ** 2)
+
+
+def measure(release: Release, scan: Scan, out: Path, *, estimate: bool, blur: bool) -> dict[str, float]:
     image, truth = next(iter(scan.images.values())), read_labels(scan.labels["dseg"])[0]
-    row = {"age": scan.age}
-    for kind, age in (("estimated", None), ("given", scan.age)):
+    row = {}
+    if estimate and scan.age is not None:
         start = time.process_time()
-        result = atlas.register(release.root, image, out, age=age, mask=scan.mask)
-        row[f"cpu_s_{kind}"] = time.process_time() - start
-        row[f"dice_{kind}"] = dice(read_labels(out / "dseg.nii.gz")[0], truth)
-        if age is None:
-            low, high = result["age_interval"]
-            row |= {"abs_error": abs(result["age"] - scan.age), "half_width": (high - low) / 2}
-            row["covered"] = low <= scan.age <= high
-    scores = [
-        float(r.cells["z"]) for r in read_table(out / "volumes.tsv").rows if not is_missing(r.cells["z"])
-    ]
-    z_map = read_image(out / "logjacobian_z.nii.gz")[0]
-    return row | {
-        "dice_affine": dice(affine_labels(release, scan, result["atlas_age"]), truth),
-        "volume_z_rms": np.sqrt(np.mean(np.square(scores))),
-        "map_z_rms": np.sqrt(np.mean(z_map[z_map != 0] ** 2)),
-        "similarity": result["similarity"],
-        "overlap": result["brain_overlap"],
-    }
+        result = atlas.register(release.root, image, out, mask=scan.mask)
+        low, high = result["age_interval"]
+        row |= {"abs_error": abs(result["age"] - scan.age), "covered": low <= scan.age <= high}
+        row["cpu_s_estimated"] = time.process_time() - start
+    if blur:
+        atlas.register(release.root, blurred(image), out, age=scan.age, mask=scan.mask)
+        row["z_volumes_blurred"], row["z_map_blurred"] = mean_squares(out)
+    start = time.process_time()
+    result = atlas.register(release.root, image, out, age=scan.age, mask=scan.mask)
+    row["cpu_s"] = time.process_time() - start
+    row["z_volumes"], row["z_map"] = mean_squares(out)
+    for kind, name in (("carried", "desc-carried_dseg"), ("refined", "dseg")):
+        row[f"dice_{kind}"] = dice(read_labels(out / f"{name}.nii.gz")[0], truth)
+    return row | {"strength": result["refinement"]["dseg"], "similarity": result["similarity"]}
 
 
 def main() -> None:
-    cohorts = {cohort.__name__: cohort for cohort in (phantom, fetal, adult)}
+    cohorts = {
+        cohort.__name__: cohort for cohort in (phantom, fetal, adult, mice, fetus_by_sba, fetus_by_others)
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("cohort", choices=cohorts)
     parser.add_argument("folder", type=Path)
-    arguments = parser.parse_args()
-    table, settings, unseen = cohorts[arguments.cohort](arguments.folder)
-    release = Release.open(atlas.build(table, arguments.folder / "atlas", settings=settings))
-    rows = {scan.id: measure(release, scan, arguments.folder / "registered" / scan.id) for scan in unseen}
+    parser.add_argument("--estimate", action="store_true", help="also estimate each age")
+    parser.add_argument("--blur", action="store_true", help="also score each scan blurred by 0.7 voxels")
+    parser.add_argument("--workers", type=int)
+    arguments, rows = parser.parse_args(), {}
+    for number, (table, settings, unseen) in enumerate(cohorts[arguments.cohort](arguments.folder)):
+        folder = arguments.folder / f"atlas-{number + 1}"
+        if not (folder / "release").exists():
+            atlas.build(table, folder, settings=settings, workers=arguments.workers)
+        for scan in unseen:
+            out = arguments.folder / "registered" / scan.id
+            rows[scan.id] = measure(
+                Release.open(folder), scan, out, estimate=arguments.estimate, blur=arguments.blur
+            )
     columns = list(rows[unseen[0].id])
-    means = {name: np.mean([row[name] for row in rows.values()]) for name in columns}
-    print_table(["scan", *columns], [[id, *row.values()] for id, row in (rows | {"mean": means}).items()])
+    rows["mean"] = {name: np.mean([row[name] for row in rows.values()]) for name in columns}
+    rooted = [
+        [id, *(v**0.5 if name.startswith("z_") else v for name, v in row.items())] for id, row in rows.items()
+    ]
+    print_table(["scan", *columns], rooted)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,7 @@ import atlas
 
 AGES = [30, 30.4, 31.2, 32, 32.7, 33.5, 34, 34.6, 35.4, 36]
 KNOTS = [30, 32, 34, 36]
+SETTINGS = {"name": "phantom", "ages": KNOTS, "rounds": 3}
 
 
 @pytest.fixture(scope="session")
@@ -29,5 +30,4 @@ def cohort(tmp_path_factory):
 @pytest.fixture(scope="session")
 def built(cohort, tmp_path_factory):
     """The output folder of their atlas, with templates at `KNOTS`."""
-    settings = {"name": "phantom", "ages": KNOTS, "rounds": 3}
-    return atlas.build(cohort.table, tmp_path_factory.mktemp("built"), settings=settings, workers=1)
+    return atlas.build(cohort.table, tmp_path_factory.mktemp("built"), settings=SETTINGS, workers=1)

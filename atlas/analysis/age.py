@@ -19,7 +19,9 @@ from atlas.analysis import source
 from atlas.analysis.blend import Blend
 from atlas.analysis.fit import AtlasFit, driving_template, log_jacobian
 from atlas.analysis.model import Model
+from atlas.analysis.norms import log_moments
 from atlas.analysis.source import Atlas
+from atlas.analysis.z_map import expected_log_jacobian
 from atlas.geometry.image import Image, resample
 from atlas.ops import filters
 from atlas.registration.intensity import normalise
@@ -50,16 +52,16 @@ class Dating:
     fit: AtlasFit  # the last one made
 
 
-def estimate_age(atlas: Atlas, scan: PreparedScan) -> Dating:
-    """Needs an atlas with at least two knots that have the scan's channels."""
+def estimate_age(atlas: Atlas, scan: PreparedScan, terms: np.ndarray) -> Dating:
+    """Needs an atlas with at least two knots that have the scan's channels. `terms` are its covariates."""
     model = atlas.model
     usable = [k for k, knot in enumerate(model.knots) if set(scan.channels) <= set(knot.channels)]
     knot, start = _first_guess(atlas, scan, usable)
     visited: dict[int, Dating] = {}
     while knot not in visited and len(visited) < PASSES:
-        voxels = model.knots[knot].brain_volume.mean / model.grid.voxel_volume
+        voxels = float(atlas.image(knot, source.MASK_PROBABILITY).data.sum())
         fit = AtlasFit.of(atlas, scan, model.ages[knot], start, 2 if voxels > _MOST_VOXELS else 1)
-        cues = _cues(fit, _Trend.around(model, usable, knot))
+        cues = _cues(fit, _Trend.around(model, usable, knot), terms)
         visited[knot] = Dating(_combined(list(cues.values()), model.ages[knot]), cues, fit)
         knot = _nearest(model, usable, visited[knot].estimate.age)
         start = carried_affine(fit, model.ages[knot])
@@ -81,24 +83,19 @@ def _first_guess(atlas: Atlas, scan: PreparedScan, knots: list[int]) -> tuple[in
     model, middle = atlas.model, knots[len(knots) // 2]
     blend = Blend.at(atlas, model.ages[middle])
     matrix = align(PreparedScan.of(driving_template(blend, scan.channels)), scan)
-    volume = (
-        float(atlas.image(middle, source.MASK_PROBABILITY).data.sum()) * model.grid.moved(matrix).voxel_volume
-    )
-    means, spreads = _log_volumes(model, knots)
-    misfit = ((np.log(volume) - means) / max(spreads.mean(), 0.05)) ** 2
+    sizes = np.trace(atlas.growth.log_stretches, axis1=1, axis2=2)
+    excess = np.log(abs(np.linalg.det(matrix))) + sizes[middle] - sizes[knots]
+    misfit = (excess / max(_log_volumes(model, knots)[1].mean(), 0.05)) ** 2
     ages = np.array(model.ages)[knots]
     knot = _nearest(model, knots, np.average(ages, weights=np.exp((misfit.min() - misfit) / 2)))
     return knot, matrix @ atlas.growth.size(blend.age) @ np.linalg.inv(atlas.growth.size(model.ages[knot]))
 
 
 def _log_volumes(model: Model, knots: list[int]) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the deviation of log brain volume."""
+    """The mean and the deviation of log brain volume. The mean is NaN where the atlas has no norm."""
     norms = [model.knots[knot].brain_volume for knot in knots]
-    means = np.maximum([norm.mean for norm in norms], 1e-9)
-    spreads = [
-        _UNKNOWN_SPREAD if n.deviation is None else n.deviation / m for n, m in zip(norms, means, strict=True)
-    ]
-    return np.log(means), np.maximum(spreads, 0.01)
+    means, spreads = zip(*(log_moments(norm) if norm else (np.nan, None) for norm in norms), strict=True)
+    return np.array(means), np.maximum([_UNKNOWN_SPREAD if s is None else s for s in spreads], 0.01)
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,8 +125,10 @@ class _Trend:
         return np.stack([self.level, self.slope]).astype(np.float32) @ np.stack(values)
 
 
-def _cues(fit: AtlasFit, trend: _Trend) -> dict[str, Estimate]:
-    inside = fit.brain[::2, ::2, ::2] >= 0.5
+def _cues(fit: AtlasFit, trend: _Trend, terms: np.ndarray) -> dict[str, Estimate]:
+    inside = fit.seen[::2, ::2, ::2] > 0
+    if not inside.any():
+        return dict.fromkeys(("size", "shape", "appearance"), Estimate(trend.age, np.inf))
     places = inside.nonzero().cpu().numpy()
     positions = (places - places.min(0)) / (np.ptp(places, axis=0) + 1)
     blocks = (positions * BLOCKS).astype(int) @ BLOCKS ** np.arange(3)
@@ -139,7 +138,8 @@ def _cues(fit: AtlasFit, trend: _Trend) -> dict[str, Estimate]:
 
     shapes, looks = zip(*(map(features, _seen_from(fit, knot)) for knot in trend.knots), strict=True)
     level, slope = trend.through(shapes)
-    columns = np.stack([features(fit.log_jacobian) - level, slope, np.ones_like(level)])
+    own = features(fit.log_jacobian - expected_log_jacobian(fit, terms))
+    columns = np.stack([own - level, slope, np.ones_like(level)])
     shape = _placed(trend.age, columns / features(fit.log_jacobian_spread()), blocks, SHARED_SHAPE)
 
     # Offset, gain and a bias field differ between scans of one age, so they must not count as age.
@@ -149,14 +149,14 @@ def _cues(fit: AtlasFit, trend: _Trend) -> dict[str, Estimate]:
     spread = features(fit.on_grid(source.deviation(next(iter(fit.scan.channels)))))
     weights = 1 / np.hypot(spread / max(np.median(spread), 1e-30), 0.5)
     appearance = _placed(trend.age, columns * weights, blocks, SHARED_APPEARANCE)
-    return {"size": _from_size(fit, trend), "shape": shape, "appearance": appearance}
+    return {"size": _from_size(fit, trend, terms), "shape": shape, "appearance": appearance}
 
 
 def _seen_from(fit: AtlasFit, knot: int) -> tuple[Tensor, Tensor]:
     """What a typical scan of a knot's age would give in place of the fit's log-Jacobian and warped image."""
     atlas = fit.blend.atlas
     growth = atlas.growth.transform(fit.blend.age, atlas.model.ages[knot])
-    template = atlas.image(knot, next(iter(fit.scan.channels)))
+    template = atlas.image(knot, source.plain(atlas.model, next(iter(fit.scan.channels))))
     image = Image.of(normalise(template.numpy()).data, template.grid, atlas.device)
     look = resample(image.smoothed_for(fit.grid.voxel_size), fit.grid, growth, "cubic").data
     shape = resample(atlas.image(knot, source.LOG_JACOBIAN_MEAN), fit.grid, growth).data
@@ -165,13 +165,14 @@ def _seen_from(fit: AtlasFit, knot: int) -> tuple[Tensor, Tensor]:
     return shape, look
 
 
-def _from_size(fit: AtlasFit, trend: _Trend) -> Estimate:
+def _from_size(fit: AtlasFit, trend: _Trend, terms: np.ndarray) -> Estimate:
     model = fit.blend.atlas.model
     means, spreads = _log_volumes(model, trend.knots)
     rate, people = float(trend.slope @ means), np.mean([model.knots[k].effective_size for k in trend.knots])
-    if abs(rate) < 1e-9:
+    norm = model.knots[model.ages.index(trend.age)].brain_volume
+    if norm is None or not abs(rate) > 1e-9 or fit.is_partial():
         return Estimate(trend.age, np.inf)
-    excess = np.log(fit.brain_volume()) - trend.level @ means
+    excess = np.log(fit.brain_volume()) - trend.level @ means - terms @ norm.effects
     return Estimate(
         float(trend.age + excess / rate), float(spreads.mean() * (1 + 1 / people) ** 0.5 / abs(rate))
     )

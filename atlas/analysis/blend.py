@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from atlas.analysis.source import Atlas
 from atlas.geometry.grid import Grid
-from atlas.geometry.image import Image, bounding_box, sample
+from atlas.geometry.image import Image, sample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.growth import neighbours
 from atlas.groupwise.template import Patch
@@ -28,22 +28,20 @@ class _Neighbour:
     points: Tensor  # (X, Y, Z, 3): where each output voxel lies in this knot's template, in voxels
 
     @cached_property
-    def _extents(self) -> tuple[Tensor, Tensor]:
-        """The lowest and highest position in each block of output voxels."""
-        low = high = self.points
-        for axis in range(3):
-            low = torch.stack([part.amin(axis) for part in low.split(_BLOCK, axis)], axis)
-            high = torch.stack([part.amax(axis) for part in high.split(_BLOCK, axis)], axis)
-        return low, high
+    def _extents(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and highest position (3, X, Y, Z) in each block of output voxels."""
+        positions = self.points.permute(3, 0, 1, 2).contiguous()
+        low, high = (functional.max_pool3d(sign * positions, _BLOCK, ceil_mode=True) for sign in (-1, 1))
+        return -low.cpu().numpy(), high.cpu().numpy()
 
     def carry(self, patch: Patch) -> Patch | None:
         """A patch of the template on the output grid. Only the blocks that it can reach are sampled."""
-        corner = self.points.new_tensor(patch.start) - 1
-        low, high = self._extents
-        reached = ((high > corner) & (low < corner + corner.new_tensor(patch.values.shape) + 1)).all(-1)
-        if not reached.any():
+        (low, high), start = self._extents, np.array(patch.start, np.float32)[:, None, None, None]
+        stop = start + np.array(patch.values.shape, np.float32)[:, None, None, None]
+        reached = np.argwhere(((high > start - 1) & (low < stop)).all(0))
+        if not len(reached):
             return None
-        first, last = bounding_box(reached)
+        first, last, corner = reached.min(0), reached.max(0), self.points.new_tensor(patch.start) - 1
         points = self.points[tuple(map(slice, first * _BLOCK, (last + 1) * _BLOCK))]
         padded = functional.pad(torch.from_numpy(patch.values).to(points.device), (1,) * 6) * self.share
         x, y, z = map(int, first * _BLOCK)

@@ -6,11 +6,11 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from atlas.analysis import source
 from atlas.analysis.blend import Blend
+from atlas.analysis.measure import MOST_UNSEEN
 from atlas.analysis.source import Atlas
 from atlas.geometry import field
 from atlas.geometry.field import Field
@@ -75,6 +75,20 @@ class AtlasFit:
         """Of the deformation alone: positive where the scan has more tissue than its overall size implies."""
         return log_jacobian(field.exp(self.registration.velocity), self.grid)
 
+    @cached_property
+    def known(self) -> Tensor:
+        """1 where the scan shows the anatomy of a voxel, otherwise 0."""
+        return self.scan.coverage(self.forward.voxels(self.grid, self.scan.image.grid, self.brain.device))
+
+    @cached_property
+    def seen(self) -> Tensor:
+        """The same, and 0 outside the brain."""
+        return self.known * (self.brain >= 0.5)
+
+    def is_partial(self) -> bool:
+        """Whether part of the brain is cut off or ignored."""
+        return float((self.brain * (1 - self.known)).sum()) > MOST_UNSEEN * float(self.brain.sum())
+
     def on_grid(self, kind: str) -> Tensor:
         """One of the atlas's maps."""
         return resample(self.blend.image(kind), self.grid).data
@@ -87,29 +101,25 @@ class AtlasFit:
     def similarity(self) -> float:
         """The mean local correlation of the registered scan with the template, in the brain."""
         correlation = local_correlation(self.template.data[..., 0].contiguous(), self.warped)
-        return float((correlation * self.brain).sum() / self.brain.sum())
+        weights = self.brain * self.known
+        return float((correlation * weights).sum() / weights.sum().clamp(min=1))
 
     def overlap(self) -> float:
         """The Dice overlap of the atlas's brain with the scan's mask, or else its foreground."""
-        ours = self.brain >= 0.5
-        theirs = resample(self.scan.mask, self.grid, self.forward).data >= 0.5
-        return float(2 * (ours & theirs).sum() / (ours.sum() + theirs.sum()))
+        ours = self.seen > 0
+        theirs = resample(self.scan.mask, self.grid, self.forward).data * self.known >= 0.5
+        return float(2 * (ours & theirs).sum() / (ours.sum() + theirs.sum()).clamp(min=1))
 
     def log_jacobian_spread(self) -> Tensor:
         """The cohort's deviation of the log-Jacobian. Few scans can agree by chance, so it has a floor."""
         spread = self.on_grid(source.LOG_JACOBIAN_DEVIATION)
         return spread.clamp(min=max(LEAST_DEVIATION, 0.5 * float(spread[self.brain >= 0.5].median())))
 
-    def log_jacobian_z(self, people: float) -> Tensor:
-        """0 outside the brain. The spread is widened, since it and the mean come from only so many people."""
-        mean = self.on_grid(source.LOG_JACOBIAN_MEAN)
-        spread = self.log_jacobian_spread() * ((people + 1) / (people - 1)) ** 0.5
-        return torch.where(self.brain >= 0.5, (self.log_jacobian - mean) / spread, 0)
-
 
 def driving_template(blend: Blend, names: Iterable[str]) -> Image:
     """Some of the atlas's channels, normalised as a scan's are."""
-    channels = [normalise(blend.image(name, "cubic").numpy()).data for name in names]
+    kinds = [source.plain(blend.atlas.model, name) for name in names]
+    channels = [normalise(blend.image(kind, "cubic").numpy()).data for kind in kinds]
     return stacked([Image.of(channel, blend.grid, blend.atlas.device) for channel in channels])
 
 

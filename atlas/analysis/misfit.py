@@ -1,7 +1,7 @@
 """Rank scans by how far they stand out from others of their age. Needs numpy alone."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +20,10 @@ _MOST_NEIGHBOURS = 80
 class Misfit:
     score: float  # in robust standard deviations
     reasons: tuple[str, ...]  # the weightiest first
+
+    def with_doubts(self, doubts: Sequence[str]) -> "Misfit":
+        """Flagged, if something else is known to be wrong with the scan."""
+        return Misfit(max(self.score, SUSPECT), (*doubts, *self.reasons)) if doubts else self
 
 
 def find_misfits(

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from atlas.geometry.grid import Grid
 from atlas.registration.settings import Settings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 THIN = 3.0  # people; a template of fewer is close to one person's image
 
 Word = Annotated[str, Field(pattern=r"^[A-Za-z0-9]+$")]  # safe as part of a file's name
@@ -26,11 +26,38 @@ class Label(Record):
     key: Word
 
 
+class Covariate(Record):
+    """A category has a term for each of its levels but the first. A number has one."""
+
+    name: str
+    levels: tuple[str, ...] = ()
+    typical: tuple[float, ...]  # the share of each term's level, or the mean
+    scale: float = Field(default=1.0, gt=0)  # the change of a number that makes one unit of its term
+    span: tuple[float, float] | None = None  # of a number, rounded outward
+
+
+class Support(Record):
+    """How well a cohort knows a mean and a spread. Variances are shares of the population's."""
+
+    freedom: float  # the degrees of freedom of the spread
+    mean_variance: float
+    effect_covariance: tuple[tuple[float, ...], ...] = ()  # by term
+
+
 class Norm(Record):
-    """A volume in the cohort at one age, in mm³. One person gives no deviation."""
+    """A log-normal volume at one age and the typical covariates, in mm³. One person gives no deviation."""
 
     mean: float
     deviation: float | None
+    effects: tuple[float, ...] = ()  # of each term, on the log volume
+    support: Support | None = None  # format 1 has none
+
+
+class MapNorm(Record):
+    """What turns the deviation of the members' log-Jacobians into the population's, as new scans show it."""
+
+    scale: float
+    support: Support
 
 
 class Knot(Record):
@@ -38,12 +65,16 @@ class Knot(Record):
     cohort: int | None  # its number in file names; None in an atlas without ages
     log_stretch: tuple[Triple, Triple, Triple]
     effective_size: float
-    least_effective_size: float  # of any channel or label set, since some scans may lack one
+    shape_effective_size: float | None = None  # format 1 has none
+    least_effective_size: float  # of any channel, label set or covariate, since some scans may lack one
     kernel_width: float | None
     channels: tuple[Word, ...]  # those that some scan near this age has
     label_sets: tuple[LabelSet, ...]
-    brain_volume: Norm
-    label_volumes: dict[LabelSet, dict[int, Norm]]
+    brain_volume: Norm | None  # None if no scan near this age shows all of it
+    label_volumes: dict[LabelSet, dict[int, Norm | None]]
+    carried_volumes: dict[LabelSet, dict[int, Norm | None]] = {}  # before refinement, where there is any
+    maps: MapNorm | None = None
+    stretch_effects: tuple[tuple[Triple, Triple, Triple], ...] = ()  # of each term, on `log_stretch`
 
 
 class Credits(Record):
@@ -64,11 +95,16 @@ class Model(Record):
     scans: int
     people: int
     skull_stripped: bool
+    anatomy: Literal["brain", "head"] = "brain"  # what the mask holds
+    sharpened: bool = False  # if so, the release also has each channel's plain mean
     shape: tuple[int, int, int]
     affine: tuple[Row, Row, Row, Row]
     centre: Triple
     channels: tuple[Word, ...]
     labels: dict[LabelSet, tuple[Label, ...]]
+    refinement: dict[LabelSet, float] = {}  # how strongly labels follow a new scan's intensities
+    refinement_fit: dict[LabelSet, float] = {}  # the local correlation of the scans that chose it, if any
+    covariates: tuple[Covariate, ...] = ()
     drivers: dict[Word | LabelSet, float] = Field(min_length=1)
     settings: Settings
     rounds: int
@@ -88,6 +124,21 @@ class Model(Record):
         """The range of ages in words: `21 to 34 weeks`."""
         ends = dict.fromkeys(f"{age:g}" for age in (self.ages[0], self.ages[-1]))
         return f"{' to '.join(ends)} {self.age_unit}"
+
+    @property
+    def structures(self) -> list[tuple[str, int | None, str]]:
+        """The label set, index and name of everything that has a volume. The whole brain is the first."""
+        labels = [(name, label.index, label.name) for name, own in self.labels.items() for label in own]
+        return [("mask", None, self.anatomy), *labels]
+
+    def norms(self, knot: int, *, refined: bool = True) -> list[Norm | None]:
+        """For each of `structures`."""
+        facts = self.knots[knot]
+        tables = facts.label_volumes | ({} if refined else facts.carried_volumes)
+        return [
+            facts.brain_volume if index is None else tables.get(name, {}).get(index)
+            for name, index, _ in self.structures
+        ]
 
     def channels_at(self, age: float) -> list[str]:
         """Those that the atlas has at `age`: some may be lacking in a part of the cohort."""

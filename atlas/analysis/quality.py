@@ -43,6 +43,7 @@ def labels(build: Build, knot: int, label_set: str) -> Figures:
 def maps(build: Build, knot: int) -> Figures:
     age, template, members = build.knots[knot], build.template(knot), _members(build, knot)
     shape_weights = build.kernel.shape_weights(age)
+    members = dict.fromkeys(np.flatnonzero(shape_weights).tolist(), 0.0) | members  # covariates reach further
     scans = ((build.placement(n, age), weight, float(shape_weights[n])) for n, weight in members.items())
     figures = measures.map_figures(scans, build.growth, age, _brain(build, template), build.grid)
     expected = np.exp(sum(shape_weights[n] * np.log(build.brain_volume(n)) for n in members))

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from atlas.analysis.model import Label, Model
     from atlas.geometry.grid import Grid
     from atlas.geometry.image import Image
+    from atlas.groupwise.effects import Effects
     from atlas.groupwise.growth import Growth
     from atlas.groupwise.kernel import Kernel
     from atlas.groupwise.placement import Placement
@@ -25,12 +26,20 @@ def deviation(channel: str) -> str:
     return f"desc-{channel}_std"
 
 
+def plain(model: "Model", channel: str) -> str:
+    """A channel's template without sharpening, which is what scans are registered to."""
+    return f"desc-{channel}_mean" if model.sharpened else channel
+
+
 class Atlas(Protocol):
     @property
     def model(self) -> "Model": ...
 
     @property
     def growth(self) -> "Growth": ...
+
+    @property
+    def effects(self) -> "Effects": ...
 
     @property
     def device(self) -> "torch.device": ...

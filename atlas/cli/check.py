@@ -35,8 +35,16 @@ def _plan_lines(plan: dict[str, Any]) -> Iterator[str]:
     scans, age = plan["scans"], f"age ({plan['age_unit']})"
     yield from _aligned(["scan", age, "voxels", "spacing (mm)", "files"], map(_scan_cells, scans))
     if plan["kernel"]:
-        rows = ([f"{k['age']:g}", f"{k['sigma']:.2f}", f"{k['effective_size']:.1f}"] for k in plan["kernel"])
-        yield from _aligned([age, "kernel width", "effective sample size"], rows)
+        rows = (
+            [
+                f"{k['age']:g}",
+                f"{k['sigma']:.2f}",
+                f"{k['effective_size']:.1f}",
+                f"{k['shape_effective_size']:.1f}",
+            ]
+            for k in plan["kernel"]
+        )
+        yield from _aligned([age, "kernel width", "effective sample size", "for shape"], rows)
     yield f"Scans:      {len(scans)}, registered by {', '.join(plan['drivers'])}"
     yield f"Templates:  {len(plan['ages']) or 1}, of {', '.join(plan['channels'] + plan['label_sets'])}"
     yield f"Grid:       {plan['grid']['resolution']:g} mm, about {_sides(plan['grid']['shape'])} voxels"

@@ -6,6 +6,8 @@ from typing import Annotated
 
 import typer
 
+from atlas.errors import InputError
+
 
 class Device(StrEnum):
     auto = "auto"
@@ -26,3 +28,17 @@ WorkersOption = Annotated[
 FormatOption = Annotated[
     str, typer.Option("--format", metavar="NAME", help="itk, or fsl to write FSL warps as well.")
 ]
+WhereOption = Annotated[
+    list[str] | None,
+    typer.Option("--where", metavar="KEY=VALUE", help="A covariate's value, such as sex=F. May be repeated."),
+]
+
+
+def parse_where(entries: list[str] | None) -> dict[str, str]:
+    where: dict[str, str] = {}
+    for key, sign, value in (entry.partition("=") for entry in entries or ()):
+        if not (sign and key.strip() and value.strip()):
+            raise InputError(f"--where takes KEY=VALUE, such as sex=F, and not '{key}{sign}{value}'.")
+        if where.setdefault(key.strip(), value) != value:
+            raise InputError(f"--where gives `{key.strip()}` two values. Give one.")
+    return where

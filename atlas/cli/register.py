@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from atlas.cli.options import Device, DeviceOption, FormatOption, WorkersOption
+from atlas.cli.options import Device, DeviceOption, FormatOption, WhereOption, WorkersOption, parse_where
 
 
 def register(
@@ -16,6 +16,11 @@ def register(
         str | None, typer.Option("--age", metavar="AGE", help="Such as 32.5 or 32+4. Default: estimate it.")
     ] = None,
     mask: Annotated[Path | None, typer.Option(metavar="FILE", help="The scan's brain mask.")] = None,
+    ignore: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A mask of voxels to leave out, such as a lesion.")
+    ] = None,
+    where: WhereOption = None,
+    refine: Annotated[bool, typer.Option(help="Let the labels follow the scan's own intensities.")] = True,
     channel: Annotated[
         str | None, typer.Option(metavar="NAME", help="The scan's contrast. Default: what drove the build.")
     ] = None,
@@ -34,6 +39,9 @@ def register(
             out,
             age=age,
             mask=mask,
+            ignore=ignore,
+            where=parse_where(where),
+            refine=refine,
             channel=channel,
             format=format,
             workers=workers,
@@ -46,6 +54,7 @@ def register(
         for warning in result["warnings"]:
             typer.echo(f"warning: {name}: {warning}", err=True)
     typer.echo(f"Results: {out}")
+    typer.echo(f"Report:  {out / 'report.html'}")
 
 
 def _summary(result: dict[str, Any]) -> str:

@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from atlas.cli.options import WhereOption, parse_where
+
 
 def sample(
     release: Annotated[Path, typer.Argument(help="A release's folder.")],
@@ -16,8 +18,9 @@ def sample(
         str | None,
         typer.Option(metavar="AGE2", help="Also write the field that resamples AGE into this age's anatomy."),
     ] = None,
+    where: WhereOption = None,
 ) -> None:
     """Write the atlas at any age."""
     from atlas.commands.sample import sample as sample_atlas
 
-    typer.echo(sample_atlas(release, out, age=age, to_age=to_age))
+    typer.echo(sample_atlas(release, out, age=age, to_age=to_age, where=parse_where(where)))

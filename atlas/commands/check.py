@@ -56,6 +56,7 @@ def _describe(plan: Plan) -> dict[str, Any]:
                 "age": age,
                 "sigma": round(kernel.width(age), 4),
                 "effective_size": round(kernel.effective_size(age), 2),
+                "shape_effective_size": round(kernel.shape_effective_size(age), 2),
             }
             for age in ages
         ],

@@ -5,8 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from atlas.analysis.covariates import Setting, Where, is_blank
 from atlas.analysis.model import Model
-from atlas.commands.register_output import VOLUME_COLUMNS, Volume, register_scan
+from atlas.commands.register_output import VOLUME_COLUMNS, Request, register_scan, volume_row
 from atlas.errors import InputError
 from atlas.execution import device as devices
 from atlas.execution.progress import Progress
@@ -15,7 +16,7 @@ from atlas.io import fsl
 from atlas.io.ages import parse_age
 from atlas.io.cohort import Scan
 from atlas.io.cohort_table import read_cohort
-from atlas.io.files import file_stem
+from atlas.io.files import atomic, file_stem
 from atlas.io.headers import Source, open_image
 from atlas.io.inspection import image_contents, open_files
 from atlas.io.scans import read_scan
@@ -24,9 +25,9 @@ from atlas.io.table import write_table
 from atlas.io.text import find_name, suggestion
 from atlas.release.outputs import output_folder
 from atlas.release.reader import Release
+from atlas.report.new_scans import FILE, NewScan, render_overview
 
 Result = dict[str, Any]
-Outcome = tuple[Result, list[Volume]]
 
 _TABLE_ENDINGS = (".tsv", ".csv", ".txt", ".xlsx")
 _SUMMARY = ("age_estimated", "out_of_range", "similarity", "brain_overlap", "poor_fit")
@@ -42,6 +43,9 @@ def register(
     *,
     age: float | str | None = None,
     mask: Source | None = None,
+    ignore: Source | None = None,
+    where: Where | None = None,
+    refine: bool = True,
     channel: str | None = None,
     format: str = "itk",
     workers: int | None = None,
@@ -53,23 +57,34 @@ def register(
     Without `age`, it is estimated. `channel` names the image's contrast, if that is not the one that drove
     the build. Returns the content of `result.json`. `image` may also be a cohort table or a BIDS folder:
     each scan then gets a folder of its own, and a list is returned. `format="fsl"` adds FSL warps.
+    `ignore` is a mask of voxels to leave out, and `where` gives values of the atlas's covariates. With
+    `refine=False`, labels are only carried over, and do not follow the scan's intensities.
     """
     opened, progress = Release.open(release), progress or Progress()
     devices.check_request(device)
     fsl.check_format(format)
+    model, setting = opened.model, Setting.of(opened.model.covariates, where)
     if _is_cohort(image):
-        if age is not None or mask is not None:
-            raise InputError("With a table, give ages and masks in its `age` and `mask` columns.")
-        scans = _read_scans(Path(str(image)), opened.model, channel, progress)
+        if any(option is not None for option in (age, mask, ignore)):
+            raise InputError(
+                "With a table, give ages and masks in its `age` and `mask` columns, and `ignore` too."
+            )
+        scans = _read_scans(Path(str(image)), model, channel, progress)
+        requests = _requests(scans, model, setting, refine)
         return _register_all(
-            opened, scans, output_folder(out, opened.root), format, workers, device, progress
+            opened, scans, requests, output_folder(out, opened.root), format, workers, device, progress
         )
-    name, number = _channel(opened.model, channel), _age(opened.model, age)
-    for header in map(open_image, [image] if mask is None else [image, mask]):
+    name, number = _channel(model, channel), _age(model, age)
+    headers = [open_image(source) for source in (image, mask, ignore) if source is not None]
+    for header in headers:
         for doubt in header.doubts:
             progress.note(f"warning: {header.name}: {doubt}")
+    request, folder = (
+        Request(Path(headers[0].name).name, number, setting, refine),
+        output_folder(out, opened.root),
+    )
     with devices.using(device):
-        return _register(opened.root, {name: image}, mask, number, output_folder(out, opened.root), format)[0]
+        return _register(opened.root, {name: image}, mask, ignore, request, folder, format).result
 
 
 def _is_cohort(image: Source) -> bool:
@@ -126,9 +141,27 @@ def _read_scans(path: Path, model: Model, channel: str | None, progress: Progres
     return scans
 
 
+def _requests(scans: list[Scan], model: Model, common: Setting, refine: bool) -> list[Request]:
+    """A scan's covariates come from its row, and where that is empty from `common`."""
+    requests, problems = [], []
+    for scan in scans:
+        where = {name: value for name, value in common.values.items() if value is not None}
+        for name in common.values:
+            if (column := find_name(name, scan.metadata)) and not is_blank(scan.metadata[column]):
+                where[name] = scan.metadata[column]
+        try:
+            requests.append(Request(scan.id, scan.age, Setting.of(model.covariates, where), refine))
+        except InputError as error:
+            problems.append(f"Scan {scan.id}: {error}")
+    if problems:
+        raise InputError(*problems)
+    return requests
+
+
 def _register_all(
     release: Release,
     scans: list[Scan],
+    requests: list[Request],
     folder: Path,
     format: str,
     workers: int | None,
@@ -147,32 +180,48 @@ def _register_all(
     ) as runner:
         progress.phase("New scans", 1.0)
         outcomes = runner.run(
-            Task(_attempt, release.root, scan, folder, format, stage="Registering", label=f"scan {scan.id}")
-            for scan in scans
+            Task(
+                _attempt,
+                release.root,
+                scan,
+                request,
+                folder,
+                format,
+                stage="Registering",
+                label=f"scan {scan.id}",
+            )
+            for scan, request in zip(scans, requests, strict=True)
         )
-    done = {scan.id: o for scan, o in zip(scans, outcomes, strict=True) if not isinstance(o, str)}
+    done = [outcome for outcome in outcomes if not isinstance(outcome, str)]
+    problems = [outcome for outcome in outcomes if isinstance(outcome, str)]
     _write_summaries(folder, done)
-    if problems := [outcome for outcome in outcomes if isinstance(outcome, str)]:
+    with atomic(folder / FILE) as temporary:
+        temporary.write_bytes(
+            render_overview(release.model, done, problems, refined=all(r.refine for r in requests))
+        )
+    if problems:
         raise InputError(*problems, f"The results of the other {len(done)} scans are in {folder}.")
-    return [{"id": id} | result for id, (result, _) in done.items()]
+    return [{"id": scan.id} | scan.result for scan in done]
 
 
-def _write_summaries(folder: Path, done: Mapping[str, Outcome]) -> None:
+def _write_summaries(folder: Path, done: list[NewScan]) -> None:
     rows = []
-    for id, (result, _) in done.items():
+    for id, result in ((scan.id, scan.result) for scan in done):
         interval, warnings = result["age_interval"] or (None, None), " ".join(result["warnings"])
         rows.append((id, file_stem(id), result["age"], *interval, *map(result.get, _SUMMARY), warnings))
     write_table(
         folder / "results.tsv", ("id", "folder", "age", "age_low", "age_high", *_SUMMARY, "warnings"), rows
     )
-    volumes = [(id, *volume.row()) for id, (_, own) in done.items() for volume in own]
+    volumes = [(scan.id, *volume_row(volume)) for scan in done for volume in scan.volumes]
     write_table(folder / "volumes.tsv", ("id", *VOLUME_COLUMNS), volumes)
 
 
-def _attempt(root: Path, scan: Scan, folder: Path, format: str) -> Outcome | str:
+def _attempt(root: Path, scan: Scan, request: Request, folder: Path, format: str) -> NewScan | str:
     """One bad file must not cost the other scans their results: its problem is returned."""
     try:
-        return _register(root, scan.images, scan.mask, scan.age, folder / file_stem(scan.id), format)
+        return _register(
+            root, scan.images, scan.mask, scan.ignore, request, folder / file_stem(scan.id), format
+        )
     except InputError as error:
         return f"Scan {scan.id}: {error}"
 
@@ -181,10 +230,11 @@ def _register(
     root: Path,
     images: Mapping[str, Source],
     mask: Source | None,
-    age: float | None,
+    ignore: Source | None,
+    request: Request,
     folder: Path,
     format: str,
-) -> Outcome:
+) -> NewScan:
     release = Release.open(root, devices.current())
     headers = [open_image(source) for source in images.values()]
     for header in headers:
@@ -192,6 +242,8 @@ def _register(
         if len(header.grid.axes) != len(release.model.grid.axes):
             raise InputError(f"{header.name} is {len(header.grid.axes)}D, but the atlas is not.")
     view = orthogonal(headers[0].grid)
-    outcome = register_scan(release, read_scan(images, mask).to(release.device), view, age, folder)
+    outcome = register_scan(
+        release, read_scan(images, mask, ignore=ignore).to(release.device), view, request, folder
+    )
     fsl.update_warps(f"{folder}/", next(iter(images.values())), format)
     return outcome

@@ -5,13 +5,15 @@ from pathlib import Path
 
 from atlas.analysis import source
 from atlas.analysis.blend import Blend
+from atlas.analysis.covariates import Setting, Where
 from atlas.analysis.model import Model
 from atlas.errors import InputError
 from atlas.groupwise.template import Patch
 from atlas.io.files import atomic
 from atlas.io.images import write_image
+from atlas.io.table import write_table
 from atlas.release import layout
-from atlas.release.documents import write_label_names
+from atlas.release.documents import NORM_COLUMNS, norm_rows, write_label_names
 from atlas.release.outputs import json_bytes, output_folder
 from atlas.release.probabilities import write_probability
 from atlas.release.reader import Release, age_within
@@ -21,22 +23,41 @@ FORMAT_VERSION = 1
 
 
 def sample(
-    release: Path | str, out: Path | str, *, age: float | str | None = None, to_age: float | str | None = None
+    release: Path | str,
+    out: Path | str,
+    *,
+    age: float | str | None = None,
+    to_age: float | str | None = None,
+    where: Where | None = None,
 ) -> Path:
     """Write the atlas at `age` (a number, or text such as "32+4") into the folder `out`, and return it.
 
     With `to_age`, also `growth.nii.gz`: the ITK field that resamples these images into that age's anatomy.
+    `where` gives values of the atlas's covariates, as in `{"sex": "F"}`; the others stay typical.
     """
     opened = Release.open(release)
     model = opened.model
     start, end = _ages(model, age, to_age)
-    folder = output_folder(out, opened.root)
-    if start in model.ages:
+    setting = Setting.of(model.covariates, where)
+    if setting.beyond:
+        raise InputError(*setting.beyond)
+    folder, growth, varied = output_folder(out, opened.root), opened.growth, setting.terms.any()
+    if varied:
+        _write_blend(
+            Blend.at(opened, start, transform=opened.effects.to_typical(growth, start, setting.terms)), folder
+        )
+    elif start in model.ages:
         _copy_knot(opened, model.ages.index(start), folder)
     else:
         _write_blend(Blend.at(opened, start), folder)
     if end is not None:
-        write_transform(folder / "growth.nii.gz", opened.growth.transform(end, start), model.grid)
+        way = (
+            opened.effects.growth(growth, end, start, setting.terms)
+            if varied
+            else growth.transform(end, start)
+        )
+        write_transform(folder / "growth.nii.gz", way, model.grid)
+    write_table(folder / "volumes.tsv", NORM_COLUMNS, norm_rows(model, start, setting))
     record = {
         "format_version": FORMAT_VERSION,
         "atlas": model.name,
@@ -44,6 +65,7 @@ def sample(
         "age": start if model.age_unit else None,
         "to_age": end,
         "age_unit": model.age_unit,
+        "where": setting.values,
         "channels": opened.model.channels_at(start),
         "label_sets": opened.model.label_sets_at(start),
     }

@@ -9,5 +9,6 @@
 7. Repeat 3 to 6: `schedule.Schedule` gives each round's settings, and says when to stop.
 
 `survey` notes what the steps need to know of each scan, and `final` makes the templates that are released.
+`effects` regresses shape and size on covariates.
 `upright` straightens the atlas, `symmetry` mirrors it, and `anchor` holds it in an earlier atlas's space.
 """

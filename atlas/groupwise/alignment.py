@@ -11,6 +11,7 @@ import numpy as np
 from atlas.geometry import affine
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image
+from atlas.groupwise.effects import Effects, effect_stretches
 from atlas.groupwise.frame import Frame, grid_around
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.kernel import Kernel
@@ -77,7 +78,7 @@ class CohortLayout:
         box, seed = self._box(frame), self.scans[self.seed].grid
         through = seed.world(np.round(affine.apply(seed.inverse, frame.centre)))
         working = grid_around(box, resolution / largest, through, self._thick)
-        released = grid_around(box, resolution, through, self._thick, [size.size(k) for k in size.knots])
+        released = grid_around(box, resolution, through, self._thick, self._sizes(frame, size))
         return Space(frame.affines, size, working, released)
 
     def outline(self, frame: Frame, size: Growth, age: float) -> np.ndarray:
@@ -95,6 +96,15 @@ class CohortLayout:
     @property
     def _thick(self) -> np.ndarray:
         return np.array(self.scans[self.seed].grid.shape) > 1
+
+    def _sizes(self, frame: Frame, size: Growth) -> list[np.ndarray]:
+        """Those that the released grid must hold: of each knot, and of the extremes of each covariate."""
+        sizes = [size.size(knot) for knot in size.knots]
+        if (terms := self.kernel.terms) is None:
+            return sizes
+        effects = Effects(size.knots, effect_stretches(self.kernel, size.knots, frame.affines), ())
+        extremes = terms[[*terms.argmin(0), *terms.argmax(0)]]
+        return sizes + [effects.size(size, knot, row) for knot in size.knots for row in extremes]
 
     def _box(self, frame: Frame) -> np.ndarray:
         return frame.box([scan.outline for scan in self.scans])

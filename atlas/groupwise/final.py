@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from atlas.geometry import field
+from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, bounding_box, resample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.growth import Growth
-from atlas.groupwise.placement import Placement
 from atlas.groupwise.state import Member
 from atlas.groupwise.survey import Summary
 from atlas.groupwise.template import Patch, Template
@@ -39,6 +39,7 @@ class Term:
     weight: float
     member: Member
     units: dict[str, Units]
+    expected: Field | None = None  # the part of its velocity that covariates explain
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +106,7 @@ def sum_terms(knot: float, terms: Iterable[Term], growth: Growth, contents: Cont
         counted = seen * warp.jacobian
         mask = sampling.linear(scan.mask.data, warp.points(scan.mask.grid))
         brain.add(mask, counted)
-        log_jacobian.add(warp.spread(_own_log_jacobian(place, growth, knot)), seen)
+        log_jacobian.add(warp.spread(_own_log_jacobian(term, growth, knot)), seen)
         for name, units in term.units.items():
             channel = scan.channels[name]
             values = warp.values(channel.image).mul_(units.gain)
@@ -152,6 +153,7 @@ def finish(parts: Iterable[Sums], contents: Contents) -> Template:
         _array(log_jacobian.mean()),
         _array(log_jacobian.deviation()),
         {name: _probabilities(*votes[name]) for name in contents.label_values if name in votes},
+        {name: _array(mean.mean()) for name, mean in present.items() if contents.sharpen},
     )
 
 
@@ -166,11 +168,17 @@ def _probabilities(votes: Votes, total: Tensor) -> dict[int, Patch]:
     return patches
 
 
-def _own_log_jacobian(place: Placement, growth: Growth, age: float) -> Image:
-    """How a scan differs from the template of its own age, carried to another age without growth's part."""
-    values = Image(bounded_jacobian(field.exp(place.velocity)).log(), place.velocity.grid)
-    flow = growth.flow(age, place.age)
-    return values if flow is None else resample(values, values.grid, Transform(displacement=flow))
+def _own_log_jacobian(term: Term, growth: Growth, age: float) -> Image:
+    """How a scan differs from what its age and covariates lead one to expect, carried to another age.
+
+    Cubic interpolation keeps the spread, which linear interpolation would lower.
+    """
+    place = term.member.placement
+    values, grid = bounded_jacobian(field.exp(place.velocity)).log(), place.velocity.grid
+    if term.expected is not None:
+        values -= bounded_jacobian(field.exp(term.expected)).log()
+    flow, image = growth.flow(age, place.age), Image(values, grid)
+    return image if flow is None else resample(image, grid, Transform(displacement=flow), "cubic")
 
 
 def sharpened(volume: Tensor, amount: float = 0.25) -> Tensor:

@@ -34,10 +34,14 @@ def symmetric_space(space: Space) -> Space:
     x, stretches = space.size.centre[0], space.size.log_stretches
     return replace(
         space,
-        size=replace(space.size, log_stretches=stretches * (np.outer(_SIGNS, _SIGNS) > 0)),
+        size=replace(space.size, log_stretches=symmetric_stretches(stretches)),
         working=_centred(space.working, x, odd=True),
         released=_centred(space.released, x, odd=False),
     )
+
+
+def symmetric_stretches(log_stretches: np.ndarray) -> np.ndarray:
+    return log_stretches * (np.outer(_SIGNS, _SIGNS) > 0)
 
 
 def _centred(grid: Grid, x: float, *, odd: bool) -> Grid:

@@ -1,6 +1,6 @@
 """A finished template, and the scans it is made from. Needs numpy alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -35,6 +35,7 @@ class Template:
     log_jacobian_mean: np.ndarray  # of the deformable part of the maps to the scans
     log_jacobian_deviation: np.ndarray
     labels: dict[str, dict[int, Patch]]  # probabilities by label set and value, without the background
+    means: dict[str, np.ndarray] = field(default_factory=dict)  # `channels` before sharpening, if any
 
 
 def most_likely(probabilities: dict[int, Patch], shape: tuple[int, int, int]) -> np.ndarray:

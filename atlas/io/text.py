@@ -70,3 +70,8 @@ def listing(names: Iterable[str], most: int = 5) -> str:
     names = list(names)
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def sentence(text: str) -> str:
+    """With a capital, unless it begins with a name and a colon."""
+    return text if re.match(r"\S+:", text) else text[:1].upper() + text[1:]

@@ -17,14 +17,16 @@ from atlas.groupwise.round import Round, no_motion
 from atlas.groupwise.state import AtlasState, Member, Membership
 from atlas.pipeline.alignment import AffineGraph
 from atlas.pipeline.anchoring import anchored
+from atlas.pipeline.describe import describe
 from atlas.pipeline.finishing import record_build
+from atlas.pipeline.measuring import measure_cohort
 from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.preparation import Prepared
 from atlas.pipeline.publish import publish
 from atlas.pipeline.reporting import write_reports
 from atlas.pipeline.rounds import RoundGraph
 from atlas.pipeline.symmetry import SymmetricRoundGraph, pair_labels
-from atlas.pipeline.templates import final_templates
+from atlas.pipeline.templates import covariate_effects, final_templates, scan_units
 from atlas.registration.guides import Guides, channel_weights, choose_guides
 from atlas.registration.scan import PreparedScan, only
 
@@ -56,15 +58,22 @@ def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> 
     plan = replace(plan, findings=tuple(findings))
 
     progress.phase("Templates", 0.12)
-    templates = final_templates(plan, scans, summaries, state, space.released, partners)
-    runner.compute(tasks_of([templates, state]))
-    finished = record_build(runner, plan, folder, scans, summaries, state, templates, history, space.released)
-    runner.prune(tasks_of([templates, state]), final=True)
+    effects = covariate_effects(plan, state)
+    templates = final_templates(plan, scans, summaries, state, space.released, partners, effects)
+    runner.compute(tasks_of([templates, state, effects]))
+    finished = record_build(
+        runner, plan, folder, scans, summaries, state, effects, templates, history, space.released
+    )
+
+    progress.phase("Norms", 0.08)
+    measured = measure_cohort(runner, finished, scans, scan_units(plan, summaries), state, templates, effects)
+    runner.prune(tasks_of([templates, state, effects]), final=True)
 
     progress.phase("Report", 0.03)
-    shareable = write_reports(runner, finished)
+    model = describe(finished, measured)
+    shareable = write_reports(runner, finished, model, measured)
     progress.phase("Release", 0.05)
-    publish(runner, finished, {"report.html": shareable}, progress)
+    publish(runner, finished, model, {"report.html": shareable}, progress)
 
 
 def _align(
@@ -115,7 +124,7 @@ def _deform(
     graph = kind(space.working, channel_weights(plan.drivers, guides), names)
     cold = plan.schedule.from_scratch(recipe.rounds - 1)
     if recipe.method == "pairwise":
-        progress.phase("All pairs", 0.68)
+        progress.phase("All pairs", 0.6)
         state = graph.pairwise(state, cold, recipe.pairwise.mean)
         runner.compute(tasks_of(state))
     else:
@@ -131,7 +140,7 @@ def _iterate(
     recipe, history = plan.recipe, []
     growth = recipe.growth.method if recipe.method == "groupwise" else "residual"
     for index in range(recipe.rounds):
-        progress.phase(f"Round {index + 1} of {recipe.rounds}", 0.68 / recipe.rounds)
+        progress.phase(f"Round {index + 1} of {recipe.rounds}", 0.6 / recipe.rounds)
         state, figures = graph.next(state, plan.schedule.settings(index), growth, warm=index > 0)
         if not all(map(runner.has, tasks_of(figures))):
             runner.compute(tasks_of([figures, state]))

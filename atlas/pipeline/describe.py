@@ -1,14 +1,19 @@
 """What may be said of a finished build in public. Whatever is not chosen here stays out of the release."""
 
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from atlas.analysis.model import Credits, Knot, Label, Model, Norm
+from atlas.analysis.model import Credits, Knot, Model, Norm
 from atlas.analysis.norms import fit_norms
+from atlas.analysis.probe import Probe
+from atlas.analysis.refine import ladder
+from atlas.analysis.z_map import fit_map_norm
 from atlas.groupwise.kernel import Kernel
 from atlas.pipeline.finished import Finished
+from atlas.pipeline.planning.covariates import covariates_of
 from atlas.registration.settings import Settings
 from atlas.release import layout
 from atlas.version import __version__
@@ -27,8 +32,45 @@ def public_recipe(finished: Finished) -> dict[str, Any]:
     return recipe
 
 
-def describe(finished: Finished) -> Model:
-    """The release's model. Each knot lists all channels and label sets, until its template is written."""
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """The cohort against its atlas. Arrays are (scans, structures of `model`), and volumes in mm³."""
+
+    model: Model  # without norms
+    carried: np.ndarray
+    refined: np.ndarray
+    partial: np.ndarray
+    probes: dict[int, Probe]  # by scan
+
+
+def describe(finished: Finished, measured: Measured) -> Model:
+    """The release's model."""
+    model, kernel = measured.model, finished.kernel
+    carried = _norms(finished, measured, measured.carried, dict.fromkeys(model.labels, 0.0))
+    refined = _norms(finished, measured, measured.refined, model.refinement)
+    anew, member = np.sum([(1e-9, 1e-9), *(probe.scatter for probe in measured.probes.values())], 0)
+    inflation = float(np.clip(np.sqrt(anew / member), 0.8, 2))
+
+    def by_label(norms: list[Norm | None], names: Iterable[str]) -> dict[str, dict]:
+        pairs = list(zip(model.structures, norms, strict=True))
+        return {name: {index: norm for (own, index, _), norm in pairs if own == name} for name in names}
+
+    knots = [
+        knot.model_copy(
+            update={
+                "brain_volume": refined[k][0],
+                "label_volumes": by_label(refined[k], knot.label_sets),
+                "carried_volumes": by_label(carried[k], filter(model.refinement.get, knot.label_sets)),
+                "maps": fit_map_norm(kernel, knot.age, inflation) if finished.is_deformable else None,
+            }
+        )
+        for k, knot in enumerate(model.knots)
+    ]
+    return model.model_copy(update={"knots": tuple(knots)})
+
+
+def outline(finished: Finished) -> Model:
+    """The model as far as it is known before the cohort is measured."""
     recipe, cohort = finished.recipe, finished.cohort
     volumes = [finished.label_volumes(scan) for scan in range(len(cohort.scans))]
     labels = {
@@ -54,7 +96,9 @@ def describe(finished: Finished) -> Model:
             "settings": finished.settings,
             "rounds": len(finished.rounds),
             "schedule": _schedule(finished),
-            "knots": _knots(finished, labels, volumes),
+            "sharpened": recipe.template.sharpen,
+            "covariates": covariates_of(cohort, recipe.covariates),
+            "knots": _knots(finished, labels),
         }
     )
 
@@ -67,53 +111,54 @@ def _schedule(finished: Finished) -> list[Settings]:
     return [schedule.settings(index) for index in range(len(finished.rounds))]
 
 
-def _knots(
-    finished: Finished, labels: dict[str, tuple[Label, ...]], volumes: list[dict[str, dict[int, float]]]
-) -> list[Knot]:
-    kernel, ages = finished.kernel, finished.knots
-    brains = fit_norms(kernel, ages, np.array([[finished.brain_volume(s)] for s in range(len(volumes))]))
-    norms = {
-        name: _label_norms(kernel, ages, labels[name], [scan.get(name) for scan in volumes])
-        for name in labels
-    }
-    numbers = layout.cohort_numbers(ages)
-    return [
-        Knot(
-            age=age,
-            cohort=numbers[k] if finished.has_ages else None,
-            log_stretch=finished.growth.log_stretches[k].tolist(),
-            effective_size=round(kernel.effective_size(age), 1),
-            least_effective_size=round(_least_effective_size(finished, age), 1),
-            kernel_width=_public_width(kernel, age) if finished.has_ages else None,
-            channels=finished.cohort.channels,
-            label_sets=tuple(labels),
-            brain_volume=brains[k][0],
-            label_volumes={name: norms[name][k] for name in labels},
+def _knots(finished: Finished, label_sets: Iterable[str]) -> list[Knot]:
+    kernel, cohort, knots = finished.kernel, finished.cohort, []
+    for k, (age, number) in enumerate(
+        zip(finished.knots, layout.cohort_numbers(finished.knots), strict=True)
+    ):
+        weights = kernel.weights(age)
+        columns = {
+            name: weights * [name in scan.files for scan in cohort.scans]
+            for name in (*cohort.channels, *label_sets)
+        }
+        # An effect is the difference of two groups' means.
+        groups = np.array(
+            [*columns.values(), *(sign * row for row in kernel.effect_weights(age) for sign in (1, -1))]
         )
-        for k, age in enumerate(ages)
-    ]
+        sizes = [row.sum() ** 2 / (row @ row) for row in kernel.by_person(groups.clip(min=0)) if row.any()]
+        knots.append(
+            Knot(
+                age=age,
+                cohort=number if finished.has_ages else None,
+                log_stretch=finished.growth.log_stretches[k].tolist(),
+                effective_size=round(kernel.effective_size(age), 1),
+                shape_effective_size=round(kernel.shape_effective_size(age), 1),
+                least_effective_size=round(min(sizes), 1),
+                kernel_width=_public_width(kernel, age) if finished.has_ages else None,
+                channels=tuple(name for name in cohort.channels if columns[name].any()),
+                label_sets=tuple(name for name in label_sets if columns[name].any()),
+                brain_volume=None,
+                label_volumes={},
+                stretch_effects=finished.effects.log_stretches[k].tolist(),
+            )
+        )
+    return knots
 
 
-def _label_norms(
-    kernel: Kernel, ages: tuple[float, ...], labels: tuple[Label, ...], volumes: list[dict[int, float] | None]
-) -> list[dict[int, Norm]]:
-    """From the scans that have the label set."""
-    has = np.array([scan is not None for scan in volumes])
-    kernel = replace(kernel, ages=kernel.ages[has], counts=kernel.counts[has], subjects=kernel.subjects[has])
-    indices = [label.index for label in labels]
-    table = np.array([[scan.get(index, 0.0) for index in indices] for scan in volumes if scan is not None])
-    return [dict(zip(indices, row, strict=True)) for row in fit_norms(kernel, ages, table)]
-
-
-def _least_effective_size(finished: Finished, age: float) -> float:
-    cohort, weights = finished.cohort, finished.kernel.weights(age)
-    sizes = []
-    for name in (*cohort.channels, *cohort.label_sets):
-        has = [name in scan.images or name in scan.labels for scan in cohort.scans]
-        shares = np.bincount(finished.kernel.subjects, weights * has)
-        if shares.any():
-            sizes.append(float(shares.sum() ** 2 / (shares**2).sum()))
-    return min(sizes)
+def _norms(
+    finished: Finished, measured: Measured, volumes: np.ndarray, strengths: Mapping[str, float]
+) -> list[list[Norm | None]]:
+    """By knot and structure, from whole structures alone, and as wide as the probes show new scans to be."""
+    model = measured.model
+    nearest = {
+        name: np.abs(np.subtract(ladder(len(own)), strengths[name])).argmin()
+        for name, own in model.labels.items()
+    }
+    rungs = [nearest.get(name, 0) for name, _, _ in model.structures]
+    anew = np.full_like(volumes, np.nan)
+    for n, probe in measured.probes.items():
+        anew[n] = probe.volumes[np.array(rungs), np.arange(len(rungs))]
+    return fit_norms(finished.kernel, finished.knots, np.where(measured.partial, np.nan, volumes), anew)
 
 
 def _public_width(kernel: Kernel, age: float) -> float | None:

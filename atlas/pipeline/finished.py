@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -14,6 +14,7 @@ from atlas.execution import codec, deferred, device
 from atlas.execution.store import Stored
 from atlas.geometry.field import Field, LazyFields
 from atlas.geometry.grid import Grid
+from atlas.groupwise.effects import Effects
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.kernel import Kernel
 from atlas.groupwise.placement import Placement
@@ -74,8 +75,11 @@ class Finished:
 
     @cached_property
     def kernel(self) -> Kernel:
-        arrays = {name: np.array(self._record["kernel"][name]) for name in ("ages", "counts", "subjects")}
-        return Kernel(**self._record["kernel"] | arrays)
+        facts = self._record["kernel"]
+        arrays = {
+            name: np.array(facts[name]) for name in ("ages", "counts", "subjects", "terms") if facts.get(name)
+        }
+        return Kernel(**facts | arrays)
 
     @property
     def device(self) -> torch.device:
@@ -113,6 +117,15 @@ class Finished:
         return [Round(**facts) for facts in self._record["rounds"]]
 
     @property
+    def is_deformable(self) -> bool:
+        return self.recipe.method != "affine" and self.recipe.rounds > 0
+
+    @property
+    def doubts(self) -> dict[str, list[str]]:
+        """By scan ID, why the check of the input took a scan for faulty."""
+        return self._record["doubts"]
+
+    @property
     def warnings(self) -> list[str]:
         """What the check of the input noticed. These may name scans and paths."""
         return list(self._record["warnings"])
@@ -123,6 +136,17 @@ class Finished:
         return Growth(
             self.knots, np.array(self._record["log_stretches"]), np.array(self._record["centre"]), steps
         )
+
+    @cached_property
+    def effects(self) -> Effects:
+        velocities = [
+            LazyFields(len(row), partial(self._effect, knot))
+            for knot, row in enumerate(self._record["velocity_effects"])
+        ]
+        return Effects(self.knots, np.array(self._record["stretch_effects"]), velocities)
+
+    def _effect(self, knot: int, term: int) -> Field:
+        return self._load(Field, self._record["velocity_effects"][knot][term])
 
     def template(self, knot: int) -> Template:
         return self._load(Template, self._record["templates"][knot])

@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from atlas.errors import Doubt
 from atlas.execution.deferred import locate
 from atlas.execution.runner import Runner
 from atlas.geometry.grid import Grid
+from atlas.groupwise.effects import Effects
 from atlas.groupwise.round import Round
 from atlas.groupwise.state import AtlasState
 from atlas.groupwise.survey import Summary
@@ -29,6 +31,7 @@ def record_build(
     prepared: Sequence[PreparedScan],
     summaries: Sequence[Summary],
     state: AtlasState,
+    effects: Effects,
     templates: Sequence[Template],
     history: Sequence[Round],
     grid: Grid,
@@ -51,6 +54,10 @@ def record_build(
     ):
         scans[row]["affine"] = place.affine
         scans[row]["velocities"].append([place.age, address])
+    doubts: dict[str, list[str]] = {}
+    for finding in (finding for finding in plan.findings if isinstance(finding, Doubt)):
+        for id in finding.scans:
+            doubts.setdefault(id, []).append(finding.reason)
     last_round = max(0, (len(history) or plan.recipe.rounds) - 1)
     record = {
         "format_version": FORMAT_VERSION,
@@ -64,9 +71,12 @@ def record_build(
         "grid": grid.to_json(),
         "rounds": [asdict(entry) for entry in history],
         "warnings": [finding.message for finding in plan.findings if finding.severity == "warning"],
+        "doubts": doubts,
         "log_stretches": state.growth.log_stretches,
         "centre": state.growth.centre,
         "steps": addresses([state.growth.steps[k] for k in range(len(plan.knots) - 1)]),
+        "stretch_effects": effects.log_stretches,
+        "velocity_effects": list(map(addresses, effects.velocities)),
         "templates": addresses(templates),
         "scans": scans,
     }

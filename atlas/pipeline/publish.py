@@ -4,42 +4,44 @@ import hashlib
 from collections.abc import Mapping
 from pathlib import Path
 
-from atlas.analysis.model import Knot, Model
+from atlas.analysis.model import Model
 from atlas.errors import InputError
 from atlas.execution.progress import Progress
 from atlas.execution.runner import Runner
 from atlas.execution.tasks import Task
 from atlas.io.files import atomic
-from atlas.pipeline.describe import describe, public_recipe
+from atlas.pipeline.describe import public_recipe
 from atlas.pipeline.finished import Finished
 from atlas.release.documents import write_documents
 from atlas.release.layout import CHECKSUMS
 from atlas.release.outputs import json_bytes
 from atlas.release.staging import recover, staged
 from atlas.release.verify import verify
-from atlas.release.writer import write_growth, write_knot
+from atlas.release.writer import write_effects, write_growth, write_knot
 
 STAMP = "work/release.sha256"  # what the release was last written from
 
 
-def publish(runner: Runner, finished: Finished, extra_files: Mapping[str, bytes], progress: Progress) -> Path:
+def publish(
+    runner: Runner, finished: Finished, model: Model, extra_files: Mapping[str, bytes], progress: Progress
+) -> Path:
     """Write `release/` in the build's folder, unless it is intact and current, and return its path.
 
     `extra_files` go into its root, by name.
     """
     target, stamp = finished.folder / "release", finished.folder / STAMP
-    model, recipe = describe(finished), public_recipe(finished)
+    recipe = public_recipe(finished)
     sources = b"".join(
         [json_bytes([finished.key, model.model_dump(mode="json"), recipe]), *extra_files.values()]
     )
     recover(target, progress.note)
     if not _is_current(target, stamp, sources):
         with staged(target, progress.note) as root:
-            knots = runner.run(
+            runner.run(
                 Task(_publish_knot, finished, model, knot, root, stage="Writing the release", io=True)
                 for knot in range(len(model.knots))
             )
-            write_documents(root, model.model_copy(update={"knots": tuple(knots)}), recipe, extra_files)
+            write_documents(root, model, recipe, extra_files)
         with atomic(stamp) as temporary:
             temporary.write_bytes(_digest(target, sources))
     if warning := model.privacy_warning():
@@ -61,13 +63,7 @@ def _digest(release: Path, sources: bytes) -> bytes:
     return hashlib.sha256(sources + (release / CHECKSUMS).read_bytes()).hexdigest().encode()
 
 
-def _publish_knot(finished: Finished, model: Model, knot: int, root: Path) -> Knot:
-    """Write one knot's files, and return its description with only what its template has."""
-    template, facts = finished.template(knot), model.knots[knot]
-    write_knot(root, model, knot, template)
+def _publish_knot(finished: Finished, model: Model, knot: int, root: Path) -> None:
+    write_knot(root, model, knot, finished.template(knot))
     write_growth(root, model, knot, finished.growth)
-    label_sets = tuple(name for name in model.labels if template.labels.get(name))
-    present = {"channels": tuple(template.channels), "label_sets": label_sets}
-    return facts.model_copy(
-        update=present | {"label_volumes": {name: facts.label_volumes[name] for name in label_sets}}
-    )
+    write_effects(root, knot, finished.effects)

@@ -2,14 +2,18 @@
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from atlas.execution.deferred import Streamed, defer
+from atlas.geometry.field import weighted_sum
 from atlas.geometry.grid import Grid
 from atlas.groupwise import final
+from atlas.groupwise.effects import Effects, effect_stretches, effect_velocities
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.sides import Partners
 from atlas.groupwise.state import AtlasState, Member
 from atlas.groupwise.survey import Summary
-from atlas.groupwise.symmetry import symmetric_template
+from atlas.groupwise.symmetry import symmetric_field, symmetric_stretches, symmetric_template
 from atlas.groupwise.template import Template
 from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.rounds import groups_near
@@ -25,6 +29,7 @@ def final_templates(
     state: AtlasState,
     grid: Grid,
     partners: Partners | None,
+    effects: Effects,
 ) -> list[Template]:
     """With `partners`, each template is the mean of the scans and their mirror images."""
     values = {
@@ -32,12 +37,14 @@ def final_templates(
         for name in plan.cohort.label_sets
     }
     contents = final.Contents(grid, plan.cohort.channels, values, plan.recipe.template.sharpen)
-    channels = sorted(plan.cohort.channels, key=lambda name: name != next(iter(plan.drivers)))
-    units = final.release_units(summaries, channels, plan.recipe.template.normalisation)
+    units = scan_units(plan, summaries)
 
     def term(knot: int, member: int) -> final.Term:
         row, weight = state.membership.scans[member], state.membership.weights[knot, member]
-        return final.Term(weight, Member(scans[row], state.members[member].placement), units[row])
+        place, expected = state.members[member].placement, None
+        if plan.kernel.terms is not None:
+            expected = defer(weighted_sum, _STAGE)(effects.shares(place.age, plan.kernel.terms[row]))
+        return final.Term(weight, Member(scans[row], place), units[row], expected)
 
     templates = []
     for k, knot in enumerate(state.knots):
@@ -52,6 +59,26 @@ def final_templates(
             ]
             templates.append(defer(_finish, _STAGE)(Streamed(sums), contents, partners))
     return templates
+
+
+def scan_units(plan: Plan, summaries: Sequence[Summary]) -> list[dict[str, final.Units]]:
+    channels = sorted(plan.cohort.channels, key=lambda name: name != next(iter(plan.drivers)))
+    return final.release_units(summaries, channels, plan.recipe.template.normalisation)
+
+
+def covariate_effects(plan: Plan, state: AtlasState) -> Effects:
+    """Without covariates, each knot has no terms."""
+    places = [member.placement for member in state.members]
+    if plan.kernel.terms is None:
+        return Effects(state.knots, np.zeros((len(state.knots), 0, 3, 3)), [[] for _ in state.knots])
+    stretches, velocities = effect_stretches(plan.kernel, state.knots, [p.affine for p in places]), []
+    symmetric = plan.recipe.template.symmetric
+    for weights in map(plan.kernel.effect_weights, state.knots):
+        members = Streamed([(column, p.velocity) for column, p in zip(weights.T, places, strict=True)])
+        found = defer(effect_velocities, _STAGE)(members)
+        terms = [found[p] for p in range(len(weights))]
+        velocities.append([defer(symmetric_field, _STAGE)(term) for term in terms] if symmetric else terms)
+    return Effects(state.knots, symmetric_stretches(stretches) if symmetric else stretches, velocities)
 
 
 def _whole(

@@ -97,6 +97,8 @@ class LabelSettings(Section):
     """A table with columns `index` and `name`. Default for `dseg`: `labels.tsv` beside the cohort."""
     background: list[Annotated[int, Field(ge=0)]] | None = None
     """Labels to read as 0. Default: none, or the background label of dHCP's Draw-EM maps."""
+    refinement: Annotated[float, Field(ge=0, le=2)] | None = None
+    """How strongly these labels follow a new scan's intensities, from 0 to 2. Default: the build chooses."""
 
 
 class Recipe(Section):
@@ -112,6 +114,8 @@ class Recipe(Section):
     """The unit of every age. If left out, a unit that the table states, as in `age (years)`, is used."""
     exclude: list[str] = []
     """IDs of scans to leave out."""
+    covariates: list[str] = []
+    """Columns, of categories or numbers, that shape, size and norms depend on as well as on age."""
     ages: list[Weight] | None = None
     """The ages of the templates. Default: round steps across the cohort."""
     resolution: Positive | None = None

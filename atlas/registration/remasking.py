@@ -42,8 +42,11 @@ def masked_alike(a: PreparedScan, b: PreparedScan) -> tuple[PreparedScan, Prepar
 
 def remasked(scan: PreparedScan, donors: Sequence[PreparedScan]) -> PreparedScan:
     """The scan with the mask of the `donors`, which are all of one other kind, and a note that says so."""
-    if scan.is_head:
-        return _stripped(scan, donors)
+    alike = _stripped(scan, donors) if scan.is_head else _with_other_rim(scan, donors)
+    return replace(alike, mask_note=alike.notes[-1]) if alike.notes != scan.notes else alike
+
+
+def _with_other_rim(scan: PreparedScan, donors: Sequence[PreparedScan]) -> PreparedScan:
     ours, theirs = MaskKind.of(scan), MaskKind.of(donors[0])
     widen, fluid = ours.rim < theirs.rim, max(ours, theirs, key=lambda kind: kind.rim).fluid
     grid = scan.mask.grid

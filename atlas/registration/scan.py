@@ -54,6 +54,7 @@ class PreparedScan:
     is_head: bool = False  # whether it has no mask and is not stripped, so that `mask` holds more than brain
     notes: tuple[str, ...] = ()  # what was mended, as sentences for the user
     guides: Guides = field(default_factory=dict)  # the labels that drive registration
+    mask_note: str | None = None  # the one of `notes` that says how its mask differs from the others
 
     @classmethod
     def of(cls, image: Image) -> Self:

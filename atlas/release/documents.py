@@ -8,7 +8,9 @@ from typing import Any
 
 import tomli_w
 
-from atlas.analysis.model import Label, Model, Norm
+from atlas.analysis.covariates import Setting
+from atlas.analysis.model import Knot, Label, Model
+from atlas.analysis.norms import CENTILES, expectations
 from atlas.io.table import write_table
 from atlas.release import layout
 from atlas.release.layout import Layout
@@ -18,6 +20,7 @@ from atlas.release.readme import readme
 
 BIDS_VERSION = "1.11.0"
 SOFTWARE = "growth-atlas"
+NORM_COLUMNS = ("label_set", "index", "name", "mean_ml", "sd_ml", *(f"p{centile}_ml" for centile in CENTILES))
 
 _BIDS_SUFFIXES = re.compile("(T1|T2|T2star|PD)(w|map)|(R1|R2|R2star|MTR|MWF|Chi)map|FLAIR|MTsat|UNIT1|T1rho")
 _SPDX = re.compile(  # a citation file takes only what the SPDX list has
@@ -53,31 +56,39 @@ def write_label_names(path: Path, labels: tuple[Label, ...]) -> None:
     write_table(path, ("index", "name", "abbreviation"), rows)
 
 
-def millilitres(norm: Norm | None) -> tuple[str | None, ...]:
-    """The mean and the deviation, as cells of a table."""
-    values = (norm.mean, norm.deviation) if norm else (None, None)
-    return tuple(None if value is None else f"{value / 1000:.5g}" for value in values)
+def millilitres(*volumes: float | None) -> tuple[str | None, ...]:
+    """Volumes in mm³, as cells of a table."""
+    return tuple(None if volume is None else f"{volume / 1000:.5g}" for volume in volumes)
+
+
+def norm_rows(model: Model, age: float, setting: Setting) -> list[tuple[Any, ...]]:
+    """Under `NORM_COLUMNS`: each structure that the atlas has at this age."""
+    present, lacking = ("mask", *model.label_sets_at(age)), [None] * (2 + len(CENTILES))
+    return [
+        (*structure, *millilitres(*([*norm.moments(), *norm.centiles()] if norm else lacking)))
+        for structure, norm in zip(model.structures, expectations(model, age, setting), strict=True)
+        if structure[0] in present
+    ]
 
 
 def _write_ages(path: Path, model: Model) -> None:
-    rows = [
-        (knot.cohort, f"{knot.age:g}" if model.age_unit else None, knot.effective_size, knot.kernel_width)
-        for knot in model.knots
-    ]
-    write_table(path, ("cohort", "age", "effective_sample_size", "kernel_width"), rows)
+    rows = [(*_when(model, k), k.effective_size, k.kernel_width, k.shape_effective_size) for k in model.knots]
+    write_table(
+        path, ("cohort", "age", "effective_sample_size", "kernel_width", "shape_effective_sample_size"), rows
+    )
 
 
 def _write_volumes(path: Path, model: Model) -> None:
-    rows: list[tuple[Any, ...]] = []
-    for knot in model.knots:
-        when = (knot.cohort, f"{knot.age:g}" if model.age_unit else None)
-        rows.append((*when, "mask", None, "brain", *millilitres(knot.brain_volume)))
-        rows += [
-            (*when, name, label.index, label.name, *millilitres(norms[label.index]))
-            for name, norms in knot.label_volumes.items()
-            for label in model.labels[name]
-        ]
-    write_table(path, ("cohort", "age", "label_set", "index", "name", "mean_ml", "sd_ml"), rows)
+    rows = [
+        (*_when(model, knot), *row)
+        for knot in model.knots
+        for row in norm_rows(model, knot.age, Setting.of(model.covariates))
+    ]
+    write_table(path, ("cohort", "age", *NORM_COLUMNS), rows)
+
+
+def _when(model: Model, knot: Knot) -> tuple[int | None, str | None]:
+    return knot.cohort, f"{knot.age:g}" if model.age_unit else None
 
 
 def _versions(model: Model) -> dict[str, str]:

@@ -46,6 +46,10 @@ def velocity(step: int) -> str:
     return f"model/step-{step + 1}_velocity.nii.gz"
 
 
+def effect(knot: int, term: int) -> str:
+    return f"model/knot-{knot + 1}_term-{term + 1}_velocity.nii.gz"
+
+
 def label_map(label_set: str) -> str:
     return f"{_segmentation(label_set)}dseg"
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Self
 
@@ -13,6 +13,7 @@ from atlas.analysis.model import Label, Model
 from atlas.errors import InputError
 from atlas.geometry.field import Field, LazyFields
 from atlas.geometry.image import Image
+from atlas.groupwise.effects import Effects
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.template import Patch
 from atlas.io.ages import parse_age
@@ -48,8 +49,20 @@ class Release:
         steps = LazyFields(len(self.model.knots) - 1, cache(self._step))
         return Growth(self.model.ages, stretches, np.array(self.model.centre), steps).remembering()
 
+    @cached_property
+    def effects(self) -> Effects:
+        stretches = np.array([knot.stretch_effects for knot in self.model.knots])
+        reads = [cache(partial(self._effect, knot)) for knot in range(len(stretches))]
+        return Effects(self.model.ages, stretches, [LazyFields(stretches.shape[1], read) for read in reads])
+
     def _step(self, index: int) -> Field:
-        vectors, grid = read_field(self.file(layout.velocity(index)))
+        return self._field(layout.velocity(index))
+
+    def _effect(self, knot: int, term: int) -> Field:
+        return self._field(layout.effect(knot, term))
+
+    def _field(self, name: str) -> Field:
+        vectors, grid = read_field(self.file(name))
         return Field(torch.from_numpy(vectors).to(self.device), grid)
 
     @cached_property

@@ -80,6 +80,11 @@ def _methods(model: Model, recipe: Mapping[str, Any]) -> str:
         sentences.append("After each round the scans' Log-Euclidean mean deformation was removed.")
     if method == "groupwise" and len(model.knots) > 1:
         sentences.append(f"Growth between ages was estimated {_GROWTH[recipe['growth']['method']]}.")
+    if model.covariates:
+        names = ", ".join(covariate.name for covariate in model.covariates)
+        sentences.append(
+            f"Shape, size and norms were also regressed on {names}; the templates have typical values."
+        )
     if recipe["template"].get("symmetric"):
         sentences.append("Each scan also counted as its mirror image, with left and right labels exchanged.")
     return " ".join([*sentences, _averaging(model, recipe["template"])])
@@ -88,12 +93,13 @@ def _methods(model: Model, recipe: Mapping[str, Any]) -> str:
 def _kernel(model: Model, settings: Mapping[str, Any]) -> str:
     widths = [knot.kernel_width for knot in model.knots if knot.kernel_width]
     sizes = [knot.effective_size for knot in model.knots]
+    shapes = [knot.shape_effective_size or knot.effective_size for knot in model.knots]
     width = f"standard deviation {_range(widths)} {model.age_unit}, " if widths else ""
     return (
         f"Scans were weighted by a Gaussian kernel in age of {'set' if 'sigma' in settings else 'adaptive'} "
         f"width ({width}effective sample size {_range(sizes)}), with "
         f"{'local-linear' if settings['regression'] == 'local-linear' else 'Nadaraya-Watson'} "
-        "regression for shape and size."
+        f"regression for shape and size (effective sample size {_range(shapes)})."
     )
 
 
@@ -135,7 +141,7 @@ def _files(model: Model) -> str:
     rows = {
         folder: "The images" + (" of one age" if model.age_unit else "") + ", whose names end as below",
         "*_CHANNEL.nii.gz": "The template",
-        f"*_{layout.MASK}.nii.gz": f"The brain mask; `{source.MASK_PROBABILITY}` is its probability",
+        f"*_{layout.MASK}.nii.gz": f"The {model.anatomy} mask, from `{source.MASK_PROBABILITY}`",
         "*_std.nii.gz": "The standard deviation of a channel, or of the deformations' log-Jacobian",
     }
     if model.labels:
@@ -144,8 +150,8 @@ def _files(model: Model) -> str:
     if len(model.knots) > 1:
         rows["*_from-cohortA_to-cohortB_*_xfm.nii.gz"] = "An ITK field that resamples A's images into B"
     rows |= {
-        names.shared("ages.tsv"): "Each template's age, effective sample size and kernel width",
-        names.shared("volumes.tsv"): "The mean and standard deviation of each volume in the cohort",
+        names.shared("ages.tsv"): "Each template's age, effective sample sizes and kernel width",
+        names.shared("volumes.tsv"): "The mean, standard deviation and centiles of each volume",
         "model/": "The growth model, the settings of each round, the recipe, and software versions",
         layout.CHECKSUMS: "The checksum of every other file",
     }

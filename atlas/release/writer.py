@@ -9,6 +9,7 @@ from atlas.analysis import source
 from atlas.analysis.model import Label, Model
 from atlas.geometry.grid import Grid
 from atlas.geometry.transform import Transform
+from atlas.groupwise.effects import Effects
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.template import Patch, Template, most_likely
 from atlas.io.images import write_image
@@ -30,8 +31,15 @@ def write_knot(root: Path, model: Model, knot: int, template: Template) -> None:
         write_image(image, values, grid)
         spread = files.describe(source.deviation(channel), f"The standard deviation of {channel}.")
         write_image(spread, shortened(template.deviations[channel]), grid)
-    write_image(files.describe(layout.MASK, "The brain mask.", Type="Brain"), template.mask >= 0.5, grid)
-    brain = files.describe(source.MASK_PROBABILITY, "The probability of brain.")
+    for channel, values in template.means.items():
+        write_image(
+            files.describe(source.plain(model, channel), f"{channel} before sharpening."), values, grid
+        )
+    kind = "Brain" if model.anatomy == "brain" else "ROI"
+    write_image(
+        files.describe(layout.MASK, f"The {model.anatomy} mask.", Type=kind), template.mask >= 0.5, grid
+    )
+    brain = files.describe(source.MASK_PROBABILITY, f"The probability of {model.anatomy}.")
     write_probability(brain, Patch((0, 0, 0), template.mask), grid)
     for kind, statistic, values in (
         (source.LOG_JACOBIAN_MEAN, "mean", template.log_jacobian_mean),
@@ -53,6 +61,11 @@ def write_growth(root: Path, model: Model, knot: int, growth: Growth) -> None:
     if knot < len(growth.steps):
         step = growth.steps[knot]
         write_field(root / layout.velocity(knot), step.vectors.cpu().numpy(), step.grid)
+
+
+def write_effects(root: Path, knot: int, effects: Effects) -> None:
+    for term, velocity in enumerate(effects.velocities[knot]):
+        write_field(root / layout.effect(knot, term), velocity.vectors.cpu().numpy(), velocity.grid)
 
 
 def write_transform(path: Path, transform: Transform, grid: Grid, *, rounded: bool = False) -> None:

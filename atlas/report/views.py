@@ -1,19 +1,22 @@
-"""What the report shows of one template: slices, overlays and volumes."""
+"""What the pages show of one template or one new scan: slices, overlays and volumes."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from atlas.analysis.fit import AtlasFit
 from atlas.analysis.maps import growth_rate
 from atlas.geometry import affine
 from atlas.geometry.grid import Grid
-from atlas.geometry.image import Image, resample
+from atlas.geometry.image import Image, Interpolation, resample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.template import Template, most_likely
 from atlas.report import pictures
 
 THUMBNAIL = 96  # pixels a side
+Z_SHOWN = (2.0, 4.0)  # a z-map is clear below the first, and at the end of its colours from the second
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,40 @@ def view_template(template: Template, driver: str, growth: Growth, knot: int) ->
             for name, patches in template.labels.items()
         },
     )
+
+
+@dataclass(frozen=True, eq=False)
+class ScanView:
+    """Montages of a new scan, affinely aligned with the template."""
+
+    channels: dict[str, str]
+    overlays: dict[str, str]  # by label set, and "z"
+    thumbnail: str
+
+
+def view_scan(
+    fit: AtlasFit, inverse: Transform, labels: Mapping[str, Image], z: np.ndarray | None
+) -> ScanView:
+    """`labels` lie in the scan's space, and `inverse` leads from there to the template's, where `z` lies."""
+    grid, extent, matrix = fit.grid, pictures.Extent.of(fit.brain.cpu().numpy()), fit.registration.affine
+    rows = pictures.planes(grid, extent)
+
+    def montage(image: Image, mode: Interpolation, transform: Transform | None = None) -> np.ndarray:
+        return pictures.montage(
+            rows, lambda plane: resample(image, plane.moved(matrix), transform, mode).numpy()
+        )
+
+    channels = {
+        name: pictures.grey_picture(montage(c.image, "linear")) for name, c in fit.scan.channels.items()
+    }
+    channels["Template"] = pictures.grey_picture(
+        montage(Image(fit.template.data[..., 0].contiguous(), grid), "linear", inverse)
+    )
+    overlays = {name: pictures.label_picture(montage(image, "nearest")) for name, image in labels.items()}
+    if z is not None:
+        scores = montage(Image.of(z, grid, fit.brain.device), "nearest", inverse)
+        overlays["z"] = pictures.rate_picture(scores * (np.abs(scores) >= Z_SHOWN[0]), Z_SHOWN[1])
+    return ScanView(channels, overlays, thumbnail(fit.scan.image, Transform(matrix), grid, extent))
 
 
 def thumbnail(image: Image, transform: Transform, grid: Grid, extent: pictures.Extent) -> str:

@@ -1,48 +1,106 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy import stats
 
-from atlas.analysis.model import Norm
-from atlas.analysis.norms import fit_norms, norm_at, z_score
-from atlas.groupwise.kernel import Kernel
+from atlas.analysis.covariates import Setting
+from atlas.analysis.model import Covariate, Knot, Label, Model
+from atlas.analysis.norms import CENTILES, expectations, fit_norms
+from atlas.groupwise.kernel import Kernel, natural_step
 from atlas.release.layout import cohort_numbers, named_labels
 
-KNOTS = tuple(map(float, range(24, 37)))
+KNOTS = tuple(map(float, range(22, 39, 2)))
+COLUMNS = 3000  # independent cohorts, as the structures of one
 
 
-def kernel_of(ages):
-    return Kernel(np.array(ages), np.ones(len(ages)), np.arange(len(ages)), 1.0).with_default_target()
+def kernel_of(ages, subjects=None):
+    subjects = np.arange(len(ages)) if subjects is None else subjects
+    kernel = Kernel(np.array(ages, float), np.ones(len(ages)), subjects, natural_step(ages, "weeks"))
+    return kernel.with_default_target()
 
 
-@pytest.mark.parametrize("count", [15, 200])
-def test_mean_and_spread_are_those_of_the_population(count):
-    """Growth of 12% a week within a kernel must not count as spread, nor a small cohort hide any."""
-    ages = np.linspace(24, 36, count)
-    volumes = np.exp(0.12 * (ages - 24))[:, None] * np.random.default_rng(0).normal(100, 5, (count, 300))
-    norms = fit_norms(kernel_of(ages), KNOTS, volumes)
-    truth = np.exp(0.12 * (np.array(KNOTS) - 24))
-    means, variances = np.array([[(n.mean, n.deviation**2) for n in row] for row in norms]).mean(1).T
-    np.testing.assert_allclose(means, 100 * truth, rtol=0.015)
-    np.testing.assert_allclose(np.sqrt(variances), 5 * truth, rtol=0.12)
+def expected(knots, norms, age, where=None, covariates=()):
+    """For each column of `norms`."""
+    labels = tuple(Label(index=n, name="", key="x") for n in range(1, len(norms[0])))
+    knots = [
+        Knot.model_construct(
+            age=a, effective_size=1, brain_volume=row[0], label_volumes={"dseg": dict(enumerate(row))}
+        )
+        for a, row in zip(knots, norms, strict=True)
+    ]
+    model = Model.model_construct(knots=knots, labels={"dseg": labels})
+    return expectations(model, age, Setting.of(covariates, where))
 
 
-def test_without_ages_they_are_the_sample_mean_and_deviation():
-    volumes = np.array([[3.0], [5.0], [10.0], [6.0]])
-    ((norm,),) = fit_norms(kernel_of([0.0] * 4), [0.0], volumes)
-    assert (norm.mean, norm.deviation) == pytest.approx((6, volumes.std(ddof=1)), rel=1e-4)
+def draw(ages, seed):
+    """Growth that slows from 20% to 7% a week, and a spread that rises from 6% to 8%."""
+    t = np.array(ages, float)[:, None] - 22
+    noise = np.random.default_rng(seed).normal(size=(len(t), COLUMNS))
+    return 5e4 * np.exp(0.2 * t - 0.004 * t**2 + (0.06 + t / 800) * noise)
 
 
-def test_one_person_gives_no_spread_and_so_no_score():
-    ((norm,),) = fit_norms(kernel_of([30.0]), [30.0], np.array([[7.0]]))
-    assert norm == Norm(mean=7, deviation=None)
-    assert z_score(9, norm) is None
+def rms(norms, volumes):
+    return np.sqrt(np.mean([norm.z(volume) ** 2 for norm, volume in zip(norms, volumes, strict=True)]))
+
+
+@pytest.mark.parametrize("count", [8, 15, 200])
+def test_new_scans_score_as_a_standard_normal_at_every_age(count):
+    ages = np.linspace(22, 38, count)
+    norms = fit_norms(kernel_of(ages), KNOTS, draw(ages, 0))
+    for age in (22, 25, 30, 38):
+        assert rms(expected(KNOTS, norms, age), draw([age], 1)[0]) == pytest.approx(1, abs=0.15)
+
+
+def test_scanning_everyone_twice_adds_no_certainty():
+    once = draw([30] * 5, 0)
+    norms = fit_norms(kernel_of([0] * 10, np.arange(10) // 2), [0.0], once.repeat(2, 0))
+    assert rms(expected([0.0], norms, 0.0), draw([30], 1)[0]) == pytest.approx(1, abs=0.05)
+
+
+def test_without_ages_scores_and_centiles_are_those_of_the_textbook_s_prediction_interval():
+    logs = np.log([3.0, 5.0, 10.0, 6.0])
+    (norm,) = expected([0.0], fit_norms(kernel_of([0] * 4), [0.0], np.exp(logs)[:, None]), 0.0)
+    truth = stats.t(3, logs.mean(), logs.std(ddof=1) * (1 + 1 / 4) ** 0.5)
+    assert norm.z(20) == pytest.approx(stats.norm.ppf(truth.cdf(np.log(20))), abs=1e-3)
+    np.testing.assert_allclose(norm.centiles(), np.exp(truth.ppf(np.divide(CENTILES, 100))), rtol=1e-3)
+
+
+def test_a_structure_that_few_scans_show_has_a_mean_but_no_score():
+    volumes = np.tril(np.random.default_rng(0).uniform(5, 9, (4, 5)), 0)[:, ::-1]
+    none, one, _, three, four = expected([0.0], fit_norms(kernel_of([0] * 4), [0.0], volumes), 0.0)
+    assert none is None and one.moments() == (pytest.approx(volumes[3, 1], rel=1e-4), None)
+    assert (three.can_score, four.can_score) == (False, True)
 
 
 def test_norms_reach_half_a_step_beyond_the_knots():
-    norms = [Norm(mean=10, deviation=1), Norm(mean=20, deviation=3)]
-    assert norm_at([30, 32], norms, 31) == Norm(mean=15, deviation=2)
-    assert norm_at([30, 32], norms, 33) == Norm(mean=25, deviation=3)
-    assert norm_at([30, 32], norms, 33.1) is None
-    assert norm_at([30, 32], [norms[0], None], 31) is None
+    ages = np.linspace(30, 32, 9)
+    norms = fit_norms(kernel_of(ages), [30, 32], 2 ** ages[:, None] / 2**30)
+    assert np.exp(expected([30, 32], norms, 33)[0].centre) == pytest.approx(8, rel=1e-3)
+    assert expected([30, 32], norms, 33.1) == [None]
+
+
+def test_the_spread_widens_by_what_measuring_anew_adds():
+    volumes, anew = draw([30] * 40, 0), np.full((40, COLUMNS), np.nan)
+    anew[:2] = volumes[:2] * np.exp(np.random.default_rng(1).normal(0, 0.04, (2, COLUMNS)))
+    spreads = [
+        norm.spread for norm in expected([0.0], fit_norms(kernel_of([0] * 40), [0.0], volumes, anew), 0.0)
+    ]
+    assert np.mean(spreads) == pytest.approx(np.hypot(0.07, 0.04), rel=0.03)
+
+
+def test_a_covariate_that_is_commoner_among_the_old_is_told_from_growth():
+    ages = np.linspace(22, 38, 40)
+    ill = np.random.default_rng(3).random(40) < np.linspace(0.1, 0.7, 40)
+    covariates = [Covariate(name="group", levels=("well", "ill"), typical=(ill.mean(),))]
+    kernel = replace(kernel_of(ages), terms=(ill - ill.mean())[:, None])
+    norms = fit_norms(kernel, KNOTS, draw(ages, 0) * np.where(ill, 0.7, 1)[:, None])
+    for age in (22, 31, 38):
+        for level, factor in (("well", 1), ("ill", 0.7)):
+            own = expected(KNOTS, norms, age, {"group": level}, covariates)
+            assert rms(own, factor * draw([age], 1)[0]) == pytest.approx(1, abs=0.15)
+    anyone = np.where(np.random.default_rng(4).random(COLUMNS) < ill.mean(), 0.7, 1) * draw([30], 1)[0]
+    assert rms(expected(KNOTS, norms, 30, None, covariates), anyone) == pytest.approx(1, abs=0.15)
 
 
 def test_any_label_names_give_distinct_file_names():

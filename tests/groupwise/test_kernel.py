@@ -66,3 +66,10 @@ def test_a_gap_is_bridged_from_both_sides():
 )
 def test_default_knots_are_round_and_supported(ages, unit, knots):
     assert default_knots(ages, natural_step(ages, unit)) == tuple(knots)
+
+
+def test_the_slope_costs_most_of_the_sample_at_the_ends():
+    """At a boundary, a Gaussian kernel's local-linear estimate has 3.17 times the variance."""
+    even = kernel(np.linspace(30, 40, 1001), listed=([0], [1]))
+    assert even.shape_effective_size(35) == pytest.approx(even.effective_size(35))
+    assert even.effective_size(40) / even.shape_effective_size(40) == pytest.approx(3.2, abs=0.2)

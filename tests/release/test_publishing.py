@@ -17,6 +17,7 @@ from atlas.execution.cluster import open_runner
 from atlas.execution.progress import Progress
 from atlas.pipeline.finished import Finished
 from atlas.pipeline.publish import publish
+from atlas.release.reader import Release
 from atlas.release.staging import recover, staged
 from tests.release.reading import contents
 
@@ -36,14 +37,16 @@ def release(target, files, notes=None):
 def test_a_release_is_rewritten_only_if_damaged_or_outdated(built, tmp_path):
     folder = shutil.copytree(built, tmp_path / "elsewhere")
     finished, before = Finished.open(folder), contents(built / "release")
+    model = Release.open(built).model
     page, inode = {"report.html": before["report.html"]}, (folder / "release").stat().st_ino
     with open_runner(folder / "work", workers=1) as runner:
-        assert publish(runner, finished, page, Progress()).stat().st_ino == inode
+        assert publish(runner, finished, model, page, Progress()).stat().st_ino == inode
         (folder / "release" / T2W).unlink()
-        assert contents(publish(runner, finished, page, Progress())) == before
+        assert contents(publish(runner, finished, model, page, Progress())) == before
         inode = (folder / "release").stat().st_ino
         assert (
-            publish(runner, replace(finished, key="another build"), page, Progress()).stat().st_ino != inode
+            publish(runner, replace(finished, key="another build"), model, page, Progress()).stat().st_ino
+            != inode
         )
 
 
@@ -128,7 +131,7 @@ def test_a_damaged_list_of_checksums_is_noticed(copy, damage):
 
 
 def test_a_newer_format_asks_for_an_upgrade(copy, cohort, tmp_path):
-    (copy / "model/model.json").write_text('{"format_version": 2, "layout": "unknown"}')
+    (copy / "model/model.json").write_text('{"format_version": 99, "layout": "unknown"}')
     out = ("--out", tmp_path / "out")
     for arguments in (
         ("verify", copy),

@@ -154,7 +154,7 @@ def test_slices_register_to_a_2d_atlas(tmp_path):
 @pytest.mark.slow
 @pytest.mark.real_data
 def test_left_out_fetal_weeks_are_labelled_better_than_by_affine_alignment(tmp_path):
-    table, settings, unseen = fetal(tmp_path)
+    ((table, settings, unseen),) = fetal(tmp_path)
     release = Release.open(atlas.build(table, tmp_path, settings=settings | {"resolution": 1.6, "rounds": 2}))
     for scan in unseen:
         result = atlas.register(release.root, scan.images["T2w"], tmp_path / "out", mask=scan.mask)

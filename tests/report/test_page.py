@@ -2,6 +2,7 @@ import base64
 import io
 import json
 import re
+import shutil
 from dataclasses import replace
 
 import nibabel as nib
@@ -10,7 +11,7 @@ import pytest
 from PIL import Image
 
 import atlas
-from atlas.execution.cluster import open_runner
+from atlas.analysis.misfit import Misfit
 from atlas.geometry.grid import Grid
 from atlas.io.images import write_image
 from atlas.io.table import read_table, write_table
@@ -21,6 +22,7 @@ from atlas.pipeline import reporting
 from atlas.pipeline.finished import Finished
 from atlas.report import page as pages
 from atlas.report import pictures
+from tests.conftest import SETTINGS
 
 MARKUP = "</script><b id=x>x</b>&'\""
 
@@ -46,16 +48,15 @@ def edited(table, change):
 
 
 @pytest.fixture(scope="module")
-def contents(built, tmp_path_factory):
+def contents(built, cohort, tmp_path_factory):
     """What the pages of the shared build are made from, and the shareable page made again."""
-    caught, scratch = [], tmp_path_factory.mktemp("again")
-    with pytest.MonkeyPatch.context() as patch, open_runner(None, workers=1) as runner:
-        patch.setattr(reporting, "FILE", scratch / "report.html")
+    caught, copy = [], shutil.copytree(built, tmp_path_factory.mktemp("again") / "built")
+    with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
             reporting, "render_pages", lambda *both: caught.extend(both) or pages.render_pages(*both)
         )
-        shared = reporting.write_reports(runner, Finished.open(built))
-    return *caught, shared
+        atlas.build(cohort.table, copy, settings=SETTINGS, workers=1)
+    return *caught, (copy / "release/report.html").read_bytes()
 
 
 def test_every_control_changes_what_is_seen(built, visit):
@@ -138,7 +139,7 @@ def test_the_shared_page_works_and_tells_nothing_of_single_scans(built, contents
 def test_thousands_of_scans_with_markup_in_their_names(contents, tmp_path, visit):
     public, private, _ = contents
     scans = [replace(private.scans[n % 10], id=f"s{n}") for n in range(3000)]
-    scans[1234] = replace(scans[1234], id=MARKUP, brain_volume=1000.0)
+    scans[1234] = replace(scans[1234], id=MARKUP, misfit=Misfit(9.0, (MARKUP,)))
     public = replace(public, model=public.model.model_copy(update={"name": MARKUP}))
     path = tmp_path / "report.html"
     path.write_text(pages.render_pages(public, replace(private, scans=scans, warnings=[MARKUP]))[0], "utf-8")

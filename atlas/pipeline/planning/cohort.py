@@ -34,7 +34,8 @@ def recipe_cohort(recipe: Recipe, findings: list[Finding]) -> tuple[Recipe, Coho
     label_sets = tuple(name for name in cohort.label_sets if any(name in scan.labels for scan in scans))
     channels = tuple(name for name in cohort.channels if any(name in scan.images for scan in scans))
     cohort = replace(cohort, scans=scans, channels=channels or cohort.channels, label_sets=label_sets)
-    for name, settings in _by_column("labels", recipe.labels, label_sets, findings).items():
+    recipe = recipe.model_copy(update={"labels": _by_column("labels", recipe.labels, label_sets, findings)})
+    for name, settings in recipe.labels.items():
         cohort = _with_label_settings(cohort, name, settings, findings)
     findings += _inventory(cohort)
     recipe = _with_credits(recipe, cohort)

@@ -20,6 +20,7 @@ from atlas.io.text import encoding_notes
 from atlas.pipeline.planning import duration, footprint
 from atlas.pipeline.planning.ages import plan_ages
 from atlas.pipeline.planning.cohort import choose_drivers, recipe_cohort
+from atlas.pipeline.planning.covariates import with_covariates
 from atlas.pipeline.planning.space import adopt_space, check_geometry
 from atlas.recipe.model import Recipe
 from atlas.recipe.reading import load_recipe
@@ -98,6 +99,7 @@ def _plan(recipe: Recipe, remote: bool, findings: list[Finding]) -> Plan | None:
         dated = tuple(scan for scan in cohort.scans if (scan.age is not None) == has_ages)
         kernel, knots, support = plan_ages(replace(cohort, scans=dated), recipe)
         findings += support
+        kernel = with_covariates(kernel, replace(cohort, scans=dated), recipe)
     files, faults = open_files(cohort)
     findings += faults
     driver = next(iter(drivers))

@@ -33,14 +33,14 @@ function axis([low, high], from, to, { gap, whole }) {
 }
 
 // Replaces the content of `figure` with axes that span `xs` and `ys`, and returns ways to draw on them.
-function chart(figure, { xs, ys, xTitle, yTitle, height = 280, wholeX = false, wholeY = false }) {
+function chart(figure, { xs, ys, xTitle, yTitle, height = 280, right = 8, wholeX = false, wholeY = false }) {
   const width = Math.max(figure.clientWidth, 200), left = 44, bottom = height - 38;
-  const x = axis(span(xs), left, width - 8, { gap: 45, whole: wholeX });
+  const x = axis(span(xs), left, width - right, { gap: 45, whole: wholeX });
   const y = axis(span(ys), bottom, 28, { gap: 28, whole: wholeY });
   const root = svg("svg", { viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": yTitle });
   const add = (...parts) => root.appendChild(svg(...parts));
   for (const tick of y.ticks) {
-    add("line", { class: "rule", x1: left, x2: width - 8, y1: y(tick), y2: y(tick) });
+    add("line", { class: "rule", x1: left, x2: width - right, y1: y(tick), y2: y(tick) });
     add("text", { x: left - 6, y: y(tick) + 4, "text-anchor": "end" }, short(tick, 6));
   }
   for (const tick of xTitle ? x.ticks : []) {
@@ -52,6 +52,7 @@ function chart(figure, { xs, ys, xTitle, yTitle, height = 280, wholeX = false, w
   const tip = (text) => svg("title", {}, text);
   return {
     path: (kind, points) => add("polyline", { class: kind, points: points.map(([a, b]) => `${x(a)},${y(b)}`).join(" ") }),
+    label: (a, b, text) => add("text", { x: x(a) + 5, y: y(b) + 4 }, text),
     dot: (kind, a, b, r, text) => add("circle", { class: kind, cx: x(a), cy: y(b), r }, tip(text)),
     bar: (a, b, top, text) =>
       add("rect", { class: "bar", x: x(a) + 0.5, y: y(top), width: Math.max(x(b) - x(a) - 1, 1), height: y(0) - y(top) }, tip(text)),

@@ -33,28 +33,10 @@ function drawAges() {
   });
 }
 
-function drawGrowth() {
-  const index = Number(byId("structure").value), single = data.knots.length === 1, spread = oldest > youngest;
-  // A single template is drawn as a level line, as wide as its kernel. Scans of one age are spread out sideways.
-  const xs = spread ? [youngest, oldest] : [0, 1];
-  const reach = spread && single ? [-1, 1].map((side) => knotAges[0] + side * data.widths[0]) : xs;
-  const stations = single ? reach.map((x) => [x, data.knots[0]]) : data.knots.map((knot) => [knot.age, knot]);
-  const known = stations.filter(([, knot]) => knot.volumes[index] !== null);
-  const line = known.map(([x, knot]) => [x, knot.volumes[index] / data.perUnit]);
-  const edge = (side) => known.map(([x, { norms }]) => [x, Math.max(norms[index][0] + side * norms[index][1], 0) / data.perUnit]);
-  const band = [...edge(2), ...edge(-2).reverse()];
-  const scans = (data.scans ?? []).filter((scan) => scan.volumes[index] !== null).reverse();
-  const points = scans.map((scan, n) => [spread ? scan.age : (0.5 + 0.618034 * n) % 1, scan.volumes[index] / data.perUnit]);
-  const ys = [...line, ...band, ...points].map((point) => point[1]);
-  const titles = { xTitle: spread ? `Age (${data.unit})` : "", yTitle: `${data.size.name} (${data.size.unit})` };
-  const plot = chart(byId("curve"), { xs: [...xs, ...reach], ys: ys.length ? ys : [0], ...titles });
-  plot.path("band", band);
-  scans.forEach((scan, n) => {
-    const radius = scan.suspect ? 4.5 : scans.length > 300 ? 2 : 3.5;
-    const dot = plot.dot(scan.suspect ? "point suspect" : "point", ...points[n], radius, `${scan.id}: ${sizeText(scan.volumes[index])}`);
-    dot.addEventListener("click", () => findScan(scan.id));
-  });
-  plot.path("line", line);
+// A single template is drawn as a level line.
+function templateLine(index, level) {
+  const stations = level ? level.map((x) => [x, data.knots[0]]) : data.knots.map((knot) => [knot.age, knot]);
+  return stations.filter(([, knot]) => knot.volumes[index] !== null).map(([x, knot]) => [x, knot.volumes[index] / data.perUnit]);
 }
 
 function drawConvergence() {
@@ -72,17 +54,41 @@ function drawConvergence() {
   }
 }
 
+function describeKnot(knot, channel) {
+  const whole = data.anatomy[0].toUpperCase() + data.anatomy.slice(1);
+  const shape = knot.shapePeople === knot.people ? "" : `, for shape ${knot.shapePeople}`;
+  byId("age-text").value = data.unit ? ageText(knot.age) : "";
+  byId("age").ariaValueText = byId("age-text").value;
+  byId("support").textContent = knot.channels[channel]
+    ? `${whole} ${sizeText(knot.volumes[0])} · effective sample size ${knot.people}${shape}`
+    : `No scan near this age has ${channel}`;
+}
+
+function startAges() {
+  let timer = null;
+  const advance = () => {
+    byId("age").value = (currentKnot() + 1) % data.knots.length;
+    byId("age").dispatchEvent(new Event("input", { bubbles: true }));
+  };
+  const play = (playing) => {
+    clearInterval(timer);
+    timer = playing ? setInterval(advance, Math.min(500, 4000 / data.knots.length)) : null;
+    byId("play").textContent = playing ? "Pause" : "Play";
+  };
+  byId("play").addEventListener("click", () => play(timer === null));
+  byId("age").addEventListener("input", (event) => event.isTrusted && play(false));
+}
+
 function startCharts() {
-  let index = 0;
-  byId("structure").append(new Option("Whole brain", index++));
-  for (const [set, labels] of Object.entries(data.labels)) {
-    byId("structure").append(html("optgroup", { label: set }, ...labels.map(([name]) => new Option(name, index++))));
-  }
-  const draw = () => [drawAges, drawGrowth, drawConvergence].forEach((part) => part());
-  byId("structure").addEventListener("input", drawGrowth);
+  const wide = data.knots.length === 1 && oldest > youngest;
+  const reach = wide ? [-1, 1].map((side) => knotAges[0] + side * data.widths[0]) : null;
+  const draw = () => [drawAges, drawConvergence].forEach((part) => part());
+  startCentiles({ pick: (scan) => findScan(scan.id), reach, template: templateLine });
   byId("age").addEventListener("input", drawAges);
   addEventListener("resize", draw);
   draw();
 }
 
+startAges();
+startViewer("", describeKnot);
 startCharts();

@@ -5,13 +5,15 @@ function scanRow(scan) {
   const picture = (source, caption) => html("figure", {}, html("img", { src: source, alt: "" }), caption);
   const numbers = [
     ...(data.unit ? [ageText(scan.age)] : []),
-    sizeText(scan.volumes[0]),
+    ...Object.entries(scan.where).map(([name, value]) => `${name}: ${value}`),
+    sizeText(scan.volumes[0]) + (scan.partial.includes(0) ? ", partial" : ""),
     `correlation ${scan.correlation.toFixed(2)}`,
     `deformation ${short(scan.deformation, 2)} mm`,
   ];
   const title = html("div", { class: "title" }, html("b", {}, scan.id), html("span", { class: "score" }, `misfit ${scan.score.toFixed(1)}`));
   const about = html("div", { class: "about" }, title, html("p", { class: "numbers" }, numbers.join(" · ")));
   about.append(...scan.reasons.map((reason) => html("p", { class: "reason" }, reason)));
+  about.append(...scan.notes.map((note) => html("p", { class: "remark" }, note)));
   const template = data.unit ? `Template, ${ageText(data.knots[scan.knot].age)}` : "Template";
   const pictures = scan.thumbnail ? [picture(scan.thumbnail, "Scan"), picture(data.thumbnails[scan.knot], template)] : [];
   return html("li", { class: scan.suspect ? "suspect" : "" }, about, ...pictures);

@@ -1,0 +1,93 @@
+"""An atlas that has not been released yet, and its own scans measured against it."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import torch
+
+from atlas.analysis import source
+from atlas.analysis.blend import Blend
+from atlas.analysis.measure import Labelling, partial_structures
+from atlas.analysis.model import Label, Model
+from atlas.geometry import field
+from atlas.geometry.grid import Grid
+from atlas.geometry.image import Image
+from atlas.geometry.transform import Transform
+from atlas.groupwise.effects import Effects
+from atlas.groupwise.growth import Growth
+from atlas.groupwise.state import Member
+from atlas.groupwise.template import Patch, Template
+from atlas.registration.scan import PreparedScan
+
+_MOST_VOXELS = 300_000  # in a brain: more add nothing to its volumes
+
+
+@dataclass(frozen=True, eq=False)
+class BuiltAtlas:
+    """Some of a build's templates, by knot, read as those of a release are."""
+
+    model: Model
+    templates: Mapping[int, Template]
+    growth: Growth
+    effects: Effects
+    device_name: str = "cpu"
+
+    @property
+    def device(self) -> torch.device:
+        return torch.device(self.device_name)
+
+    def beside(self, scan: PreparedScan) -> Self:
+        """The same, giving its images on the scan's device."""
+        return replace(self, device_name=str(scan.image.data.device))
+
+    def image(self, knot: int, kind: str) -> Image:
+        template = self.templates[knot]
+        images = {
+            source.plain(self.model, n): v for n, v in (template.means or template.channels).items()
+        } | {
+            source.MASK_PROBABILITY: template.mask,
+            source.LOG_JACOBIAN_MEAN: template.log_jacobian_mean,
+            source.LOG_JACOBIAN_DEVIATION: template.log_jacobian_deviation,
+        }
+        return Image.of(images[kind], template.grid, self.device)
+
+    def probability(self, knot: int, label_set: str, label: Label) -> Patch | None:
+        return self.templates[knot].labels.get(label_set, {}).get(label.index)
+
+
+@dataclass(frozen=True, eq=False)
+class MemberVolumes:
+    """By structure, in mm³."""
+
+    carried: np.ndarray
+    refined: np.ndarray
+    partial: np.ndarray
+    is_head: bool
+
+
+def measure_members(atlas: BuiltAtlas, members: Iterable[Member], labelled: bool) -> list[MemberVolumes]:
+    """Through the registrations that they have. Unless `labelled`, this only finds what is partial."""
+    return [_measure(atlas.beside(member.scan), member, labelled) for member in members]
+
+
+def measuring_grid(scan: PreparedScan) -> Grid:
+    """The scan's own voxels, or every second one of a large scan's."""
+    return scan.image.grid.coarser() if float(scan.mask.data.sum()) > _MOST_VOXELS else scan.image.grid
+
+
+def _measure(atlas: BuiltAtlas, member: Member, labelled: bool) -> MemberVolumes:
+    scan, place, growth = member.scan, member.placement, atlas.growth
+    age = float(np.clip(place.age, growth.knots[0], growth.knots[-1]))
+    forward = Transform(place.affine, place.coarse_deformation(growth, age), np.linalg.inv(growth.size(age)))
+    carried = refined = np.zeros(0)
+    if labelled:
+        back, flow = field.exp(place.velocity, -1), growth.flow(place.age, age)
+        back = back if flow is None else field.compose(flow, back)
+        inverse = Transform(growth.size(age), back, np.linalg.inv(place.affine))
+        labelling = Labelling(Blend.at(atlas, age, measuring_grid(scan), inverse), scan)
+        carried, refined = map(
+            labelling.volumes, (labelling.carried, labelling.refined(atlas.model.refinement))
+        )
+    return MemberVolumes(carried, refined, partial_structures(atlas, age, scan, forward), scan.is_head)

@@ -1,0 +1,113 @@
+"""Members of a cohort, measured as new scans are: registered afresh to a template without their own part.
+
+A few such probes show how strongly to refine labels, and how much more new scans scatter than members do.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from atlas.analysis import source
+from atlas.analysis.agreement import mean_dice
+from atlas.analysis.blend import Blend
+from atlas.analysis.built import BuiltAtlas, measuring_grid
+from atlas.analysis.fit import AtlasFit
+from atlas.analysis.measure import Labelling
+from atlas.analysis.refine import RUNGS, ladder
+from atlas.analysis.z_map import expected_log_jacobian, local_variance
+from atlas.geometry.image import resample
+from atlas.groupwise import final
+from atlas.groupwise.state import Member
+from atlas.groupwise.template import Patch, Template, most_likely
+from atlas.registration.scan import only
+
+MOST_SHARE = 0.6  # of a template: with more, too little is left of it without the scan
+_MOST_PROBES, _SCANS_PER_PROBE = 4, 8
+
+
+@dataclass(frozen=True, eq=False)
+class Probe:
+    dice: dict[str, list[float]]  # by label set, for each rung of the `ladder`
+    volumes: np.ndarray  # for each rung of the `ladder`, by structure
+    scatter: tuple[float, float]  # the mean square of its log-Jacobian, as a new scan and as a member
+    similarity: float
+
+
+def choose_probes(ages: np.ndarray, knots: np.ndarray, shares: np.ndarray, labelled: np.ndarray) -> list[int]:
+    """Scans from across the ages, each close to its nearest knot, of which it has the given share."""
+    usable = (shares > 0) & (shares < MOST_SHARE)
+    usable &= labelled if (usable & labelled).any() else True
+    count = min(int(np.clip(len(ages) // _SCANS_PER_PROBE, 1, _MOST_PROBES)), usable.sum())
+    groups = np.array_split(np.flatnonzero(usable), count) if count else []
+    return [int(group[np.abs(ages - knots)[group].argmin()]) for group in groups]
+
+
+def run_probe(
+    atlas: BuiltAtlas,
+    knot: int,
+    member: Member,
+    weight: float,
+    units: dict[str, final.Units],
+    terms: np.ndarray,
+) -> Probe:
+    """The member has `weight` in the template of `knot`, and `terms` are its covariates."""
+    model, age, whole = atlas.model, atlas.model.ages[knot], member.scan
+    expected = atlas.effects.velocity(member.placement.age, terms) if terms.size else None
+    others, own = _without(atlas.beside(whole), knot, final.Term(weight, member, units, expected))
+    start = member.placement.affine @ np.linalg.inv(atlas.growth.size(age))
+    fit = AtlasFit.of(
+        others, only(whole, [name for name in model.drivers if name in model.channels]), age, start
+    )
+    labelling = Labelling(Blend.at(others, age, measuring_grid(whole), fit.registration.inverse()), fit.scan)
+    truths = {
+        name: resample(labels, labelling.blend.grid, mode="nearest").numpy()
+        for name, labels in whole.labels.items()
+        if name in labelling.carried
+    }
+    dice: dict[str, list[float]] = {name: [] for name in truths}
+    volumes = []
+    for rung in range(RUNGS):
+        labels = labelling.refined({name: ladder(len(each))[rung] for name, each in model.labels.items()})
+        volumes.append(labelling.volumes(labels))
+        for name, truth in truths.items():
+            dice[name].append(mean_dice(most_likely(labels[name], labelling.blend.grid.shape), truth) or 0.0)
+
+    mean = fit.on_grid(source.LOG_JACOBIAN_MEAN)
+    weights = fit.seen / local_variance(fit.on_grid(source.LOG_JACOBIAN_DEVIATION), fit.brain)
+    maps = fit.log_jacobian - expected_log_jacobian(fit, terms), mean.new_tensor(own.log_jacobian_mean)
+    anew, within = (float(((each - mean).square() * weights).sum() / fit.seen.sum()) for each in maps)
+    return Probe(dice, np.array(volumes), (anew, within), fit.similarity())
+
+
+def _without(atlas: BuiltAtlas, knot: int, term: final.Term) -> tuple[BuiltAtlas, Template]:
+    """The atlas at one knot without a scan's part in it, and the template of that scan alone."""
+    model, whole = atlas.model, atlas.templates[knot]
+    values = {name: [label.index for label in labels] for name, labels in model.labels.items()}
+    contents = final.Contents(model.grid, model.channels, values, sharpen=False)
+    sums = final.sum_terms(model.ages[knot], [term], atlas.growth, contents)
+    weight = sums.mask[0].cpu().numpy()
+    own, share = final.finish([sums], contents), np.minimum(weight / (weight + 1 - term.weight), 0.8)
+
+    def rest(mean: np.ndarray, part: np.ndarray | float, box: Any = ...) -> np.ndarray:
+        return ((mean - share[box] * part) / (1 - share[box])).clip(min(mean.min(), 0), max(mean.max(), 1))
+
+    def rest_of(patch: Patch, part: Patch | None) -> Patch:
+        return Patch(
+            patch.start, rest(patch.values, part.dense(share.shape)[patch.box] if part else 0.0, patch.box)
+        )
+
+    channels = whole.means or whole.channels
+    labels = {
+        name: {value: rest_of(patch, own.labels[name].get(value)) for value, patch in patches.items()}
+        for name, patches in whole.labels.items()
+        if name in own.labels
+    }
+    others = replace(
+        whole,
+        means={name: rest(channels[name], values) for name, values in own.channels.items()},
+        mask=rest(whole.mask, own.mask),
+        log_jacobian_mean=rest(whole.log_jacobian_mean, own.log_jacobian_mean),
+        labels=whole.labels | labels,
+    )
+    return replace(atlas, templates={knot: others}), own

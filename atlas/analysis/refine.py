@@ -1,0 +1,144 @@
+"""Labels that follow a scan: expectation-maximisation, with the carried probabilities as the prior.
+
+Each label has a Gaussian intensity whose mean varies smoothly in space, which also absorbs a bias field.
+`strength` 0 changes nothing. Up to 1 it is the power of the likelihood in a single step. From 1 to 2 the
+prior is also blurred, by up to a hundredth of the brain's width, and the steps are repeated, so that
+edges can travel.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from atlas.geometry.grid import Grid
+from atlas.geometry.image import resample
+from atlas.geometry.transform import Transform
+from atlas.groupwise.template import Patch
+from atlas.ops import filters, sampling
+from atlas.registration.scan import PreparedScan
+
+RUNGS = 3  # strengths that a build tries
+MOST_TISSUES = 12  # labels: so few are tissues, which differ in intensity; more are parcels, which need not
+
+_BLUR, _REACH = 0.01, 0.04  # of the brain's width: the most blur, and how far a label's mean is local
+_LEAST_SPREAD, _STRAY = 0.03, 0.01  # in units of the level of tissue; the density of what fits no label
+_MASK_ODDS = 30.0  # how much more a scan's own mask says of its outline than the atlas does
+_PASSES = 3
+_WORSE = (0.1, 0.15)  # shortfalls of local correlation, over which a strength gives way to the default
+
+
+def default_strength(labels: int) -> float:
+    return 2.0 if labels <= MOST_TISSUES else 0.5
+
+
+def ladder(labels: int) -> list[float]:
+    """The strengths that a build tries for a set of so many labels."""
+    return np.linspace(0, 2 if labels <= MOST_TISSUES else 1, RUNGS).tolist()
+
+
+def choose_strength(scores: Iterable[float], labels: int) -> float:
+    """From the Dice that each rung of the `ladder` gave on some of a cohort's scans.
+
+    A few scans say little, so the default stands unless it does harm or gives up much.
+    """
+    dice = dict(zip(ladder(labels), scores, strict=True))
+    default, best = default_strength(labels), max(dice, key=lambda strength: dice[strength])
+    if dice[best] < dice[0] + 0.002:
+        return 0.0
+    return default if dice[default] >= max(dice[0], dice[best] - 0.01) else best
+
+
+def adapted_strength(chosen: float, labels: int, shortfall: float) -> float:
+    """For a scan whose local correlation is lower by `shortfall` than that of those which gave `chosen`.
+
+    Averages fit an atlas of averages so well that tissues need no refining. An individual does not.
+    """
+    share = float(np.interp(shortfall, _WORSE, (0, 1))) if labels <= MOST_TISSUES else 0.0
+    return round(chosen + share * (default_strength(labels) - chosen), 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """A scan on the grid of its labels, on the CPU."""
+
+    values: Tensor
+    known: Tensor
+    outside: Tensor  # the factor on the odds that a voxel is no part of the brain
+    grid: Grid
+
+    @classmethod
+    def of(cls, scan: PreparedScan, grid: Grid) -> Self:
+        points = Transform().voxels(grid, scan.image.grid, scan.image.data.device)
+        known = scan.coverage(points)
+        values = sampling.linear(scan.image.data, points)
+        inside = resample(scan.mask, grid).data
+        outside = (_MASK_ODDS ** (1 - 2 * inside)).where((known > 0) & (not scan.is_head), 1.0)
+        return cls(values.cpu(), known.cpu(), outside.cpu(), grid)
+
+
+def refine(carried: dict[int, Patch], brain: np.ndarray, scan: Evidence, strength: float) -> dict[int, Patch]:
+    """The probabilities given the scan, from the `carried` ones and that of `brain`.
+
+    Intensities only decide between labels. Whether a voxel has any is left to the atlas and the scan's mask.
+    """
+    if not strength or not carried:
+        return carried
+    grid, shape = scan.grid, scan.grid.shape
+    width = 1.2 * (np.count_nonzero(brain >= 0.5) + 1) ** (1 / len(grid.axes))  # in voxels, as of a ball
+    blur = max(strength - 1, 0) * _BLUR * width * grid.voxel_size / grid.spacing
+    step = max(2, round(_REACH * width))
+    patches = [_padded(patch, np.ceil(2 * blur).astype(int), shape) for patch in carried.values()]
+    boxes, found = [patch.box for patch in patches], [torch.from_numpy(patch.values) for patch in patches]
+    labelled = _total(found, boxes, shape)
+    whole = torch.from_numpy(brain).maximum(labelled)
+    labelled /= whole + (1 - whole).clamp(min=0) * scan.outside + 1e-12
+    priors = [filters.gaussian(part, blur) for part in found] if blur.any() else found
+    for _ in range(_PASSES if blur.any() else 1):
+        found = [
+            prior
+            * _likelihood(scan.values[box], part * scan.known[box], step).pow_(
+                scan.known[box] * min(strength, 1)
+            )
+            for prior, part, box in zip(priors, found, boxes, strict=True)
+        ]
+        found = _scaled_to(labelled, found, boxes)
+    if blur.any():  # a wide prior no longer keeps noise out
+        found = _scaled_to(labelled, [filters.gaussian(part, 0.6 * blur) for part in found], boxes)
+    return {v: Patch(p.start, part.numpy()) for v, p, part in zip(carried, patches, found, strict=True)}
+
+
+def _likelihood(values: Tensor, weights: Tensor, step: int) -> Tensor:
+    """The density of each value under the Gaussian that the weighted values around it fit."""
+    total = float(weights.sum()) + 1e-6
+    residuals = values - float((weights * values).sum()) / total
+    near, mass = (filters.gaussian(filters.reduce(x, step), 1.0) for x in (weights * residuals, weights))
+    residuals -= sampling.on_grid(near / (mass + 0.02), values.shape, np.diag([1 / step] * 3 + [1]))
+    squares = residuals.square_()
+    variance = float((weights * squares).sum()) / total + _LEAST_SPREAD**2
+    return squares.mul_(-0.5 / variance).clamp_(min=-20).exp_().mul_(variance**-0.5).add_(_STRAY)
+
+
+def _total(parts: list[Tensor], boxes: list[tuple[slice, ...]], shape: tuple[int, ...]) -> Tensor:
+    total = torch.zeros(shape)
+    for part, box in zip(parts, boxes, strict=True):
+        total[box] += part
+    return total
+
+
+def _scaled_to(total: Tensor, parts: list[Tensor], boxes: list[tuple[slice, ...]]) -> list[Tensor]:
+    factor = total / _total(parts, boxes, total.shape).add_(1e-12)
+    return [part.mul_(factor[box]) for part, box in zip(parts, boxes, strict=True)]
+
+
+def _padded(patch: Patch, margin: np.ndarray, shape: tuple[int, ...]) -> Patch:
+    before = np.minimum(margin, patch.start)
+    after = np.minimum(margin, np.subtract(shape, patch.start) - patch.values.shape)
+    widths = np.column_stack([before, after])[::-1].ravel().tolist()
+    return Patch(
+        tuple((patch.start - before).tolist()), functional.pad(torch.from_numpy(patch.values), widths).numpy()
+    )

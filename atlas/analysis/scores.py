@@ -1,0 +1,52 @@
+"""A new scan's volumes against the atlas's norms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from atlas.analysis.covariates import Setting
+from atlas.analysis.model import Model
+from atlas.analysis.norms import Expectation, centile, expectations, reaches
+
+PARTIAL = "Part of it is cut off or ignored."
+TOO_FEW = "Too few scans of the cohort show it."
+NO_AGE = "The age lies outside the atlas."
+NO_VALUE = "A covariate lies outside the cohort's range."
+
+
+@dataclass(frozen=True)
+class Volume:
+    """Of one structure in a scan, in mm³."""
+
+    label_set: str
+    index: int | None
+    name: str
+    size: float  # the sum of its probabilities
+    counted: float  # in the label map, where thin structures lose voxels to their neighbours
+    partial: bool
+    norm: Expectation | None
+    reason: str | None  # why there is no score
+
+    @property
+    def z(self) -> float | None:
+        return None if self.reason or not self.norm else round(self.norm.z(self.size), 2) + 0.0
+
+    @property
+    def centile(self) -> float | None:
+        return None if self.z is None else round(centile(self.z), 2)
+
+
+def score_volumes(
+    model: Model, age: float, setting: Setting, sizes: np.ndarray, partial: np.ndarray, *, refined: bool
+) -> list[Volume]:
+    """From the sums and the counts (2, structures) of the model's structures, leaving out those of NaN."""
+    barred = NO_VALUE if setting.beyond else None if reaches(model.ages, age) else NO_AGE
+    norms = expectations(model, age, setting, refined=refined)
+    volumes = []
+    for structure, (size, counted), cut, norm in zip(
+        model.structures, sizes.T.tolist(), partial.tolist(), norms, strict=True
+    ):
+        reason = PARTIAL if cut else barred or (None if norm and norm.can_score else TOO_FEW)
+        if not np.isnan(size):
+            volumes.append(Volume(*structure, size, counted, cut, None if barred else norm, reason))
+    return volumes

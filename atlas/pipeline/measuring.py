@@ -1,0 +1,110 @@
+"""The graph that measures the cohort against its own atlas, for the norms of the release."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from atlas.analysis.built import BuiltAtlas, measure_members
+from atlas.analysis.measure import by_structure
+from atlas.analysis.model import Credits, Model
+from atlas.analysis.probe import Probe, choose_probes, run_probe
+from atlas.analysis.refine import choose_strength, default_strength
+from atlas.execution.deferred import Streamed, defer, fetch
+from atlas.execution.runner import Runner
+from atlas.groupwise.effects import Effects
+from atlas.groupwise.final import Units
+from atlas.groupwise.growth import neighbours
+from atlas.groupwise.state import AtlasState, Member
+from atlas.groupwise.template import Template
+from atlas.pipeline.describe import Measured, outline
+from atlas.pipeline.finished import Finished
+from atlas.registration.scan import PreparedScan
+
+_STAGE = "Measuring the cohort"
+_BATCH = 4  # scans to a task, or more in a large cohort
+# So that editing them repeats no measurement.
+_UNCREDITED = {
+    "name": "",
+    "identifier": "x",
+    "credits": Credits(description="", authors=(), license="", references=()),
+}
+
+
+def measure_cohort(
+    runner: Runner,
+    finished: Finished,
+    scans: Sequence[PreparedScan],
+    units: Sequence[dict[str, Units]],
+    state: AtlasState,
+    templates: Sequence[Template],
+    effects: Effects,
+) -> Measured:
+    """Every scan's labels and volumes from its registration in the build, and a few probes."""
+    model, kernel = outline(finished), finished.kernel
+    effects = replace(effects, velocities=[Streamed(list(row)) for row in effects.velocities])
+    members = _members(scans, state, kernel.ages)
+
+    def atlas_for(rows: Sequence[int], ages: Sequence[float]) -> BuiltAtlas:
+        near = {k: templates[k] for age in ages for k in neighbours(state.knots, age)}
+        span = [*(members[n].placement.age for n in rows), *(state.knots[k] for k in near)]
+        return BuiltAtlas(model.model_copy(update=_UNCREDITED), near, state.growth.spanning(span), effects)
+
+    probes, copies = {}, 2 if finished.recipe.template.symmetric else 1
+    for n, knot in _probed(finished).items():
+        age, terms = state.knots[knot], np.zeros(0) if kernel.terms is None else kernel.terms[n]
+        probe = defer(run_probe, _STAGE, label=f"scan {finished.cohort.scans[n].id}", keep=True, cost=10)
+        probes[n] = probe(
+            atlas_for([n], [age]), knot, members[n], float(kernel.weights(age)[n]) / copies, units[n], terms
+        )
+    probes = fetch(runner, probes)
+    model = _with_strengths(finished, model, list(probes.values()))
+
+    batches = []
+    for batch in np.array_split(np.arange(len(scans)), min(-(-len(scans) // _BATCH), 64)):
+        atlas = atlas_for(batch.tolist(), [members[n].placement.age for n in batch])
+        measure = defer(measure_members, _STAGE, keep=True, cost=len(batch))
+        batches.append(measure(atlas, Streamed([members[n] for n in batch]), finished.is_deformable))
+    rows = [row for batch in fetch(runner, batches) for row in batch]
+    carried, refined = np.array([row.carried for row in rows]), np.array([row.refined for row in rows])
+    if not finished.is_deformable:  # an affine map says nothing of single structures
+        own: list[dict] = [
+            {"mask": {None: finished.brain_volume(n)}, **finished.label_volumes(n)} for n in range(len(rows))
+        ]
+        carried = refined = np.array([by_structure(model, sets) for sets in own])
+    model = model.model_copy(update={"anatomy": "head" if all(row.is_head for row in rows) else "brain"})
+    return Measured(model, carried, refined, np.array([row.partial for row in rows]), probes)
+
+
+def _members(scans: Sequence[PreparedScan], state: AtlasState, ages: np.ndarray) -> list[Member]:
+    """Each whole scan, with the placement that is nearest to its age."""
+    rows = state.membership.scans
+    order = np.argsort(-np.abs(ages[rows] - state.membership.ages), kind="stable")
+    nearest = {rows[m]: state.members[m].placement for m in order}
+    return [Member(scan, nearest[n]) for n, scan in enumerate(scans)]
+
+
+def _probed(finished: Finished) -> dict[int, int]:
+    """The scans to probe, each with its nearest knot."""
+    kernel, knots, scans = finished.kernel, np.array(finished.knots), finished.cohort.scans
+    if not finished.is_deformable:
+        return {}
+    nearest = np.abs(kernel.ages[:, None] - knots).argmin(1)
+    shares = kernel.by_person(np.array([kernel.weights(knot) for knot in knots]))[nearest, kernel.subjects]
+    complete = np.array([len(scan.labels) == len(finished.cohort.label_sets) for scan in scans])
+    usable = np.array([not (scan.ignore or scan.id in finished.doubts) for scan in scans])
+    return {n: int(nearest[n]) for n in choose_probes(kernel.ages, knots[nearest], shares * usable, complete)}
+
+
+def _with_strengths(finished: Finished, model: Model, probes: list[Probe]) -> Model:
+    strengths, fits = {}, {}
+    for name, labels in model.labels.items():
+        settings = finished.recipe.labels.get(name)
+        if settings and settings.refinement is not None:
+            strengths[name] = settings.refinement
+        elif own := [probe for probe in probes if name in probe.dice]:
+            strengths[name] = choose_strength(np.mean([probe.dice[name] for probe in own], 0), len(labels))
+            fits[name] = round(float(np.mean([probe.similarity for probe in own])), 2)
+        else:
+            strengths[name] = default_strength(len(labels))
+    return model.model_copy(update={"refinement": strengths, "refinement_fit": fits})

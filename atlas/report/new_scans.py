@@ -1,0 +1,64 @@
+"""The pages of `register`: one for each scan, and an overview of a table of them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import quote
+
+from atlas.analysis.covariates import Setting
+from atlas.analysis.model import Model
+from atlas.analysis.scores import Volume
+from atlas.io.files import file_stem
+from atlas.report.rendering import atlas_data, centile_charts, render, short
+from atlas.report.views import Z_SHOWN, ScanView
+
+FILE = "report.html"
+
+
+@dataclass(frozen=True, eq=False)
+class NewScan:
+    id: str
+    age: float  # at which it was scored
+    result: dict[str, Any]
+    volumes: list[Volume]
+    thumbnail: str
+
+
+def render_scan(model: Model, scan: NewScan, view: ScanView, setting: Setting, *, refined: bool) -> bytes:
+    data = atlas_data(model) | {
+        "channels": list(view.channels),
+        "knots": [{"channels": view.channels, "overlays": view.overlays}],
+        "zShown": Z_SHOWN if "z" in view.overlays else None,
+        "charts": centile_charts(model, setting, refined=refined),
+        "scans": [_row(model, scan)],
+    }
+    return render("scan.html", ["viewer.js", "new_scans.js"], model, data, scan=scan).encode(errors="replace")
+
+
+def render_overview(
+    model: Model, scans: Sequence[NewScan], problems: Sequence[str], *, refined: bool
+) -> bytes:
+    rows = [
+        _row(model, scan) | {"thumbnail": scan.thumbnail, "page": f"./{quote(file_stem(scan.id))}/{FILE}"}
+        for scan in scans
+    ]
+    data = atlas_data(model) | {"charts": centile_charts(model, refined=refined), "scans": rows}
+    return render("overview.html", ["new_scans.js"], model, data, problems=problems).encode(errors="replace")
+
+
+def _row(model: Model, scan: NewScan) -> dict[str, Any]:
+    found = {(volume.label_set, volume.index): volume for volume in scan.volumes}
+    volumes = [found.get((name, index)) for name, index, _ in model.structures]
+    return {
+        "id": scan.id,
+        "age": short(scan.age),
+        "interval": scan.result["age_interval"],
+        "where": scan.result["where"],
+        "suspect": scan.result["poor_fit"],
+        "correlation": scan.result["similarity"],
+        "reasons": scan.result["warnings"],
+        "volumes": [v and short(v.size) for v in volumes],
+        "partial": [n for n, v in enumerate(volumes) if v and v.partial],
+        "z": [v and v.z for v in volumes],
+        "centile": [v and v.centile for v in volumes],
+    }

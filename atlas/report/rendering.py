@@ -1,0 +1,93 @@
+"""What all pages share. Each is one HTML file that needs no network."""
+
+import base64
+import hashlib
+from collections.abc import Sequence
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+
+from atlas.analysis.covariates import Setting
+from atlas.analysis.model import Model
+from atlas.analysis.norms import CENTILES, expectations
+from atlas.report import pictures
+
+
+def render(page: str, scripts: Sequence[str], model: Model, data: dict[str, Any], **more: Any) -> str:
+    script = "\n".join(map(_asset, ("charts.js", "centiles.js", *scripts)))
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
+    template = _environment().get_template(page)
+    return template.render(
+        model=model, data=data, style=_asset("page.css"), script=script, digest=digest, **more
+    )
+
+
+def atlas_data(model: Model) -> dict[str, Any]:
+    """The units, labels and planes of an atlas."""
+    grid, axes = model.grid, pictures.cut_axes(model.grid)
+    flat = len(grid.axes) < 3
+    return {
+        "unit": model.age_unit,
+        "anatomy": model.anatomy,
+        "size": {"name": "Area", "unit": "cm²"} if flat else {"name": "Volume", "unit": "mL"},
+        "perUnit": float(100 * grid.spacing[axes[0]] if flat else 1000.0),
+        "voxelSize": grid.voxel_size,
+        "planes": [(*pictures.PLANES[axis], grid.shape[int(axis == 0)]) for axis in axes],
+        "depths": 1 if flat else len(pictures.DEPTHS),
+        "height": max(grid.shape[2 - (axis == 2)] for axis in axes),
+        "labels": {
+            name: [(label.name, pictures.label_colour(label.index)) for label in labels]
+            for name, labels in model.labels.items()
+        },
+        "rateColours": pictures.rate_colours(5).tolist(),
+    }
+
+
+def centile_charts(model: Model, setting: Setting | None = None, *, refined: bool = True) -> dict[str, Any]:
+    """Curves by group, age, structure and centile: for one setting, or else for everyone and each level."""
+    groups = [("", "", setting or Setting.of(model.covariates))]
+    for covariate in () if setting else model.covariates:
+        groups += [
+            (covariate.name, level, Setting.of(model.covariates, {covariate.name: level}))
+            for level in covariate.levels
+        ]
+    ages = list(model.ages)
+    if len(ages) > 1:  # norms reach half a step further
+        ages = [
+            max(0, ages[0] - 0.499 * (ages[1] - ages[0])),
+            *ages,
+            ages[-1] + 0.499 * (ages[-1] - ages[-2]),
+        ]
+
+    def curves(own: Setting, age: float) -> list[list[float | None] | None]:
+        norms = expectations(model, age, own, refined=refined)
+        return [[size and short(size) for size in norm.centiles()] if norm else None for norm in norms]
+
+    return {
+        "centiles": CENTILES,
+        "ages": list(map(short, ages)),
+        "groups": [
+            {"name": name, "level": level, "curves": [curves(own, age) for age in ages]}
+            for name, level, own in groups
+        ],
+    }
+
+
+def short(value: float) -> float:
+    """Four digits, and never −0."""
+    rounded = float(f"{value:.4g}")
+    return int(rounded) if rounded.is_integer() else rounded
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    loader = jinja2.FunctionLoader(_asset)
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    return environment
+
+
+def _asset(name: str) -> str:
+    return (files("atlas.report") / "assets" / name).read_text(encoding="utf-8")
