@@ -12,6 +12,7 @@ FEWEST = 4  # scans: among fewer, none can stand out
 # The least spreads assumed, so that trifles do not stand out in a very uniform cohort. Their units are
 # Fisher's z, standard deviations of intensity, and two logarithms.
 _FLOORS = {"appearance": 0.08, "contrast": 0.04, "size": 0.05, "deformation": 0.15}
+_BEND = 0.15  # of the trend's change from the middle of a scan's neighbours to the scan
 _ANCHORS = 40
 _MOST_NEIGHBOURS = 80
 
@@ -39,21 +40,25 @@ def find_misfits(
     if len(ages) < FEWEST:
         return [Misfit(0.0, ())] * len(ages)
     likeness, sizes = np.arctanh(np.clip(correlations, -0.99, 0.99)), np.log(np.maximum(volumes, 1e-9))
-    unlike, larger = -_residuals(ages, likeness), _residuals(ages, sizes)
-    strained = _residuals(ages, np.log(np.maximum(deformations, 1e-3)))
-    reshaped = np.sqrt(np.mean([_residuals(ages, column) ** 2 for column in profiles.T], 0))
+    # Brains change ever more slowly, so trends are straighter in the logarithm of age.
+    times = np.log(ages + 0.05 * ages.max() + 1e-9)
+    unlike, larger = _Departures.of(times, -likeness), _Departures.of(times, sizes)
+    strained = _Departures.of(times, np.log(np.maximum(deformations, 1e-3)))
+    reshaped = np.sqrt(np.mean([_Departures.of(times, column).certain() ** 2 for column in profiles.T], 0))
     signs = {
-        "appearance": _standardised(unlike, "appearance"),
+        "appearance": unlike.standardised("appearance"),
         # A distance is never negative, and scatters about its median about half as widely as a residual.
         "contrast": (reshaped - np.median(reshaped)) / max(_spread(reshaped) / 2, _FLOORS["contrast"]),
-        "size": np.abs(_standardised(larger, "size")),
-        "deformation": _standardised(strained, "deformation"),
+        "size": np.abs(larger.standardised("size")),
+        "deformation": strained.standardised("deformation"),
     }
     reasons: dict[str, Callable[[int], str]] = {
-        "appearance": lambda n: _appearance_reason(correlations[n], np.tanh(likeness[n] + unlike[n])),
+        "appearance": lambda n: _appearance_reason(
+            correlations[n], np.tanh(likeness[n] + unlike.residuals[n])
+        ),
         "contrast": lambda n: "Its histogram has another shape than is usual: is it another sequence?",
-        "size": lambda n: _size_reason(n, ages, sizes, larger, age_unit),
-        "deformation": lambda n: f"It needs {np.exp(strained[n]):.1f} times the usual deformation.",
+        "size": lambda n: _size_reason(n, ages, sizes, larger.residuals, age_unit),
+        "deformation": lambda n: f"It needs {np.exp(strained.residuals[n]):.1f} times the usual deformation.",
     }
 
     def misfit(n: int) -> Misfit:
@@ -70,23 +75,38 @@ def robust_trend(ages: np.ndarray, values: np.ndarray) -> np.ndarray:
     anchors = np.unique(ages)
     if len(anchors) > _ANCHORS:
         anchors = np.unique(np.quantile(ages, np.linspace(0, 1, _ANCHORS)))
-    count = min(len(ages), max(9, int(2.5 * len(ages) ** 0.5)))
     levels = []
     for anchor in anchors:
-        distances = np.abs(ages - anchor)
-        near = np.flatnonzero(distances <= np.partition(distances, count - 1)[count - 1])
+        near = _neighbours(ages, anchor)
         offsets = ages[near] - anchor
         few = slice(None, None, -(-len(near) // _MOST_NEIGHBOURS))
         levels.append(np.median(values[near] - _slope(offsets[few], values[near][few]) * offsets))
     return np.interp(ages, anchors, levels)
 
 
-def _residuals(ages: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return values - robust_trend(ages, values)
+@dataclass(frozen=True, eq=False)
+class _Departures:
+    """From the trend. Part of each, up to `slack`, may be a bend in the trend that a line cannot follow."""
+
+    residuals: np.ndarray
+    slack: np.ndarray
+
+    @classmethod
+    def of(cls, ages: np.ndarray, values: np.ndarray) -> "_Departures":
+        trend = robust_trend(ages, values)
+        around = [np.median(trend[_neighbours(ages, age)]) for age in ages]
+        return cls(values - trend, _BEND * np.abs(trend - around))
+
+    def certain(self) -> np.ndarray:
+        return np.sign(self.residuals) * np.maximum(np.abs(self.residuals) - self.slack, 0)
+
+    def standardised(self, sign: str) -> np.ndarray:
+        return self.certain() / max(_spread(self.residuals), _FLOORS[sign])
 
 
-def _standardised(residuals: np.ndarray, sign: str) -> np.ndarray:
-    return residuals / max(_spread(residuals), _FLOORS[sign])
+def _neighbours(ages: np.ndarray, age: float) -> np.ndarray:
+    count, distances = min(len(ages), max(9, int(2.5 * len(ages) ** 0.5))), np.abs(ages - age)
+    return np.flatnonzero(distances <= np.partition(distances, count - 1)[count - 1])
 
 
 def _spread(residuals: np.ndarray) -> float:

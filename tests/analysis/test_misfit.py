@@ -77,3 +77,18 @@ def test_the_trend_ignores_a_fifth_of_wild_values():
     values = np.sqrt(ages + 2)
     values[::5] += 50
     assert robust_trend(ages, values) == pytest.approx(np.sqrt(ages + 2), abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("ages", "growth"),
+    [
+        ([19.5, 21, 28, 29, 30.5, 32, 33, 34, 35], lambda weeks: (weeks - 9) ** 3),
+        ([0, 1, 3, 6, 9, 12, 18, 24], lambda months: 1100 - 700 * np.exp(-months / 6)),
+    ],
+)
+def test_the_youngest_are_not_flagged_because_growth_slows(ages, growth):
+    for seed in range(10):
+        noise = np.exp(np.random.default_rng(seed).normal(0, 0.03, len(ages)))
+        ages = np.array(ages, float)
+        measured = cohort([30] * len(ages), seed) | {"ages": ages, "volumes": growth(ages) * noise}
+        assert scores(measured)[:2].max() < SUSPECT
