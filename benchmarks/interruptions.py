@@ -3,7 +3,8 @@
     python -m benchmarks.interruptions FOLDER [--kills 20] [--small-disk MOUNT]
 
 The cohort is synthetic. Each trial builds in a fresh folder, and its release must equal the uninterrupted one
-byte for byte. MOUNT is a file system of about 50 MB that may be filled, such as a tmpfs.
+byte for byte, or its folder is kept.
+MOUNT is a file system of about 50 MB that may be filled, such as a tmpfs.
 """
 
 import argparse
@@ -130,6 +131,9 @@ def trial(name: str, build: Build, mishap: Callable[[Build], int], expected: dic
     phases = [line[7:].split(",")[0] for line in build.messages().splitlines() if line.startswith("[")]
     left = len(build.survivors())
     same = build.run() == 0 and release_digests(build.out) == expected
+    if not same:
+        print(f"After {name}, the same command said:\n{build.messages()}", file=sys.stderr)
+        shutil.copytree(build.out, build.table.with_name(name))
     shutil.rmtree(build.out)
     return [name, phases[-1] if phases else "Starting", status, left + len(build.survivors()), same]
 
@@ -152,6 +156,8 @@ def trials(
             yield row
     if not others:
         return
+    for phase in ("Templates", "Report", "Release"):  # short, so random moments may miss them
+        yield trial(f"kill -9 in {phase}", build, lambda b, phase=phase: kill(b, 0.1, phase), expected)
     yield trial("Ctrl-C", build, lambda b: kill(b, 0.1, "Round 1", signal.SIGINT), expected)
     yield trial("a worker killed", build, kill_worker, expected)
     yield trial("work files truncated", build, truncate, expected)
