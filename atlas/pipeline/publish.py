@@ -64,6 +64,7 @@ def _digest(release: Path, sources: bytes) -> bytes:
 
 
 def _publish_knot(finished: Finished, model: Model, knot: int, root: Path) -> None:
-    write_knot(root, model, knot, finished.template(knot))
-    write_growth(root, model, knot, finished.growth)
-    write_effects(root, knot, finished.effects)
+    template = finished.template(knot)
+    write_knot(root, model, knot, template)
+    write_growth(root, model, knot, finished.growth, template.mask)
+    write_effects(root, model, knot, finished.effects)

@@ -4,9 +4,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
 from atlas.analysis import source
 from atlas.analysis.model import Label, Model
+from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.transform import Transform
 from atlas.groupwise.effects import Effects
@@ -14,13 +16,17 @@ from atlas.groupwise.growth import Growth
 from atlas.groupwise.template import Patch, Template, most_likely
 from atlas.io.images import write_image
 from atlas.io.itk import write_field
+from atlas.ops import filters
 from atlas.release import layout
 from atlas.release.documents import write_label_names
 from atlas.release.layout import Layout
 from atlas.release.outputs import json_bytes
 from atlas.release.probabilities import write_probability
 
-_FIELD_STEPS = 256  # at least this many to a voxel
+# Numbers are rounded to multiples of a power of two, which compress well. For fields, in parts of a voxel:
+_FINE_STEP, _BRAIN_STEP, _BACKGROUND_STEP = 1 / 256, 1 / 64, 1 / 4
+_NEAR_BRAIN = 3  # voxels
+_LOG_JACOBIAN_STEP = 2.0**-10
 
 
 def write_knot(root: Path, model: Model, knot: int, template: Template) -> None:
@@ -30,7 +36,7 @@ def write_knot(root: Path, model: Model, knot: int, template: Template) -> None:
         image = files.describe(channel, f"The {channel} template.", SkullStripped=model.skull_stripped)
         write_image(image, values, grid)
         spread = files.describe(source.deviation(channel), f"The standard deviation of {channel}.")
-        write_image(spread, shortened(template.deviations[channel]), grid)
+        write_image(spread, shortened(template.deviations[channel], 8), grid)
     for channel, values in template.means.items():
         write_image(
             files.describe(source.plain(model, channel), f"{channel} before sharpening."), values, grid
@@ -46,35 +52,37 @@ def write_knot(root: Path, model: Model, knot: int, template: Template) -> None:
         (source.LOG_JACOBIAN_DEVIATION, "standard deviation", template.log_jacobian_deviation),
     ):
         meaning = f"The {statistic} of the log-Jacobian of the deformations to the scans, without affines."
-        write_image(files.describe(kind, meaning), shortened(np.where(template.mask > 0, values, 0)), grid)
+        write_image(
+            files.describe(kind, meaning), _rounded(values * (template.mask > 0), _LOG_JACOBIAN_STEP), grid
+        )
     for name, patches in template.labels.items():
         if patches:
             _write_labels(files, name, model.labels[name], patches, grid)
 
 
-def write_growth(root: Path, model: Model, knot: int, growth: Growth) -> None:
-    """The fields that bring both neighbours to one knot, and the velocity of the step after it."""
+def write_growth(root: Path, model: Model, knot: int, growth: Growth, brain: np.ndarray) -> None:
+    """The fields that bring both neighbours to the knot with this `brain`, and the step after it."""
+    grid, near = model.grid, filters.dilate(torch.from_numpy(brain > 0), _NEAR_BRAIN).numpy()
+    steps = np.where(near, *(_step(grid, part) for part in (_BRAIN_STEP, _BACKGROUND_STEP)))[..., None]
     for other in (knot - 1, knot + 1):
         if 0 <= other < len(model.knots):
-            transform = growth.transform(model.ages[knot], model.ages[other])
-            write_transform(root / Layout(model).growth(other, knot), transform, model.grid, rounded=True)
+            vectors = growth.transform(model.ages[knot], model.ages[other]).dense(grid).vectors
+            write_field(
+                root / Layout(model).growth(other, knot), _rounded(vectors.cpu().numpy(), steps), grid
+            )
     if knot < len(growth.steps):
-        step = growth.steps[knot]
-        write_field(root / layout.velocity(knot), step.vectors.cpu().numpy(), step.grid)
+        _write_velocity(root / layout.velocity(knot), growth.steps[knot], model)
 
 
-def write_effects(root: Path, knot: int, effects: Effects) -> None:
+def write_effects(root: Path, model: Model, knot: int, effects: Effects) -> None:
     for term, velocity in enumerate(effects.velocities[knot]):
-        write_field(root / layout.effect(knot, term), velocity.vectors.cpu().numpy(), velocity.grid)
+        _write_velocity(root / layout.effect(knot, term), velocity, model)
 
 
 def write_transform(path: Path, transform: Transform, grid: Grid, *, rounded: bool = False) -> None:
-    """The whole map as an ITK field on `grid`. Rounding it to a power of two makes the file far smaller."""
-    vectors = transform.dense(grid).vectors
-    if rounded:
-        step = 2.0 ** np.floor(np.log2(grid.spacing.min() / _FIELD_STEPS))
-        vectors = vectors.div_(step).round_().mul_(step)
-    write_field(path, vectors.cpu().numpy(), grid)
+    """The whole map as an ITK field on `grid`. Rounding it makes the file far smaller."""
+    vectors = transform.dense(grid).vectors.cpu().numpy()
+    write_field(path, _rounded(vectors, _step(grid, _FINE_STEP)) if rounded else vectors, grid)
 
 
 def write_labels(path: Path, labels: np.ndarray, grid: Grid) -> None:
@@ -98,10 +106,22 @@ def write_label_set(
     return label_map
 
 
-def shortened(values: np.ndarray) -> np.ndarray:
-    """float32 with 16 of its 24 significant bits, which is ample for a statistic and compresses better."""
-    bits = np.ascontiguousarray(values, np.float32).view(np.uint32)
-    return ((bits + np.uint32(0x80)) & np.uint32(0xFFFFFF00)).view(np.float32)
+def shortened(values: np.ndarray, bits: int = 16) -> np.ndarray:
+    """float32 with only some of its 24 significant bits, enough for a statistic: it compresses better."""
+    words, dropped = np.ascontiguousarray(values, np.float32).view(np.uint32), 24 - bits
+    return ((words + np.uint32(1 << dropped - 1)) >> dropped << dropped).view(np.float32)
+
+
+def _write_velocity(path: Path, velocity: Field, model: Model) -> None:
+    write_field(path, _rounded(velocity.vectors.cpu().numpy(), _step(model.grid, _FINE_STEP)), velocity.grid)
+
+
+def _step(grid: Grid, part: float) -> np.float32:
+    return np.float32(2.0 ** np.floor(np.log2(part * grid.spacing.min())))
+
+
+def _rounded(values: np.ndarray, step: Any) -> np.ndarray:
+    return np.rint(values / step) * step + np.float32(0)  # without −0, which would break runs of 0
 
 
 class _KnotFiles:
