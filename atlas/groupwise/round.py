@@ -1,7 +1,7 @@
 """Steps 3 to 6 of the method, which make one round. Everything lies in normalised space."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -22,7 +22,8 @@ from atlas.registration.register import Start, register
 from atlas.registration.scan import PreparedScan
 from atlas.registration.settings import Settings
 
-TEMPLATE_SMOOTHING = 0.55  # voxels: a scan should be drawn to the anatomy, not to its own noise in the mean
+TEMPLATE_SMOOTHING = 0.35  # voxels: a scan should be drawn to the anatomy, not to its own noise in the mean
+_BRIGHT, _DIMMING = 1.3, 0.7  # times tissue; and the share that is taken off what lies above
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +69,7 @@ def register_member(
     template = template_at(place.age, growth, templates)
     start = Start(place.affine, is_final=True, velocity=place.velocity if warm else None)
     found = register(
-        PreparedScan.of(template), member.scan, settings, start, weights=weights, grid=template.grid
+        PreparedScan.of(template), _dimmed(member.scan), settings, start, weights=weights, grid=template.grid
     )
     return Registered(found.velocity, found.agreement())
 
@@ -119,7 +120,7 @@ def sum_members(
     upsampling = [matching.upsampling(n) for n in grid.shape]
     for weight, member in members:
         place = member.placement
-        image = member.scan.driver().smoothed_for(grid.moved(place.affine).voxel_size)
+        image = _dimmed(member.scan).driver().smoothed_for(grid.moved(place.affine).voxel_size)
         deformation = place.coarse_deformation(growth, knot, squarings=4).on(lattice)
         points = Transform(place.affine, deformation).voxels(lattice, image.grid, image.data.device)
         values = [matching.warp_to(layer, points, grid.shape) for layer in image.data.unbind(3)]
@@ -145,3 +146,12 @@ def summarise(knots: Iterable[tuple[Image, Image, Field]], similarities: Sequenc
         anatomy = new[::2, ::2, ::2] > FOREGROUND
         sizes.append(3 * float(bias.vectors[tuple(map(slice, anatomy.shape))][anatomy].square().mean()))
     return Round(float(np.mean(changes)) ** 0.5, float(np.mean(sizes)) ** 0.5, float(np.mean(similarities)))
+
+
+def _dimmed(scan: PreparedScan) -> PreparedScan:
+    """With its brightest voxels toned down, so that one scan's fluid or vessels do not rule the mean."""
+
+    def dim(image: Image) -> Image:
+        return Image((image.data - _BRIGHT).relu_().mul_(-_DIMMING).add_(image.data), image.grid)
+
+    return replace(scan, channels={n: replace(c, image=dim(c.image)) for n, c in scan.channels.items()})

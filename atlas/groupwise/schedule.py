@@ -11,9 +11,9 @@ from atlas.registration.settings import Settings
 # By round: the iterations from coarse to fine, and the stiffness. Early templates are blurred, and a
 # scan that is fitted closely to one stays in a poor optimum.
 ROUNDS: list[tuple[tuple[int, ...], float]] = [
-    ((15, 15, 0), 3.0),
-    ((10, 15, 0), 2.0),
-    ((0, 10, 10), 2.0),
+    ((15, 15, 0), 6.0),
+    ((10, 15, 0), 4.0),
+    ((0, 10, 10), 2.5),
     ((0, 0, 12), 1.0),
 ]
 
