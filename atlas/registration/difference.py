@@ -4,34 +4,20 @@ Inside an enlarged ventricle, one image is flat fluid and the other flat tissue,
 can tell that they differ.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from atlas.ops import filters, matching
-from atlas.registration import shading
 from atlas.registration.pair import FOREGROUND, Pair
 
 COARSE_WEIGHT, FINE_WEIGHT = 25.0, 12.0
 LEAST, MOST = 0.1, 0.3  # of the level of tissue: smaller differences do not pull, and larger ones no harder
-CLEAR_SHADING = 1.5  # fold: unlike contrasts and ventricles alone give 1.3
-PEAK = 99.8  # the percentile that is pure fluid, if fluid is bright
-SATURATION, FLUID = (
-    0.75,
-    0.65,
-)  # so far from tissue to that peak is as good as fluid, which counts for so much
-
-
-def levelled(pair: Pair) -> Pair:
-    """The pair with the moving image's first channel in the fixed one's shading, if they clearly differ."""
-    form, points = shading.between(pair.reduced())
-    if shading.fold(form, points) < CLEAR_SHADING:
-        return pair
-    moving = pair.moving.clone()
-    moving[..., 0] /= shading.gain(form, pair.grid, points).to(moving.device)
-    return replace(pair, moving=moving)
+PEAK = 0.998  # the quantile that is pure fluid, if fluid is bright
+SATURATION = 0.75  # of the way from tissue to that peak, an image is as good as fluid
+FLUID = 0.65  # how much brighter than tissue fluid then counts
 
 
 @dataclass(frozen=True)
@@ -48,8 +34,7 @@ class Difference:
         if not (count := int(inside.sum())):
             return None
         chosen = inside.flatten().nonzero()[:: count // 50_000 | 1, 0]
-        ranks = [1 + round((len(chosen) - 1) * percent / 100) for percent in (50, PEAK)]
-        levels = [[float(image.take(chosen).kthvalue(rank).values) for rank in ranks] for image in images]
+        levels = [[float(image.take(chosen).quantile(share)) for share in (0.5, PEAK)] for image in images]
         return cls(COARSE_WEIGHT if depth else FINE_WEIGHT, levels)
 
     def add_gradients(

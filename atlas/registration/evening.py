@@ -19,7 +19,7 @@ _MOST_POINTS = 300
 
 @dataclass(frozen=True, eq=False)
 class Shading:
-    """A form as `registration.shading` describes it, and points (N, 3) of the brain, in the shared space."""
+    """A form and points of the brain, as `registration.shading` describes them, in the shared space."""
 
     form: np.ndarray
     points: np.ndarray
@@ -39,7 +39,7 @@ def measure(mean: Image, preview: Channel, matrix: np.ndarray) -> Shading:
     """A scan's shading against a mean. It has none if their contrasts are opposite."""
     pair = pair_up(mean, preview.image, matrix, mean.grid, unknown=(None, preview.unknown))
     form, points = shading.between(pair)
-    return Shading(form * pair.shares_contrast()[0], points[:: len(points) // _MOST_POINTS | 1])
+    return Shading(form * pair.shares_contrast()[0], points[:: len(points) // _MOST_POINTS | 1].cpu().numpy())
 
 
 def excess(own: Shading, peers: Sequence[Shading], matrix: np.ndarray) -> tuple[np.ndarray, float] | None:
@@ -49,8 +49,8 @@ def excess(own: Shading, peers: Sequence[Shading], matrix: np.ndarray) -> tuple[
     """
     if not len(own.points):
         return None
-    about = affine.from_parts(np.eye(3), own.points.mean(0))
+    about = affine.from_parts(np.eye(3), own.points.mean(0)[:3])
     usual = np.median([shading.pulled(peer.form, about) for peer in peers], axis=0)
     form = own.form - shading.pulled(usual, np.linalg.inv(about))
-    fold = shading.fold(form, own.points)
+    fold = shading.fold(form, torch.tensor(own.points))
     return (shading.pulled(form, np.linalg.inv(matrix)), fold) if fold > _CLEAR else None

@@ -82,16 +82,16 @@ def _mended(
         known, holes = known & brain, holes & brain
     array = repair.filled(array, holes, known)
     result = normalise(array, brain)
-    index = shading.sample_of(result.foreground)
+    index, points = shading.sample(torch.from_numpy(np.ascontiguousarray(result.foreground)), grid)
     if not len(index):
         return result, unknown, notes
-    points, values = grid.world(index), result.data[*index.T]
-    slope = shading.fit(points[values > 0], np.log(values[values > 0]), linear=True)
+    values = torch.from_numpy(result.data.take(index.numpy()))
+    slope = shading.fit(points[values > 0], values[values > 0].log(), linear=True)
     if not quantitative and (fold := shading.fold(slope, points)) > _GROSS_SHADING:
         even = result.data / shading.gain(slope, grid, points).numpy()
         result = normalise(even * np.float32(result.level) + np.float32(result.offset), brain)
         notes.append(f"a {fold:.0f}-fold shading from one side to the other was removed.")
-    hot = repair.spikes(result.data, float(np.percentile(np.abs(result.data[*index.T]), 99)))
+    hot = repair.spikes(result.data, float(np.percentile(np.abs(result.data.take(index.numpy())), 99)))
     if hot.any():
         result.data[...] = repair.filled(result.data, hot, np.ones_like(hot))
         notes.append(f"voxels that were far too bright were replaced by their surroundings: {hot.sum()}.")

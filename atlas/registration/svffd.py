@@ -11,7 +11,7 @@ from torch import Tensor
 from atlas.geometry.field import Field
 from atlas.geometry.spline import Spline
 from atlas.ops import matching
-from atlas.registration.difference import Difference, levelled
+from atlas.registration.difference import Difference
 from atlas.registration.pair import Pair
 from atlas.registration.pyramid import Level, coarse_to_fine
 from atlas.registration.settings import Settings
@@ -30,7 +30,6 @@ def register(pair: Pair, settings: Settings, initial: Field | None = None) -> Fi
     velocity = Field.zeros(lattice, pair.fixed.device) if initial is None else initial.on(lattice)
 
     far = settings.difference and initial is None and signed[0] and settings.similarity == "lncc"
-    pair = levelled(pair) if far else pair
 
     def step(level: Level[Pair], velocity: Field) -> Field:
         difference = Difference.of(level.images, level.depth) if far else None
