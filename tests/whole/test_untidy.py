@@ -1,0 +1,170 @@
+"""Each flaw in one scan of four, against the clean twin, through every command that registers."""
+
+import nibabel as nib
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import atlas
+from atlas.execution.progress import Progress
+from atlas.geometry import affine
+from atlas.io.itk import read_field
+from atlas.io.scans import read_scan
+from atlas.phantom.anatomy import CSF
+from atlas.phantom.brain import Brain
+from atlas.phantom.imaging import grid_around
+from benchmarks.scoring import dice
+from tests import flaws
+from tests.shapes import turn
+from tests.whole.building import build, difference, image, scan, volume, write_rows
+
+BRAINS = [Brain(32, 1, seed, affine.from_parts(turn(9 * seed, -5, 4))) for seed in range(4)]
+SETTINGS = {"rounds": 2, "resolution": 2.4}
+NOTES = {
+    flaws.tight: "stops at the cortex",
+    flaws.head: "whole head",
+    flaws.sloped: "shading",
+    flaws.bowl: "shading",
+    flaws.spiked: "too bright",
+    flaws.wrapped: "unsigned",
+}
+
+
+class Heard(Progress):
+    def __init__(self):
+        self.text = ""
+
+    def note(self, message):
+        self.text += message
+
+
+@pytest.fixture(scope="module")
+def rows():
+    def roomy(brain):
+        grid = grid_around(brain, 2.4)
+        return grid.region((-4, -4, -4), np.add(grid.shape, 8))
+
+    return [flaws.masked(scan(b, grid=roomy(b), noise=0.01, seed=b.seed)) for b in BRAINS]
+
+
+@pytest.fixture(scope="module")
+def clean(rows, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("clean")
+    return folder, build(folder, rows, **SETTINGS)
+
+
+def files(row):
+    return {
+        name: nib.Nifti1Image(array * 1.0 if array.dtype == bool else array, grid.affine)
+        for name, (array, grid) in row.items()
+    }
+
+
+def prepared(row, **options):
+    found = files(row)
+    return read_scan({"T2w": found["T2w"]}, found.get("mask"), ignore=found.get("ignore"), **options)
+
+
+def distance_from_truth(field, row, fixed, moving):
+    """The mean over the tissue of the fixed scan `row`, in mm."""
+    (vectors, grid), tissue = read_field(field), row["dseg"][0] > CSF
+    points = grid.world(np.argwhere(tissue))
+    return np.linalg.norm(points + vectors[tissue] - fixed.carry(points, moving), axis=1).mean()
+
+
+def unlikeness(found, clean):
+    """Of two templates, smoothed since their grids may be offset."""
+    a, b = (ndimage.gaussian_filter(image(each, on=clean.grid), 1.5) for each in (found, clean))
+    return difference(a / a.sum(), b / b.sum())
+
+
+def test_clean_scans_get_no_note(clean):
+    assert [clean[1].prepared(n).notes for n in range(4)] == [()] * 4
+
+
+@pytest.mark.parametrize("flaw", NOTES)
+def test_a_build_mends_a_flaw_and_says_so(rows, clean, tmp_path, flaw):
+    found = build(tmp_path, [rows[0], flaw(rows[1]), *rows[2:]], **SETTINGS)
+    assert unlikeness(found, clean[1]) < 0.025
+    assert volume(found) == pytest.approx(volume(clean[1]), rel=0.02)
+    assert found.brain_volume(1) == pytest.approx(
+        clean[1].brain_volume(1), rel=0.1 if flaw is flaws.tight else 0.03
+    )
+    assert [NOTES[flaw] in " ".join(found.prepared(n).notes) for n in range(4)] == [False, True, False, False]
+    assert NOTES[flaw] in (tmp_path / "out/report.html").read_text()
+
+
+def test_nothing_outside_a_mask_or_under_ignore_has_any_effect(rows):
+    a, b = prepared(flaws.bleeding(rows[1], 0.1)), prepared(flaws.surrounded(flaws.bleeding(rows[1], 9)))
+    assert np.array_equal(a.image.numpy(), b.image.numpy())
+    assert (a.first.level, a.first.offset) == (b.first.level, b.first.offset)
+
+
+def test_an_ignored_region_is_made_of_the_other_scans(rows, clean, tmp_path):
+    hidden = build(tmp_path, [flaws.bleeding(row) for row in rows[:2]] + rows[2:], **SETTINGS)
+    assert unlikeness(hidden, clean[1]) < 0.025
+
+
+def test_a_channel_that_keeps_its_units_keeps_its_shading(rows):
+    row = flaws.sloped(rows[0])
+    channel = prepared(row, quantitative=["T2w"]).first
+    restored = channel.image.numpy()[channel.image.numpy() != 0] * channel.level + channel.offset
+    assert np.sort(restored) == pytest.approx(np.sort(row["T2w"][0][row["mask"][0]]), rel=1e-4)
+
+
+def test_a_head_is_known_by_its_skull_where_its_background_is_zero(rows):
+    stripped = flaws.with_image(
+        {"dseg": rows[0]["dseg"], "T2w": rows[0]["T2w"]}, rows[0]["T2w"][0] * rows[0]["mask"][0]
+    )
+    assert prepared(flaws.head(rows[0], noise=0)).is_head
+    assert not prepared(stripped).is_head
+
+
+@pytest.mark.parametrize("flaw", [*NOTES, flaws.bleeding])
+def test_a_new_scan_is_labelled_as_its_clean_twin(rows, clean, tmp_path, flaw):
+    scores = []
+    for name, row in ("clean", rows[1]), ("flawed", flaw(rows[1])):
+        found = files(row)
+        atlas.register(
+            clean[0] / "out/release",
+            found["T2w"],
+            tmp_path / name,
+            mask=found.get("mask"),
+            ignore=found.get("ignore"),
+        )
+        labels = np.asarray(nib.load(tmp_path / name / "dseg.nii.gz").dataobj)
+        scores.append(dice(*(np.where(x > CSF, x, 0) for x in (labels, row["dseg"][0]))))
+    assert scores[1] > scores[0] - 0.03
+
+
+@pytest.mark.parametrize("flaw", [*NOTES, flaws.bleeding])
+def test_a_pair_matches_as_its_clean_twin(rows, tmp_path, flaw):
+    fixed, errors = files(rows[0]), []
+    for moving in files(rows[1]), files(flaw(rows[1])):
+        masks = {"fixed_mask": fixed["mask"], "moving_mask": moving.get("mask")}
+        atlas.pair(fixed["T2w"], moving["T2w"], tmp_path, ignore=moving.get("ignore"), **masks)
+        errors.append(distance_from_truth(tmp_path / "forward.nii.gz", rows[0], *BRAINS[:2]))
+    assert errors[1] < errors[0] + 0.3  # an eighth of a voxel
+
+
+def test_a_series_mends_each_of_its_visits(rows, tmp_path):
+    flawed = [flaws.spiked(rows[0]), flaws.tight(rows[1]), flaws.head(rows[2]), flaws.bowl(rows[3])]
+    errors, heard = [], Heard()
+    for name, visits in ("clean", rows), ("flawed", flawed):
+        table = write_rows(tmp_path / name, [row | {"age": 30 + n} for n, row in enumerate(visits)])
+        out = atlas.time_series(table, tmp_path / name / "out", progress=heard)
+        errors.append(
+            [
+                distance_from_truth(out / f"s{n + 1}_to_s{n}.nii.gz", rows[n], *BRAINS[n : n + 2])
+                for n in range(3)
+            ]
+        )
+    assert np.all(np.subtract(errors[1], errors[0]) < 0.3)
+    assert all(NOTES[flaw] in heard.text for flaw in (flaws.spiked, flaws.tight, flaws.head, flaws.bowl))
+
+
+def test_trusted_headers_keep_a_pose_that_a_search_would_correct(rows, tmp_path):
+    fixed, (array, grid) = files(rows[0])["T2w"], rows[0]["T2w"]
+    turned = nib.Nifti1Image(array, affine.from_parts(turn(0, 0, 180)) @ grid.affine)
+    for pose, sign in ("search", -1), ("headers", 1):
+        assert sign * atlas.pair(fixed, turned, tmp_path, pose=pose)["affine"][0][0] > 0.5
