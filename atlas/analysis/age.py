@@ -52,11 +52,13 @@ class Dating:
     fit: AtlasFit  # the last one made
 
 
-def estimate_age(atlas: Atlas, scan: PreparedScan, terms: np.ndarray) -> Dating:
+def estimate_age(
+    atlas: Atlas, scan: PreparedScan, terms: np.ndarray, *, trust_headers: bool = False
+) -> Dating:
     """Needs an atlas with at least two knots that have the scan's channels. `terms` are its covariates."""
     model = atlas.model
     usable = [k for k, knot in enumerate(model.knots) if set(scan.channels) <= set(knot.channels)]
-    knot, start = _first_guess(atlas, scan, usable)
+    knot, start = _first_guess(atlas, scan, usable, trust_headers)
     visited: dict[int, Dating] = {}
     while knot not in visited and len(visited) < PASSES:
         voxels = float(atlas.image(knot, source.MASK_PROBABILITY).data.sum())
@@ -78,11 +80,13 @@ def _nearest(model: Model, knots: list[int], age: float) -> int:
     return min(knots, key=lambda knot: abs(model.ages[knot] - age))
 
 
-def _first_guess(atlas: Atlas, scan: PreparedScan, knots: list[int]) -> tuple[int, np.ndarray]:
+def _first_guess(
+    atlas: Atlas, scan: PreparedScan, knots: list[int], trust_headers: bool
+) -> tuple[int, np.ndarray]:
     """The knot that the scan's size suggests, which is the middle one if size says little, and an affine."""
     model, middle = atlas.model, knots[len(knots) // 2]
     blend = Blend.at(atlas, model.ages[middle])
-    matrix = align(PreparedScan.of(driving_template(blend, scan.channels)), scan)
+    matrix = align(PreparedScan.of(driving_template(blend, scan.channels)), scan, search=not trust_headers)
     sizes = np.trace(atlas.growth.log_stretches, axis1=1, axis2=2)
     excess = np.log(abs(np.linalg.det(matrix))) + sizes[middle] - sizes[knots]
     misfit = (excess / max(_log_volumes(model, knots)[1].mean(), 0.05)) ** 2

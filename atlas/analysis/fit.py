@@ -45,15 +45,20 @@ class AtlasFit:
         age: float,
         start: np.ndarray | None = None,
         reduction: int = 1,
+        *,
+        trust_headers: bool = False,
     ) -> Self:
         """From any pose, or from the affine `start`. A `reduction` above 1 works on larger voxels."""
         blend = Blend.at(atlas, age)
         template, brain = driving_template(blend, scan.channels), blend.image(source.MASK_PROBABILITY)
         whole = replace(PreparedScan.of(template), mask=Image(brain.data.round(), brain.grid))
         fixed, alike = masked_alike(replace(whole, is_head=has_skull(template)), scan)
+        if fixed.notes:
+            alike = alike.noting("its mask differs in kind from the atlas's, which was adapted to it.")
         start = None if alike.is_head < scan.is_head else start  # it was fitted to the head
         weights = [atlas.model.drivers.get(name, 1.0) for name in scan.channels]
-        found = register(fixed.reduced(reduction), alike, atlas.model.settings, Start(start), weights=weights)
+        given = Start(start, trust_headers=trust_headers)
+        found = register(fixed.reduced(reduction), alike, atlas.model.settings, given, weights=weights)
         return cls(blend, alike, template.reduced(reduction), brain.reduced(reduction).data, found)
 
     @property

@@ -42,3 +42,8 @@ def parse_where(entries: list[str] | None) -> dict[str, str]:
         if where.setdefault(key.strip(), value) != value:
             raise InputError(f"--where gives `{key.strip()}` two values. Give one.")
     return where
+
+
+PoseOption = Annotated[
+    str, typer.Option(metavar="NAME", help="search: try every pose. headers: trust the one that they give.")
+]

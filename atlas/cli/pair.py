@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from atlas.cli.options import Device, DeviceOption
+from atlas.cli.options import Device, DeviceOption, PoseOption
 
 
 def pair(
@@ -23,7 +23,7 @@ def pair(
         Path | None, typer.Option(metavar="FILE", help="Voxels of MOVING to leave out.")
     ] = None,
     fixed_ignore: Annotated[Path | None, typer.Option(metavar="FILE", help="The same for FIXED.")] = None,
-    pose: Annotated[str, typer.Option(metavar="NAME", help="search, or headers to trust theirs.")] = "search",
+    pose: PoseOption = "search",
     device: DeviceOption = Device.auto,
 ) -> None:
     """Register two images: affine, then deformable."""

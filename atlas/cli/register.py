@@ -5,7 +5,15 @@ from typing import Annotated, Any
 
 import typer
 
-from atlas.cli.options import Device, DeviceOption, FormatOption, WhereOption, WorkersOption, parse_where
+from atlas.cli.options import (
+    Device,
+    DeviceOption,
+    FormatOption,
+    PoseOption,
+    WhereOption,
+    WorkersOption,
+    parse_where,
+)
 
 
 def register(
@@ -21,6 +29,7 @@ def register(
     ] = None,
     where: WhereOption = None,
     refine: Annotated[bool, typer.Option(help="Let the labels follow the scan's own intensities.")] = True,
+    pose: PoseOption = "search",
     channel: Annotated[
         str | None, typer.Option(metavar="NAME", help="The scan's contrast. Default: what drove the build.")
     ] = None,
@@ -42,6 +51,7 @@ def register(
             ignore=ignore,
             where=parse_where(where),
             refine=refine,
+            pose=pose,
             channel=channel,
             format=format,
             workers=workers,

@@ -21,7 +21,7 @@ from atlas.io.scans import read_scan, read_values
 from atlas.io.shear import orthogonal
 from atlas.io.text import suggestion
 from atlas.registration import quality
-from atlas.registration.register import METHODS, Registration, Start, register
+from atlas.registration.register import METHODS, POSES, Registration, Start, register
 from atlas.registration.remasking import masked_alike
 from atlas.registration.settings import Settings
 from atlas.registration.similarity import SIMILARITIES
@@ -95,7 +95,7 @@ def _opened(sources: Mapping[str, Source], settings: Settings, pose: str, out: P
     choices = (
         ("method", settings.method, METHODS),
         ("similarity", settings.similarity, SIMILARITIES),
-        ("pose", pose, ("search", "headers")),
+        ("pose", pose, POSES),
     )
     problems = [
         f"There is no {kind} `{name}`. {suggestion(str(name), names)}"

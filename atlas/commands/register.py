@@ -23,6 +23,7 @@ from atlas.io.scans import read_scan
 from atlas.io.shear import orthogonal
 from atlas.io.table import write_table
 from atlas.io.text import find_name, suggestion
+from atlas.registration.register import POSES
 from atlas.release.outputs import output_folder
 from atlas.release.reader import Release
 from atlas.report.new_scans import FILE, NewScan, render_overview
@@ -46,6 +47,7 @@ def register(
     ignore: Source | None = None,
     where: Where | None = None,
     refine: bool = True,
+    pose: str = "search",
     channel: str | None = None,
     format: str = "itk",
     workers: int | None = None,
@@ -59,18 +61,22 @@ def register(
     each scan then gets a folder of its own, and a list is returned. `format="fsl"` adds FSL warps.
     `ignore` is a mask of voxels to leave out, and `where` gives values of the atlas's covariates. With
     `refine=False`, labels are only carried over, and do not follow the scan's intensities.
+    `pose="headers"` trusts the pose in the scan's header, and searches for no other.
     """
     opened, progress = Release.open(release), progress or Progress()
     devices.check_request(device)
     fsl.check_format(format)
+    if pose not in POSES:
+        raise InputError(f"There is no pose `{pose}`. {suggestion(str(pose), POSES)}")
     model, setting = opened.model, Setting.of(opened.model.covariates, where)
+    common = Request("", None, setting, refine, trust_headers=pose == "headers")
     if _is_cohort(image):
         if any(option is not None for option in (age, mask, ignore)):
             raise InputError(
                 "With a table, give ages and masks in its `age` and `mask` columns, and `ignore` too."
             )
         scans = _read_scans(Path(str(image)), model, channel, progress)
-        requests = _requests(scans, model, setting, refine)
+        requests = _requests(scans, model, common)
         return _register_all(
             opened, scans, requests, output_folder(out, opened.root), format, workers, device, progress
         )
@@ -80,7 +86,7 @@ def register(
         for doubt in header.doubts:
             progress.note(f"warning: {header.name}: {doubt}")
     request, folder = (
-        Request(Path(headers[0].name).name, number, setting, refine),
+        replace(common, name=Path(headers[0].name).name, age=number),
         output_folder(out, opened.root),
     )
     with devices.using(device):
@@ -141,16 +147,18 @@ def _read_scans(path: Path, model: Model, channel: str | None, progress: Progres
     return scans
 
 
-def _requests(scans: list[Scan], model: Model, common: Setting, refine: bool) -> list[Request]:
+def _requests(scans: list[Scan], model: Model, common: Request) -> list[Request]:
     """A scan's covariates come from its row, and where that is empty from `common`."""
     requests, problems = [], []
     for scan in scans:
-        where = {name: value for name, value in common.values.items() if value is not None}
-        for name in common.values:
+        where = {name: value for name, value in common.setting.values.items() if value is not None}
+        for name in common.setting.values:
             if (column := find_name(name, scan.metadata)) and not is_blank(scan.metadata[column]):
                 where[name] = scan.metadata[column]
         try:
-            requests.append(Request(scan.id, scan.age, Setting.of(model.covariates, where), refine))
+            requests.append(
+                replace(common, name=scan.id, age=scan.age, setting=Setting.of(model.covariates, where))
+            )
         except InputError as error:
             problems.append(f"Scan {scan.id}: {error}")
     if problems:

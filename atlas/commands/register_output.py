@@ -52,6 +52,7 @@ class Request:
     age: float | None
     setting: Setting
     refine: bool
+    trust_headers: bool
 
 
 def volume_row(volume: Volume) -> tuple[Any, ...]:
@@ -66,11 +67,13 @@ def register_scan(
 ) -> NewScan:
     """Write everything about one scan, whose file lies on `view`."""
     model, age, setting = release.model, request.age, request.setting
-    dating = estimate_age(release, scan, setting.terms) if age is None and len(model.knots) > 1 else None
+    undated, trusting = age is None and len(model.knots) > 1, request.trust_headers
+    dating = estimate_age(release, scan, setting.terms, trust_headers=trusting) if undated else None
     age = _reachable(model, dating.estimate.age) if dating else age
     atlas_age = float(np.clip(model.ages[0] if age is None else age, model.ages[0], model.ages[-1]))
     scored_age = atlas_age if age is None else age
-    fit = AtlasFit.of(release, scan, atlas_age, carried_affine(dating.fit, atlas_age) if dating else None)
+    start = carried_affine(dating.fit, atlas_age) if dating else None
+    fit = AtlasFit.of(release, scan, atlas_age, start, trust_headers=trusting)
     (folder / "result.json").unlink(missing_ok=True)  # written last, so that it vouches for the rest
     inverse = fit.registration.inverse()
     write_transform(folder / "to-atlas.nii.gz", fit.forward, model.grid)

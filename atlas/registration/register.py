@@ -16,6 +16,7 @@ from atlas.registration.pyramid import pyramid_depth
 from atlas.registration.scan import PreparedScan
 from atlas.registration.settings import Settings
 
+POSES = ("search", "headers")
 _CLEAR_SHADING = 1.5  # fold: unlike contrasts and ventricles alone give 1.3
 
 # Each returns the velocity v for which moving∘exp(v) matches fixed, refined from a start on any grid.

@@ -163,8 +163,13 @@ def test_a_series_mends_each_of_its_visits(rows, tmp_path):
     assert all(NOTES[flaw] in heard.text for flaw in (flaws.spiked, flaws.tight, flaws.head, flaws.bowl))
 
 
-def test_trusted_headers_keep_a_pose_that_a_search_would_correct(rows, tmp_path):
+def test_trusted_headers_keep_a_pose_that_a_search_would_correct(rows, clean, tmp_path):
     fixed, (array, grid) = files(rows[0])["T2w"], rows[0]["T2w"]
     turned = nib.Nifti1Image(array, affine.from_parts(turn(0, 0, 180)) @ grid.affine)
     for pose, sign in ("search", -1), ("headers", 1):
         assert sign * atlas.pair(fixed, turned, tmp_path, pose=pose)["affine"][0][0] > 0.5
+        assert (
+            sign
+            * atlas.register(clean[0] / "out/release", turned, tmp_path / pose, pose=pose)["affine"][0][0]
+            > 0.5
+        )
