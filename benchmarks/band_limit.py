@@ -1,26 +1,46 @@
-"""Shooting on pairs of ixi/small.tsv: the final energy at each band limit, and the cost of a full band."""
+"""Shooting from an atlas of ixi/small.tsv to adults of ixi/unseen.tsv: what each band limit gains and costs.
+
+`paper` has the set-up of Zhang et al., `default` that of `atlas pair`, and `cost` times a full band.
+"""
 
 import argparse
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 
 import numpy as np
+import torch
+from torch import Tensor
 
+import atlas
+from atlas.geometry.field import Field
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
+from atlas.groupwise.template import Template, most_likely
 from atlas.io.images import read_image, read_labels
+from atlas.pipeline.finished import Finished
 from atlas.registration import quality, shooting
 from atlas.registration.affine import align
+from atlas.registration.geodesic import Geodesics
 from atlas.registration.intensity import normalise
 from atlas.registration.pair import Pair
 from atlas.registration.pairing import pair_up, working_grid
 from atlas.registration.settings import Settings
+from atlas.registration.similarity import local_correlation
+from atlas.registration.spectrum import Spectrum
 from benchmarks import scoring
+from benchmarks.trials import spread
 
 SETTINGS = Settings("shooting")
-BANDS = (8, 16, 24, 32, 48, 64)
 FULL = 10_000  # more than any image has
+SIDE, ALPHA, POWER, LAMBDA, TIME_STEPS = 256, 1.5, 3.0, 1e4, 10  # the paper's, for voxels of 1 mm
+LEVELS = (
+    (8, 16, 20),
+    (4, FULL, 10),
+    (2, FULL, 12),
+)  # the images' voxel size, the widest band, and iterations
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,52 +49,132 @@ class Case:
     matrix: np.ndarray
     labels: list[Image]  # fixed, then moving
 
+    def dice(self, displacement: Field) -> float:
+        truth, labels = self.labels
+        carried = resample(labels, truth.grid, Transform(self.matrix, displacement), "nearest")
+        return scoring.dice(carried.numpy(), truth.numpy())
 
-def load(rows: list[dict]) -> Case:
-    arrays = [read_image(row["T1w"]) for row in rows]
+
+def load(row: dict, template: Template) -> Case:
+    arrays = read_image(row["T1w"]), (template.channels["T1w"], template.grid)
     fixed, moving = (Image.of(normalise(array).data, grid) for array, grid in arrays)
-    matrix = align(fixed, moving)
+    matrix, labels = align(fixed, moving), most_likely(template.labels["dseg"], template.grid.shape)
     pair = pair_up(fixed, moving, matrix, working_grid(fixed))
-    return Case(pair, matrix, [Image.of(*read_labels(row["dseg"])) for row in rows])
+    return Case(pair, matrix, [Image.of(*read_labels(row["dseg"])), Image.of(labels, template.grid)])
 
 
-def outcome(case: Case, band: int) -> tuple[float, ...]:
+class EulerGeodesics(Geodesics):
+    """With autograd's gradient, so that the error of the adjoint equations holds no band back."""
+
+    def shoot(self, velocity: Tensor, steps: int) -> tuple[Tensor, Tensor]:
+        self.start, self.end = velocity.detach().requires_grad_(), None
+        with torch.enable_grad():
+            final, self.end = super().shoot(self.start, steps)
+        return final.detach(), self.end.detach()
+
+    def pull_back(self, velocity: Tensor, displacement: Tensor, gradient: Tensor, steps: int) -> Tensor:
+        return torch.autograd.grad(self.end, self.start, gradient)[0]
+
+    def steps_for(self, velocity: Tensor) -> int:
+        return TIME_STEPS
+
+    def integrate(self, rate: Callable[[Tensor], Tensor], state: Tensor, time: float, steps: int) -> Tensor:
+        for _ in range(steps):
+            state = state.add(rate(state), alpha=time / steps)
+        return state
+
+
+def global_ncc(voxels: float, a: Tensor, b: Tensor, region: Tensor) -> Tensor:
+    """One minus the correlation over so many `voxels`, which are 0 beyond the images."""
+
+    def covariance(x: Tensor, y: Tensor) -> Tensor:
+        return (x * y).sum() - x.sum() * y.sum() / voxels
+
+    a, b = a.double(), b.double()
+    return 1 - covariance(a, b) / (covariance(a, a) * covariance(b, b)).sqrt()
+
+
+def local_ncc(voxels: float, a: Tensor, b: Tensor, region: Tensor) -> Tensor:
+    """The mean over so many `voxels` of one minus the squared correlation in 5³ windows, near the anatomy."""
+    return (region * (1 - local_correlation(a, b, radius=2) ** 2)).sum() / voxels
+
+
+def as_in_the_paper(ncc: Callable[..., Tensor], case: Case, band: int) -> tuple[float, ...]:
+    """As `by_default`, without a logarithm. The geodesics have voxels of 1 mm, and see every second."""
+    start, pair = time.process_time(), case.pair
+    velocity = pair.fixed.new_zeros((3, 1, 1, 1))
+    for images, (size, widest, iterations) in zip(
+        (pair.reduced().reduced(), pair.reduced(), pair), LEVELS, strict=True
+    ):
+        spectrum = Spectrum((SIDE,) * 3, ((min(band, widest) - 1) // 2,) * 3, pair.fixed)
+        geodesics = EulerGeodesics(spectrum, ALPHA, POWER)
+        energy = shooting.Energy(images, geodesics, SETTINGS, size)
+        energy.measure, energy.weights, energy.stiffness = partial(ncc, (SIDE / size) ** 3), [LAMBDA / 2], 1.0
+        velocity, value = energy.minimise(spectrum.resized(velocity), iterations)
+    seconds, before = time.process_time() - start, energy.mismatch(torch.zeros_like(velocity))[0]
+    voxels = spectrum.sampled(geodesics.shoot(velocity, TIME_STEPS)[1], pair.grid.shape, size) / size
+    return value / before, case.dice(Field.from_voxels(voxels.movedim(0, 3), pair.grid)), seconds
+
+
+def by_default(case: Case, band: int) -> tuple[float, ...]:
     """The final energy as a share of the first, Dice, CPU seconds, and the logarithm's mean error.
 
     That is for the logarithm as a build keeps it, on a lattice of every second voxel.
     """
-    before = shooting.match(case.pair, Settings(iterations=(0,)), band=1).energy
+    still = shooting.geodesics_on(case.pair.grid, SETTINGS, 1, case.pair.fixed)
+    before = shooting.Energy(case.pair, still, SETTINGS).mismatch(case.pair.fixed.new_zeros((3, 1, 1, 1)))[0]
     start = time.process_time()
     shot = shooting.match(case.pair, SETTINGS, band=band)
-    seconds, (truth, labels) = time.process_time() - start, case.labels
-    carried = resample(labels, truth.grid, Transform(case.matrix, shot.displacement), "nearest")
+    seconds = time.process_time() - start
     kept, anatomy = shot.logarithm().on(case.pair.grid.coarser()), case.pair.region(0) > 0
     error = quality.logarithm_error(kept, shot.displacement, anatomy)["mean"]
-    return shot.energy / before, scoring.dice(carried.numpy(), truth.numpy()), seconds, error
+    return shot.energy / before, case.dice(shot.displacement), seconds, error
 
 
-def costs(case: Case, bands: list[int]) -> Iterator[list[object]]:
+def band_rows(
+    outcome: Callable[[Case, int], tuple[float, ...]], cases: list[Case], bands: list[int]
+) -> Iterator[list[object]]:
+    """Each band's figures, and its share of the energy and its lack of the Dice that the last band gains."""
+    found = np.array([[outcome(case, band) for case in cases] for band in bands]).transpose(0, 2, 1)
+    for band, (energy, dice, seconds, *error) in zip(bands, found, strict=True):
+        gained, short = 100 * (1 - energy) / (1 - found[-1, 0]), found[-1, 1] - dice
+        figures = spread(energy), spread(gained, 1), spread(dice), spread(short), spread(seconds, 1)
+        yield [band, *figures, *(spread(mm, 2) for mm in error)]
+
+
+def gradient_seconds(case: Case, band: int) -> float:
     """One energy and gradient with one time step. A wider band needs more steps besides."""
-    for band in (bands[0], *bands, FULL):  # the first warms up
-        geodesics = shooting.geodesics_on(case.pair.grid, SETTINGS, band, case.pair.fixed)
-        energy, shape = shooting.Energy(case.pair, geodesics, SETTINGS), geodesics.spectrum.shape
-        start = time.process_time()
-        energy.evaluate(case.pair.fixed.new_zeros((3, *shape)))[1]()
-        yield ["full" if band == FULL else band, "×".join(map(str, shape)), time.process_time() - start]
+    geodesics = shooting.geodesics_on(case.pair.grid, SETTINGS, band, case.pair.fixed)
+    energy, start = shooting.Energy(case.pair, geodesics, SETTINGS), time.process_time()
+    energy.evaluate(case.pair.fixed.new_zeros((3, *geodesics.spectrum.shape)))[1]()
+    return time.process_time() - start
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=("energy", "cost"))
-    parser.add_argument("--bands", type=int, nargs="+", default=BANDS)
-    parser.add_argument("--pairs", type=int, choices=range(1, 7), default=2)
-    options, rows = parser.parse_args(), scoring.read_rows("ixi/small.tsv")
-    if options.part == "cost":
-        scoring.print_table(("Band", "Frequencies", "CPU s"), list(costs(load(rows[:2]), options.bands))[1:])
-        return
-    cases = [load(rows[2 * n : 2 * n + 2]) for n in range(options.pairs)]
-    means = ([band, *np.mean([outcome(case, band) for case in cases], 0)] for band in options.bands)
-    scoring.print_table(("Band", "Energy left", "Dice", "CPU s", "Logarithm's error (mm)"), means)
+    parser.add_argument("folder", type=Path, help="where the atlas is built, or was")
+    parser.add_argument("part", choices=("paper", "default", "cost"))
+    parser.add_argument("--bands", type=int, nargs="+", default=(16, 32, 48))
+    parser.add_argument("--pairs", type=int, choices=range(2, 13), default=3)
+    options = parser.parse_args()
+    if not (options.folder / "release").exists():
+        settings = {"age_unit": "years", "ages": [45]}
+        atlas.build(scoring.data_folder() / "ixi/small.tsv", options.folder, settings=settings, workers=1)
+    template = Finished.open(options.folder).template(0)
+    cases = [load(row, template) for row in scoring.read_rows("ixi/unseen.tsv")[: options.pairs]]
+    header = ["Band", "Energy left", "Share of the gain, %", "Dice", "Short by", "CPU s"]
+    if options.part == "paper":
+        for ncc in (global_ncc, local_ncc):
+            print(f"\n{ncc.__name__}\n")
+            scoring.print_table(header, band_rows(partial(as_in_the_paper, ncc), cases, options.bands))
+    elif options.part == "default":
+        scoring.print_table([*header, "Logarithm's error, mm"], band_rows(by_default, cases, options.bands))
+    else:
+        gradient_seconds(cases[0], options.bands[0])  # warms up
+        times = (
+            [band, spread([gradient_seconds(c, band) for c in cases], 2)] for band in (*options.bands, FULL)
+        )
+        scoring.print_table(("Band", "CPU s"), times)
 
 
 if __name__ == "__main__":

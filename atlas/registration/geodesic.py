@@ -29,11 +29,11 @@ class Geodesics:
 
     def evolve(self, velocity: Tensor, time: float) -> Tensor:
         """The velocity after `time`, which may be negative."""
-        return _integrate(self._epdiff, velocity, time, self.steps_for(velocity * time))
+        return self.integrate(self._epdiff, velocity, time, self.steps_for(velocity * time))
 
     def shoot(self, velocity: Tensor, steps: int) -> tuple[Tensor, Tensor]:
         """From v₀ to v₁ and the displacement u₁ of the inverse map, which pulls the moving image."""
-        final = _integrate(self._forward, torch.stack([velocity, torch.zeros_like(velocity)]), 1, steps)
+        final = self.integrate(self._forward, torch.stack([velocity, torch.zeros_like(velocity)]), 1, steps)
         return final[0], final[1]
 
     def pull_back(self, velocity: Tensor, displacement: Tensor, gradient: Tensor, steps: int) -> Tensor:
@@ -48,7 +48,18 @@ class Geodesics:
             (slopes * space.values(gradient)).sum(1)
         )  # eq. 15: −(Dψ)ᵀ·gradient
         state = torch.stack([velocity, force, torch.zeros_like(force)])
-        return self.metric * _integrate(self._backward, state, -1, steps)[2]
+        return self.metric * self.integrate(self._backward, state, -1, steps)[2]
+
+    def integrate(self, rate: Callable[[Tensor], Tensor], state: Tensor, time: float, steps: int) -> Tensor:
+        """By classical Runge-Kutta. Euler steps would amplify every wave that the flow carries."""
+        step = time / steps
+        for _ in range(steps):
+            first = rate(state)
+            second = rate(state.add(first, alpha=step / 2))
+            third = rate(state.add(second, alpha=step / 2))
+            fourth = rate(state.add(third, alpha=step))
+            state = state.add((first + fourth).add(second + third, alpha=2), alpha=step / 6)
+        return state
 
     def _epdiff(self, velocity: Tensor) -> Tensor:
         v, m = self._with_divergence(velocity), self._with_curl(self.metric * velocity)
@@ -95,15 +106,3 @@ class Geodesics:
 
 def _cross(a: Tensor, b: Tensor) -> Tensor:
     return torch.stack([(a[i] * b[j]).addcmul(a[j], b[i], value=-1) for i, j in ((1, 2), (2, 0), (0, 1))])
-
-
-def _integrate(rate: Callable[[Tensor], Tensor], state: Tensor, time: float, steps: int) -> Tensor:
-    """By classical Runge-Kutta. Euler steps would amplify every wave that the flow carries."""
-    step = time / steps
-    for _ in range(steps):
-        first = rate(state)
-        second = rate(state.add(first, alpha=step / 2))
-        third = rate(state.add(second, alpha=step / 2))
-        fourth = rate(state.add(third, alpha=step))
-        state = state.add((first + fourth).add(second + third, alpha=2), alpha=step / 6)
-    return state
