@@ -11,6 +11,7 @@ from isal import igzip
 
 from atlas.errors import InputError
 from atlas.geometry.grid import Grid
+from atlas.io.compression import GzipWriter
 from atlas.io.files import atomic
 from atlas.io.headers import Source as Source
 from atlas.io.headers import open_image
@@ -111,7 +112,7 @@ def write_image(
         image.header.set_xyzt_units("mm", timing.get_xyzt_units()[1])
     with atomic(path) as temporary, temporary.open("wb") as file:
         if str(path).endswith(".gz"):
-            with igzip.IGzipFile("", "wb", 1, file, mtime=0) as compressed:
+            with GzipWriter(file) as compressed:
                 image.to_stream(compressed)
         else:
             image.to_stream(file)

@@ -14,6 +14,7 @@ from isal import igzip, isal_zlib
 
 from atlas.geometry.grid import Grid
 from atlas.groupwise.template import Patch
+from atlas.io.compression import deflate
 from atlas.io.files import atomic
 from atlas.io.images import nifti_image
 from atlas.io.shear import is_sheared, straightened
@@ -79,9 +80,7 @@ def _header(shape: tuple[int, int, int], affine: bytes) -> bytes:
 
 def _deflated(content: bytes) -> tuple[bytes, int, int]:
     """Blocks that refer to nothing before them, with the content's checksum and length."""
-    compressor = isal_zlib.compressobj(1, wbits=-15)
-    blocks = compressor.compress(content) + compressor.flush(isal_zlib.Z_FULL_FLUSH)
-    return blocks, isal_zlib.crc32(content), len(content)
+    return deflate(content), isal_zlib.crc32(content), len(content)
 
 
 def _zeros(length: int) -> list[tuple[bytes, int, int]]:
