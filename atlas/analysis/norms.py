@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from atlas.analysis.covariates import Setting
-from atlas.analysis.model import Model, Norm, Support
+from atlas.analysis.model import THIN, Model, Norm, Support
 from atlas.groupwise.growth import line_shares, locate, neighbours
 from atlas.groupwise.kernel import Kernel
 
@@ -16,6 +16,7 @@ LEAST_FREEDOM = 2.5  # of a spread, for a score: four people, if age explains no
 PRIOR_PEOPLE = 30.0  # the weight, at each age, of the spread over all ages
 _WIDTHS = (1, 1.5, 2.5, 4, 16)  # of the kernel for volumes, in widths of the templates' kernel
 _MOST_GAP = 4.0  # variances: one structure that a probe lost must not widen all norms
+_LEAST_GROUP = 1.5  # people on each side of a covariate
 _REACH = 2  # steps from the nearest scan that has a structure
 
 
@@ -75,7 +76,7 @@ def fit_norms(
     smooth, fits, gaps = None, [], [np.zeros(0)]
     for group in np.argsort(-np.bincount(groups.ravel()) * patterns.sum(0), kind="stable"):
         has, columns = patterns[:, group], np.flatnonzero(groups == group)
-        if not has.any():
+        if not _is_anonymous(kernel, has):
             continue
         logs = np.log(volumes[has][:, columns])
         smooth = smooth or _smoothest(kernel, has, logs)
@@ -97,10 +98,9 @@ def fit_norms(
 
 def support(kernel: Kernel, age: float, weights: np.ndarray) -> Support:
     """Of the regression at `age`, and of a spread that gives the residuals these `weights`."""
-    squares = weights @ kernel.residual_covariance**2 @ weights  # for Satterthwaite's approximation
     effects = kernel.by_person(kernel.effect_weights(age)) if kernel.terms is not None else np.zeros((0, 0))
     return Support(
-        freedom=_rounded((weights @ kernel.freedom) ** 2 / max(squares, 1e-12), 3),
+        freedom=_rounded(kernel.spread_freedom(weights), 3),
         mean_variance=_rounded(1 / kernel.shape_effective_size(age), 2),
         effect_covariance=tuple(tuple(_rounded(x, 2) for x in row) for row in effects @ effects.T),
     )
@@ -150,6 +150,16 @@ def _norm(centre: float, spread: float | None) -> Norm:
     mean = np.exp(centre + variance / 2)
     deviation = None if spread is None else _rounded(mean * np.sqrt(np.expm1(variance)))
     return Norm(mean=_rounded(mean), deviation=deviation)
+
+
+def _is_anonymous(kernel: Kernel, has: np.ndarray) -> bool:
+    """Whether norms of only these scans would say no more of one person than the whole cohort's do."""
+    if has.all() or len(np.unique(kernel.subjects[has])) < THIN:
+        return bool(has.all())
+    if kernel.terms is None:
+        return True
+    varies = np.ptp(kernel.terms[has], axis=0).all()
+    return bool(varies and kernel.among(has).least_group(float(np.median(kernel.ages))) >= _LEAST_GROUP)
 
 
 def _smoothest(kernel: Kernel, has: np.ndarray, logs: np.ndarray) -> Kernel:

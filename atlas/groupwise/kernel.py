@@ -9,6 +9,7 @@ import numpy as np
 
 CUTOFF = 0.01  # of the nearest scan's kernel value: three widths from a well-supported age
 BORROWED = 10.0  # people: the weight, at each age, of a covariate's effect over all ages
+_MANY = 200  # scans, among which residuals are as good as independent
 _ROUND_STEPS = [digit * 10.0**power for power in range(-3, 6) for digit in (1, 2, 5)]
 
 
@@ -109,22 +110,23 @@ class Kernel:
         return values - design @ (smoother @ values)
 
     @cached_property
-    def residual_covariance(self) -> np.ndarray:
-        """Between scans, as shares of the population's variance. One person's scans are taken to be alike."""
+    def freedom(self) -> np.ndarray:
+        """The variance of each scan's residual, as a share of the population's: it pulls on its own mean.
+
+        One person's scans are taken to be alike.
+        """
         design, smoother = self._smoother
         people = self.by_person(smoother)
-        pull = design @ people[:, self.subjects]
-        return (
-            (self.subjects[:, None] == self.subjects)
-            - pull
-            - pull.T
-            + design @ (people @ people.T) @ design.T
-        )
+        return (1 - 2 * self.leverage + (design @ (people @ people.T) * design).sum(1)).clip(min=0)
 
-    @property
-    def freedom(self) -> np.ndarray:
-        """The variance of each scan's residual: below 1, since the scan pulls on its own mean."""
-        return self.residual_covariance.diagonal().clip(min=0)
+    def spread_freedom(self, weights: np.ndarray) -> float:
+        """Satterthwaite's degrees of freedom of a weighted sum of squared residuals."""
+        if len(weights) > _MANY:
+            squares = np.prod(self.by_person(np.array([weights, weights * self.freedom])), 0).sum()
+        else:
+            residuals = self.residuals(np.equal.outer(self.subjects, np.unique(self.subjects)).astype(float))
+            squares = np.square(residuals.T * weights @ residuals).sum()
+        return float((weights @ self.freedom) ** 2 / max(squares, 1e-12))
 
     @cached_property
     def leverage(self) -> np.ndarray:
@@ -143,6 +145,11 @@ class Kernel:
     def shape_effective_size(self, age: float) -> float:
         """The same for `shape_weights`. At the ends of a cohort, the slope costs much of it."""
         return self._size(self.shape_weights(age))
+
+    def least_group(self, age: float) -> float:
+        """An effect is the difference of two groups' means. This is the least effective size of any such."""
+        rows = [(sign * row).clip(min=0) for row in self.effect_weights(age) for sign in (1, -1)]
+        return min((self._size(row / row.sum()) if row.any() else 0.0 for row in rows), default=np.inf)
 
     @cached_property
     def _anchors(self) -> np.ndarray:

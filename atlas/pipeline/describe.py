@@ -121,11 +121,8 @@ def _knots(finished: Finished, label_sets: Iterable[str]) -> list[Knot]:
             name: weights * [name in scan.files for scan in cohort.scans]
             for name in (*cohort.channels, *label_sets)
         }
-        # An effect is the difference of two groups' means.
-        groups = np.array(
-            [*columns.values(), *(sign * row for row in kernel.effect_weights(age) for sign in (1, -1))]
-        )
-        sizes = [row.sum() ** 2 / (row @ row) for row in kernel.by_person(groups.clip(min=0)) if row.any()]
+        rows = kernel.by_person(np.array(list(columns.values())))
+        sizes = [row.sum() ** 2 / (row @ row) for row in rows if row.any()]
         knots.append(
             Knot(
                 age=age,
@@ -133,7 +130,7 @@ def _knots(finished: Finished, label_sets: Iterable[str]) -> list[Knot]:
                 log_stretch=finished.growth.log_stretches[k].tolist(),
                 effective_size=round(kernel.effective_size(age), 1),
                 shape_effective_size=round(kernel.shape_effective_size(age), 1),
-                least_effective_size=round(min(sizes), 1),
+                least_effective_size=round(min(*sizes, kernel.least_group(age)), 1),
                 kernel_width=_public_width(kernel, age) if finished.has_ages else None,
                 channels=tuple(name for name in cohort.channels if columns[name].any()),
                 label_sets=tuple(name for name in label_sets if columns[name].any()),

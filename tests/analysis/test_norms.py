@@ -44,7 +44,7 @@ def rms(norms, volumes):
     return np.sqrt(np.mean([norm.z(volume) ** 2 for norm, volume in zip(norms, volumes, strict=True)]))
 
 
-@pytest.mark.parametrize("count", [8, 15, 200])
+@pytest.mark.parametrize("count", [8, 15, 250])
 def test_new_scans_score_as_a_standard_normal_at_every_age(count):
     ages = np.linspace(22, 38, count)
     norms = fit_norms(kernel_of(ages), KNOTS, draw(ages, 0))
@@ -66,10 +66,10 @@ def test_without_ages_scores_and_centiles_are_those_of_the_textbook_s_prediction
     np.testing.assert_allclose(norm.centiles(), np.exp(truth.ppf(np.divide(CENTILES, 100))), rtol=1e-3)
 
 
-def test_a_structure_that_few_scans_show_has_a_mean_but_no_score():
+def test_a_structure_that_few_scans_show_has_no_score_and_gives_nobody_away():
     volumes = np.tril(np.random.default_rng(0).uniform(5, 9, (4, 5)), 0)[:, ::-1]
-    none, one, _, three, four = expected([0.0], fit_norms(kernel_of([0] * 4), [0.0], volumes), 0.0)
-    assert none is None and one.moments() == (pytest.approx(volumes[3, 1], rel=1e-4), None)
+    none, one, two, three, four = expected([0.0], fit_norms(kernel_of([0] * 4), [0.0], volumes), 0.0)
+    assert none is one is two is None
     assert (three.can_score, four.can_score) == (False, True)
 
 
@@ -113,3 +113,10 @@ def test_any_label_names_give_distinct_file_names():
 def test_cohorts_are_ages_only_if_all_are_whole():
     assert cohort_numbers([30.0, 32.0]) == [30, 32]
     assert cohort_numbers([30.0, 30.5, 31.0]) == [1, 2, 3]
+
+
+def test_a_level_in_which_one_scan_shows_a_structure_gives_it_no_norm():
+    kernel = replace(kernel_of([0] * 8), terms=np.array([[0.5]] * 4 + [[-0.5]] * 4))
+    volumes = draw([30] * 8, 0)[:, :2]
+    volumes[:3, 0] = volumes[:2, 1] = np.nan
+    assert [norm is None for norm in fit_norms(kernel, [0.0], volumes)[0]] == [True, False]
