@@ -26,6 +26,7 @@ class _Neighbour:
     knot: int
     share: float
     points: Tensor  # (X, Y, Z, 3): where each output voxel lies in this knot's template, in voxels
+    shape: tuple[int, int, int]  # of the template
 
     @cached_property
     def _extents(self) -> tuple[np.ndarray, np.ndarray]:
@@ -34,6 +35,11 @@ class _Neighbour:
         low, high = (functional.max_pool3d(sign * positions, _BLOCK, ceil_mode=True) for sign in (-1, 1))
         return -low.cpu().numpy(), high.cpu().numpy()
 
+    @cached_property
+    def _canvas(self) -> tuple[Tensor, Tensor]:
+        """An empty template with a border, and `points` in it. Shifting them for each patch is slower."""
+        return self.points.new_zeros([n + 2 for n in self.shape]), self.points + 1
+
     def carry(self, patch: Patch) -> Patch | None:
         """A patch of the template on the output grid. Only the blocks that it can reach are sampled."""
         (low, high), start = self._extents, np.array(patch.start, np.float32)[:, None, None, None]
@@ -41,11 +47,12 @@ class _Neighbour:
         reached = np.argwhere(((high > start - 1) & (low < stop)).all(0))
         if not len(reached):
             return None
-        first, last, corner = reached.min(0), reached.max(0), self.points.new_tensor(patch.start) - 1
-        points = self.points[tuple(map(slice, first * _BLOCK, (last + 1) * _BLOCK))]
-        padded = functional.pad(torch.from_numpy(patch.values).to(points.device), (1,) * 6) * self.share
-        x, y, z = map(int, first * _BLOCK)
-        return Patch((x, y, z), sampling.linear(padded, points - corner).cpu().numpy())
+        (canvas, points), first, last = self._canvas, reached.min(0) * _BLOCK, (reached.max(0) + 1) * _BLOCK
+        place = canvas[1:, 1:, 1:][patch.box]
+        torch.mul(torch.from_numpy(patch.values).to(canvas.device), self.share, out=place)
+        values = sampling.linear(canvas, points[tuple(map(slice, first, last))]).cpu().numpy()
+        place.zero_()
+        return Patch(tuple(first.tolist()), values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +79,7 @@ class Blend:
                 if world is None
                 else _landing(growth, world, model.grid)
             )
-            parts.append(_Neighbour(knot, share, points))
+            parts.append(_Neighbour(knot, share, points, model.grid.shape))
         return cls(atlas, age, grid, tuple(parts))
 
     def image(self, kind: str, mode: Literal["linear", "cubic"] = "linear") -> Image:
@@ -89,7 +96,7 @@ class Blend:
         for label in self.atlas.model.labels[label_set]:
             stored = [(part, self.atlas.probability(part.knot, label_set, label)) for part in self.parts]
             if patches := [moved for part, patch in stored if patch and (moved := part.carry(patch))]:
-                found[label.index] = reduce(_added, patches)
+                found[label.index] = _trimmed(reduce(_added, patches))
         return found
 
 
@@ -108,3 +115,12 @@ def _added(a: Patch, b: Patch) -> Patch:
     for patch in (a, b):
         total[Patch(tuple(patch.start - start), patch.values).box] += patch.values
     return Patch(tuple(start.tolist()), total)
+
+
+def _trimmed(patch: Patch) -> Patch:
+    rows = patch.values.max(0)
+    spans = [np.flatnonzero(each) for each in (patch.values.max((1, 2)), rows.max(1), rows.max(0))]
+    if not len(spans[0]):
+        return patch
+    box = tuple(slice(span[0], span[-1] + 1) for span in spans)
+    return Patch(tuple(np.add(patch.start, [span[0] for span in spans]).tolist()), patch.values[box].copy())

@@ -23,7 +23,7 @@ from atlas.groupwise.template import Patch, Template, most_likely
 from atlas.registration.scan import only
 
 MOST_SHARE = 0.6  # of a template: with more, too little is left of it without the scan
-_MOST_PROBES, _SCANS_PER_PROBE = 4, 8
+_MOST_PROBES, _SCANS_PER_PROBE = 3, 12
 
 
 @dataclass(frozen=True, eq=False)

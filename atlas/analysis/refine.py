@@ -25,7 +25,7 @@ from atlas.registration.scan import PreparedScan
 RUNGS = 3  # strengths that a build tries
 MOST_TISSUES = 12  # labels: so few are tissues, which differ in intensity; more are parcels, which need not
 
-_BLUR, _REACH = 0.01, 0.04  # of the brain's width: the most blur, and how far a label's mean is local
+_BLUR, _REACH = 0.01, 0.08  # of the brain's width: the most blur, and how far a label's mean is local
 _LEAST_SPREAD, _STRAY = 0.03, 0.01  # in units of the level of tissue; the density of what fits no label
 _MASK_ODDS = 30.0  # how much more a scan's own mask says of its outline than the atlas does
 _PASSES = 3
@@ -91,7 +91,7 @@ def refine(carried: dict[int, Patch], brain: np.ndarray, scan: Evidence, strengt
     grid, shape = scan.grid, scan.grid.shape
     width = 1.2 * (np.count_nonzero(brain >= 0.5) + 1) ** (1 / len(grid.axes))  # in voxels, as of a ball
     blur = max(strength - 1, 0) * _BLUR * width * grid.voxel_size / grid.spacing
-    step = max(2, round(_REACH * width))
+    step = max(3, round(_REACH * width))
     patches = [_padded(patch, np.ceil(2 * blur).astype(int), shape) for patch in carried.values()]
     boxes, found = [patch.box for patch in patches], [torch.from_numpy(patch.values) for patch in patches]
     labelled = _total(found, boxes, shape)
@@ -100,10 +100,7 @@ def refine(carried: dict[int, Patch], brain: np.ndarray, scan: Evidence, strengt
     priors = [filters.gaussian(part, blur) for part in found] if blur.any() else found
     for _ in range(_PASSES if blur.any() else 1):
         found = [
-            prior
-            * _likelihood(scan.values[box], part * scan.known[box], step).pow_(
-                scan.known[box] * min(strength, 1)
-            )
+            prior * _likelihood(scan, box, part, step, min(strength, 1))
             for prior, part, box in zip(priors, found, boxes, strict=True)
         ]
         found = _scaled_to(labelled, found, boxes)
@@ -112,15 +109,18 @@ def refine(carried: dict[int, Patch], brain: np.ndarray, scan: Evidence, strengt
     return {v: Patch(p.start, part.numpy()) for v, p, part in zip(carried, patches, found, strict=True)}
 
 
-def _likelihood(values: Tensor, weights: Tensor, step: int) -> Tensor:
-    """The density of each value under the Gaussian that the weighted values around it fit."""
+def _likelihood(scan: Evidence, box: tuple[slice, ...], label: Tensor, step: int, power: float) -> Tensor:
+    """A power of each value's density under the Gaussian that the label's values around it fit, or else 1."""
+    values, known = scan.values[box], scan.known[box]
+    weights = label * known
     total = float(weights.sum()) + 1e-6
     residuals = values - float((weights * values).sum()) / total
-    near, mass = (filters.gaussian(filters.reduce(x, step), 1.0) for x in (weights * residuals, weights))
+    near, mass = (filters.reduce(x, step) for x in (weights * residuals, weights))
     residuals -= sampling.on_grid(near / (mass + 0.02), values.shape, np.diag([1 / step] * 3 + [1]))
     squares = residuals.square_()
     variance = float((weights * squares).sum()) / total + _LEAST_SPREAD**2
-    return squares.mul_(-0.5 / variance).clamp_(min=-20).exp_().mul_(variance**-0.5).add_(_STRAY)
+    density = squares.mul_(-0.5 / variance).clamp_(min=-20).exp_().mul_(variance**-0.5).add_(_STRAY)
+    return density.pow_(power).sub_(1).mul_(known).add_(1)
 
 
 def _total(parts: list[Tensor], boxes: list[tuple[slice, ...]], shape: tuple[int, ...]) -> Tensor:
