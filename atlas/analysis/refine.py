@@ -28,7 +28,7 @@ MOST_TISSUES = 12  # labels: so few are tissues, which differ in intensity; more
 _BLUR, _REACH = 0.01, 0.08  # of the brain's width: the most blur, and how far a label's mean is local
 _LEAST_SPREAD, _STRAY = 0.03, 0.01  # in units of the level of tissue; the density of what fits no label
 _MASK_ODDS = 30.0  # how much more a scan's own mask says of its outline than the atlas does
-_PASSES = 3
+_PASSES = 4
 _WORSE = (0.1, 0.15)  # shortfalls of local correlation, over which a strength gives way to the default
 
 
