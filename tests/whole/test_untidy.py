@@ -168,8 +168,5 @@ def test_trusted_headers_keep_a_pose_that_a_search_would_correct(rows, clean, tm
     turned = nib.Nifti1Image(array, affine.from_parts(turn(0, 0, 180)) @ grid.affine)
     for pose, sign in ("search", -1), ("headers", 1):
         assert sign * atlas.pair(fixed, turned, tmp_path, pose=pose)["affine"][0][0] > 0.5
-        assert (
-            sign
-            * atlas.register(clean[0] / "out/release", turned, tmp_path / pose, pose=pose)["affine"][0][0]
-            > 0.5
-        )
+        found = atlas.register(clean[0] / "out/release", turned, tmp_path / pose, pose=pose)
+        assert found["poor_fit"] == (pose == "headers")
