@@ -20,16 +20,20 @@ from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
 from atlas.io.scans import read_scan
+from atlas.ops import filters
 from atlas.registration.pairing import working_grid
 from atlas.registration.register import deform
 from atlas.registration.settings import Settings
 from atlas.series.methods import estimate
 from atlas.series.model import Series, SeriesSettings
 from benchmarks.scoring import print_table, read_rows
+from benchmarks.trials import lower, spread
 
 VISITS = 8
 WIDTHS = (33.0, 10.0, 3.3)  # of the flow's Gaussian in mm: the paper's frequencies 0.03, 0.1 and 0.3 per mm
 SPEEDS = (0.3, 1.0)  # the deviation of each component, in mm per interval
+SERIES = 3  # for each kind of flow
+CUBE, RIM = 56, 8  # voxels: the side of the part of a brain that is used, and its margin that is not scored
 NOISE, BIAS, CONTRAST = 0.05, 0.1, 0.2  # deviations: against tissue, of the log gain, of the log exponent
 
 
@@ -38,27 +42,45 @@ def brain(row: dict) -> Image:
     return resample(image, working_grid(image))
 
 
+def cube(image: Image, voxel_size: float) -> Image:
+    """The middle of a `brain`. It fades out, since a cut would be the strongest edge in it."""
+    middle, half = image.grid.corners().mean(0), (CUBE - 1) / 2 * voxel_size
+    grid = Grid.around(middle - half, middle + half, voxel_size, middle - half)
+    depth = torch.minimum(torch.arange(CUBE), torch.arange(CUBE).flip(0))
+    fade = torch.sin((depth / (RIM - 2)).clamp(max=1) * np.pi / 2) ** 2
+    return Image(resample(image, grid, mode="cubic").data * fade[:, None, None] * fade[:, None] * fade, grid)
+
+
+def scored(series: Series) -> torch.Tensor:
+    """The first visit's tissue, away from the faces through which the flow enters and leaves."""
+    inside = torch.zeros(series.grid.shape, dtype=torch.bool)
+    inside[RIM:-RIM, RIM:-RIM, RIM:-RIM] = True
+    return inside & (filters.gaussian(series.images[0][..., 0], 1.0) > 0.3)
+
+
 def smooth_noise(shape: tuple[int, ...], sigma: tuple[float, ...], random: np.random.Generator) -> np.ndarray:
     spectrum = ndimage.fourier_gaussian(np.fft.fftn(random.standard_normal(shape, np.float32)), sigma)
     noise = np.fft.ifftn(spectrum).real
     return ((noise - noise.mean()) / noise.std()).astype(np.float32)
 
 
-def simulate(image: Image, width: float, speed: float, random: np.random.Generator) -> tuple[Series, Field]:
+def simulate(
+    image: Image, width: float, speed: float, seed: int, visits: int = VISITS, noise: float = NOISE
+) -> tuple[Series, Field]:
     """A series, and the true map from its first visit to its last. The first, too, is a deformed copy."""
-    grid, sigma = image.grid, width / image.grid.voxel_size
-    parts = [smooth_noise((2 * VISITS, *grid.shape), (2, sigma, sigma, sigma), random) for _ in range(3)]
+    grid, sigma, random = image.grid, width / image.grid.voxel_size, np.random.default_rng(seed)
+    parts = [smooth_noise((2 * visits, *grid.shape), (2, sigma, sigma, sigma), random) for _ in range(3)]
     halves = [Field(torch.from_numpy(v * speed / 2), grid) for v in np.stack(parts, -1)]
     images, back = [], Field.zeros(grid)
-    for visit in range(VISITS):
+    for visit in range(visits):
         for half in halves[2 * visit : 2 * visit + 2]:
             back = field.compose(back, field.exp(half, -1))
         values = resample(image, grid, Transform(displacement=back), "cubic").numpy().clip(0)
         gain = np.exp(BIAS * smooth_noise(grid.shape, (15,) * 3, random))
-        noise = NOISE * random.standard_normal(grid.shape) * (values > 0.05)
-        scanned = values ** np.exp(CONTRAST * random.standard_normal()) * gain + noise
+        grain = noise * random.standard_normal(grid.shape) * (values > 0.05)
+        scanned = values ** np.exp(CONTRAST * random.standard_normal()) * gain + grain
         images.append(Image.of(scanned[..., None], grid).data)
-    return Series(images, tuple(range(VISITS)), grid), whole(halves[2:], grid)
+    return Series(images, tuple(range(visits)), grid), whole(halves[2:], grid)
 
 
 def whole(steps: list[Field], grid: Grid) -> Field:
@@ -73,24 +95,27 @@ def scores(found: np.ndarray, truth: np.ndarray) -> tuple[float, float, float]:
     return distance, correlation, np.trace(np.linalg.lstsq(truth, found)[0]) / 3
 
 
+def outcomes(image: Image, width: float, speed: float, seed: int) -> list[tuple[float, ...]]:
+    """The true map's mean length and the `scores`, from all visits, from the two ends, and by SVFFD."""
+    series, truth = simulate(image, width, speed, seed)
+    ends, inside = Series([series.images[0], series.images[-1]], (0, 1), series.grid), scored(series)
+    results = [estimate(visits, SeriesSettings()).steps for visits in (series, ends)]
+    results.append([deform(ends.pair(0, 1), Settings())])
+    true = truth.vectors[inside].numpy()
+    size = np.linalg.norm(true, axis=1).mean()
+    return [(size, *scores(whole(steps, series.grid).vectors[inside].numpy(), true)) for steps in results]
+
+
 def accuracy_rows():
-    for seed, (row, (width, speed)) in enumerate(
-        zip(read_rows("ixi/small.tsv"), product(WIDTHS, SPEEDS), strict=False)
-    ):
-        series, truth = simulate(brain(row), width, speed, np.random.default_rng(seed))
-        ends = Series([series.images[0], series.images[-1]], (0, 1), series.grid)
-        results = {
-            f"{len(visits.images)} visits, {similarity}": estimate(
-                visits, SeriesSettings(similarity=similarity)
-            ).steps
-            for visits, similarity in product((series, ends), ("silncc", "lncc"))
-        }
-        results["svffd, lncc"] = [deform(ends.pair(0, 1), Settings())]
-        inside = series.images[0][..., 0] > 0.3
-        size = float(truth.vectors[inside].norm(dim=1).mean())
-        for name, steps in results.items():
-            found = whole(steps, series.grid).vectors[inside].numpy()
-            yield width, speed, size, name, *scores(found, truth.vectors[inside].numpy())
+    images = [cube(brain(row), 2.0) for row in read_rows("ixi/small.tsv")[:SERIES]]
+    for kind, (width, speed) in enumerate(product(WIDTHS, SPEEDS)):
+        found = [outcomes(image, width, speed, kind * SERIES + n) for n, image in enumerate(images)]
+        sizes, distances, correlations, slopes = np.transpose(found)
+        biases = np.abs(slopes - 1)
+        for n, name in enumerate((f"{VISITS} visits", "2 visits", "svffd")):
+            figures = spread(distances[n], 2), spread(correlations[n]), spread(slopes[n], 2)
+            wins = (lower(values[0], values[n]) if n else "" for values in (distances, biases))
+            yield width, speed, sizes.mean(), name, *figures, *wins
 
 
 def peak_memory(method: str, visits: int, voxel_size: float) -> tuple[tuple[int, ...], float]:
@@ -114,6 +139,7 @@ if __name__ == "__main__":
     parts = sys.argv[1:] or ["accuracy", "memory"]
     if "accuracy" in parts:
         header = ["Width, mm", "Speed, mm", "True mm", "Method", "Distance, mm", "Correlation", "Slope"]
+        header += ["All visits are nearer", "Their slope is nearer 1"]
         print_table(header, accuracy_rows())
     if "memory" in parts:
         print_table(["Method", "Visits", "Voxel, mm", "Grid", "Peak GB"], memory_rows())

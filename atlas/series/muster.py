@@ -41,13 +41,15 @@ def _optimise(
 ) -> Tensor:
     pairs = AllPairs(series, settings.similarity or "silncc")
     smooth, basis = descent.SmoothVelocities(start), rigid.basis(series.grid.coarser())
+    # Low smoothness suits faint images, whose forces would otherwise fall below Adam's floor.
+    gain = 1 / min(settings.smoothness, 1)
     for size in descent.step_sizes(iterations):
         velocities = smooth.values()
         gradient = pairs.gradient(velocities + rigid.velocities(basis))
         if settings.rigid:
-            rigid.step(gradient, basis, RIGID_SHARE * size * 2 * series.grid.voxel_size)
+            rigid.step(gain * gradient, basis, RIGID_SHARE * size * 2 * series.grid.voxel_size)
         add_penalty_gradient(velocities, series, settings, gradient)
-        smooth.step(gradient, size)
+        smooth.step(gradient.mul_(gain), size)
     return smooth.values()
 
 

@@ -14,7 +14,7 @@ from atlas.groupwise.growth import Growth
 from atlas.ops import filters, matching
 from atlas.registration.similarity import SILNCC_SCALE, SIMILARITIES, VARIANCE_FLOOR
 from atlas.series import muster
-from atlas.series.model import SeriesSettings
+from atlas.series.model import Series, SeriesSettings
 from benchmarks.growth_model import smooth_noise
 
 SHAPE = (28, 30, 26)
@@ -88,3 +88,13 @@ def test_bias_and_contrast_do_not_mislead_it(swelling):
     first, second, third = (image.clamp(min=0) for image in truth.series.images)
     series = replace(truth.series, images=[first * gain, second**1.2, 0.6 * third])
     assert max(truth.errors(muster.estimate(series, SeriesSettings(iterations=(0, 20, 15))).steps)) < 0.3
+
+
+def test_a_faint_series_is_followed_as_well_under_a_smoothness_as_much_lower(swelling):
+    """SiLNCC scales with the square of the contrast, so both fits have nearly the same energy."""
+    truth, errors = swelling((44, 40, 1), (0.0, 2.0)), []
+    for contrast in (1.0, 0.25):
+        series = Series([1 + contrast * image for image in truth.series.images], truth.times, truth.grid)
+        settings = SeriesSettings(iterations=(0, 15, 10), smoothness=0.2 * contrast**2)
+        errors += truth.errors(muster.estimate(series, settings).steps)
+    assert errors[1] < 1.2 * errors[0]
