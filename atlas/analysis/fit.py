@@ -52,9 +52,13 @@ class AtlasFit:
         blend = Blend.at(atlas, age)
         template, brain = driving_template(blend, scan.channels), blend.image(source.MASK_PROBABILITY)
         whole = replace(PreparedScan.of(template), mask=Image(brain.data.round(), brain.grid))
-        fixed, alike = masked_alike(replace(whole, is_head=has_skull(template)), scan)
+        whole = replace(whole, is_head=atlas.model.anatomy == "head" or has_skull(template))
+        fixed, alike = masked_alike(whole, scan)
         if fixed.notes:
-            alike = alike.noting("its mask differs in kind from the atlas's, which was adapted to it.")
+            outcome = "could not be" if fixed.mask is whole.mask else "was"
+            alike = alike.noting(f"its mask differs in kind from the atlas's, which {outcome} adapted to it.")
+        if whole.is_head and fixed.mask is not whole.mask:
+            alike = _unseen_outside_mask(alike)
         start = None if alike.is_head < scan.is_head else start  # it was fitted to the head
         weights = [atlas.model.drivers.get(name, 1.0) for name in scan.channels]
         given = Start(start, trust_headers=trust_headers)
@@ -119,6 +123,14 @@ class AtlasFit:
         """The cohort's deviation of the log-Jacobian. Few scans can agree by chance, so it has a floor."""
         spread = self.on_grid(source.LOG_JACOBIAN_DEVIATION)
         return spread.clamp(min=max(LEAST_DEVIATION, 0.5 * float(spread[self.brain >= 0.5].median())))
+
+
+def _unseen_outside_mask(scan: PreparedScan) -> PreparedScan:
+    """A brain shows nothing of the rest of an atlas of heads."""
+    outside = Image(1 - resample(scan.mask, scan.image.grid).data.round(), scan.image.grid)
+    return replace(
+        scan, channels=scan.channels | {next(iter(scan.channels)): replace(scan.first, assumed=outside)}
+    )
 
 
 def driving_template(blend: Blend, names: Iterable[str]) -> Image:

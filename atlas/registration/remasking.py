@@ -60,7 +60,9 @@ def _with_other_rim(scan: PreparedScan, donors: Sequence[PreparedScan]) -> Prepa
     if not widen:
         darkness = resample(view.image, grid).data
         kept = own & (eroded(carried, 2) | (filters.dilate(carried, 1) & (darkness > 0.8)))
-        kept = torch.from_numpy(ndimage.binary_fill_holes(kept.cpu().numpy())).to(own.device)
+        kept = (
+            torch.from_numpy(ndimage.binary_fill_holes(kept.cpu().numpy().squeeze())).to(own).view(own.shape)
+        )
         return _within(scan, Image(kept.float(), grid)).noting(
             "its mask differs in kind: it keeps the fluid around the cortex, where the others do not. "
             "That fluid was cut off."
@@ -141,12 +143,12 @@ def _within(scan: PreparedScan, mask: Image, fluid: float | None = None) -> Prep
 
 
 def _channel_within(channel: Channel, old: Image, new: Image, fluid: float | None) -> Channel:
-    grid = _grid_around(new, channel.image.grid)
+    grid = _grid_around(new, channel.view)
     before, after = (resample(mask, grid).data > 0.5 for mask in (old, new))
     data, added = resample(channel.image, grid).data, after & ~before & (fluid is not None)
     layers = data.view(*grid.shape, -1).mul_(after[..., None])  # a template may have several
-    layers[..., 0][added] = (fluid or 0.0) * layers[..., 0][before & after].mean()
-    level = float(layers[..., 0][after].mean())
+    layers[..., 0][added] = (fluid or 0.0) * layers[..., 0][before & after].mean().nan_to_num()
+    level = float(layers[..., 0][after].abs().mean().nan_to_num()) or 1.0
     return replace(
         channel,
         image=Image(data / level, grid),
@@ -157,9 +159,9 @@ def _channel_within(channel: Channel, old: Image, new: Image, fluid: float | Non
     )
 
 
-def _grid_around(mask: Image, like: Grid) -> Grid:
-    """The voxels of `like`, continued beyond it if need be, that hold a mask."""
-    points = apply(like.inverse, mask.grid.world(row_ends(mask.numpy() > 0)))
-    margin = MARGIN * (np.array(like.shape) > 1)
-    first, last = np.rint(points.min(0)) - margin, np.rint(points.max(0)) + margin
-    return like.region(first, last - first + 1)
+def _grid_around(mask: Image, view: Grid) -> Grid:
+    """The part of a field of view that holds a mask."""
+    points = apply(view.inverse, mask.grid.world(row_ends(mask.numpy() > 0)))
+    ends = np.rint([points.min(0) - MARGIN, points.max(0) + MARGIN])
+    first, last = ends.clip(0, np.array(view.shape) - 1)
+    return view.region(first, last - first + 1)

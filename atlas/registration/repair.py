@@ -34,7 +34,7 @@ def unwrapped(array: np.ndarray) -> tuple[np.ndarray, int]:
 
 def spikes(data: np.ndarray, brightest: float) -> np.ndarray:
     """Where an image whose background is 0 is far beyond `brightest`, the level of its brightest tissue."""
-    found = np.abs(data) > _SPIKE * brightest
+    found = (np.abs(data) > _SPIKE * brightest) & (brightest > 0)  # a sparse map has no such level
     index = np.argwhere(found) if found.any() else np.zeros((0, 3), int)
     around = np.clip(index[:, None] + _NEIGHBOURS, 0, np.array(data.shape) - 1)
     usual, own = np.median(np.abs(data[*around.T]), axis=0), np.abs(data[*index.T])

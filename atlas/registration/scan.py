@@ -77,7 +77,7 @@ class PreparedScan:
 
     def coverage(self, points: Tensor) -> Tensor:
         """1 where the scan is known at voxel positions in `image`, otherwise 0."""
-        return self.first.covers(points)
+        return self.first.covers(points).round()
 
     def noting(self, note: str) -> "PreparedScan":
         return replace(self, notes=(*self.notes, note))

@@ -13,6 +13,8 @@ from atlas.io.scans import read_scan
 from atlas.phantom.anatomy import CSF
 from atlas.phantom.brain import Brain
 from atlas.phantom.imaging import grid_around
+from atlas.registration.register import POSES
+from atlas.registration.remasking import masked_alike
 from benchmarks.scoring import dice
 from tests import flaws
 from tests.shapes import turn
@@ -105,6 +107,32 @@ def test_an_ignored_region_is_made_of_the_other_scans(rows, clean, tmp_path):
     assert unlikeness(hidden, clean[1]) < 0.025
 
 
+def test_a_sparse_map_is_not_taken_for_spikes(rows):
+    found, lesion = files(rows[0]), np.zeros(rows[0]["mask"][0].shape, "f4")
+    lesion[20:23, 25:28, 20:23] = 1
+    images = {"T2w": found["T2w"], "lesion": nib.Nifti1Image(lesion, found["T2w"].affine)}
+    assert (read_scan(images, found["mask"]).channels["lesion"].image.data > 0).sum() == 27
+
+
+def test_a_widened_mask_ends_where_the_field_of_view_cuts_the_brain(rows):
+    def cut(array, grid):
+        return array[:, :, 18:], grid.region((0, 0, 18), array[:, :, 18:].shape)
+
+    partial = prepared({name: cut(*cell) for name, cell in flaws.tight(rows[1]).items()})
+    _, widened = masked_alike(prepared(rows[0]), partial)
+    assert widened.mask.data.sum() > 1.1 * partial.mask.data.sum()
+    assert (widened.image.data[:, :, 0] > 0).sum() > (partial.image.data[:, :, 0] > 0).sum() > 0
+
+
+def test_a_brain_fits_an_atlas_of_heads(rows, tmp_path):
+    build(tmp_path, [flaws.head(row) for row in rows[1:]], **SETTINGS)
+    found = files(rows[0])
+    result = atlas.register(tmp_path / "out/release", found["T2w"], tmp_path / "new", mask=found["mask"])
+    labels = np.asarray(nib.load(tmp_path / "new/dseg.nii.gz").dataobj)
+    assert dice(labels, rows[0]["dseg"][0]) > 0.8
+    assert (result["poor_fit"], result["brain_volume_partial"]) == (False, True)
+
+
 def test_a_channel_that_keeps_its_units_keeps_its_shading(rows):
     row = flaws.sloped(rows[0])
     channel = prepared(row, quantitative=["T2w"]).first
@@ -168,5 +196,5 @@ def test_trusted_headers_keep_a_pose_that_a_search_would_correct(rows, clean, tm
     turned = nib.Nifti1Image(array, affine.from_parts(turn(0, 0, 180)) @ grid.affine)
     for pose, sign in ("search", -1), ("headers", 1):
         assert sign * atlas.pair(fixed, turned, tmp_path, pose=pose)["affine"][0][0] > 0.5
-        found = atlas.register(clean[0] / "out/release", turned, tmp_path / pose, pose=pose)
-        assert found["poor_fit"] == (pose == "headers")
+    fits = [atlas.register(clean[0] / "out/release", turned, tmp_path / pose, pose=pose) for pose in POSES]
+    assert fits[0]["similarity"] > fits[1]["similarity"] + 0.05
