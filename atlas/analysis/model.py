@@ -117,7 +117,7 @@ class Model(Record):
 
     @property
     def ages(self) -> tuple[float, ...]:
-        return tuple(knot.age for knot in self.knots)
+        return tuple(knot.age + 0.0 for knot in self.knots)  # format 1 can hold −0
 
     @property
     def span(self) -> str:
