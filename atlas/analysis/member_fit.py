@@ -16,6 +16,7 @@ from atlas.groupwise.placement import Placement
 from atlas.groupwise.template import Template
 from atlas.ops import filters
 from atlas.registration.intensity import normalise
+from atlas.registration.scan import PreparedScan
 from atlas.registration.similarity import local_correlation
 
 _VOXELS = 60_000  # about as many as a brain is given
@@ -52,20 +53,25 @@ class MemberFit:
 
 
 def measure_fit(
-    scan: Image, mask: Image, placement: Placement, share: float, growth: Growth, target: Target
+    scan: PreparedScan, placement: Placement, share: float, growth: Growth, target: Target
 ) -> MemberFit:
     """`share` is the scan's weight in the template, which is taken out so that it cannot flatter itself."""
     grid, deformation = target.grid, placement.coarse_deformation(growth, target.age)
     transform = Transform(placement.affine, deformation, np.linalg.inv(growth.size(target.age)))
-    others, brain = scan.data.new_tensor(target.values), scan.data.new_tensor(target.brain, dtype=torch.bool)
-    warped = resample(scan.smoothed_for(grid.voxel_size), grid, transform).data * brain
+    image = scan.image
+    others, brain = (
+        image.data.new_tensor(target.values),
+        image.data.new_tensor(target.brain, dtype=torch.bool),
+    )
+    warped = resample(image.smoothed_for(grid.voxel_size), grid, transform).data * brain
+    seen = brain & (scan.coverage(transform.voxels(grid, image.grid, image.data.device)) > 0)
     if share < 0.9:
         others = (others - share * warped) / (1 - share)
     velocity = maps.own_velocity(placement, growth, target.age, maps.brain_points(brain, grid))
     return MemberFit(
-        float(local_correlation(others, warped)[_interior(brain)].mean()),
+        float(local_correlation(others, warped)[_interior(seen if seen.any() else brain)].mean()),
         maps.root_mean_square(velocity),
-        intensity_profile(scan, mask),
+        intensity_profile(image, scan.mask),
     )
 
 

@@ -110,14 +110,14 @@ def _view(finished: Finished, knot: int) -> tuple[TemplateView, Target, Extent]:
 
 def _fits(finished: Finished, target: Target, extent: Extent, scans: list[int]) -> dict[int, _Look]:
     copies = 2 if finished.recipe.template.symmetric else 1  # a scan shares its weight with its mirror image
-    shares, driver = (finished.kernel.weights(target.age) / copies).tolist(), next(iter(finished.drivers))
+    shares = (finished.kernel.weights(target.age) / copies).tolist()
 
     to_shape = np.linalg.inv(finished.growth.size(target.age))
 
     def look(n: int) -> _Look:
         scan, placement = finished.prepared(n), finished.placement(n, target.age)
-        image = scan.channels[driver].image
-        fit = measure_fit(image, scan.mask, placement, shares[n], finished.growth, target)
+        image = scan.image
+        fit = measure_fit(scan, placement, shares[n], finished.growth, target)
         return _Look(
             fit,
             posed_thumbnail(image, placement.affine @ to_shape, finished.grid, extent),
