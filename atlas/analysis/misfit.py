@@ -13,6 +13,7 @@ FEWEST = 4  # scans: among fewer, none can stand out
 # Fisher's z, standard deviations of intensity, and two logarithms.
 _FLOORS = {"appearance": 0.08, "contrast": 0.04, "size": 0.05, "deformation": 0.15}
 _BEND = 0.15  # of the trend's change from the middle of a scan's neighbours to the scan
+_MOST_LEVERAGE = 3.0  # or a scan with a wildly wrong age would escape
 _ANCHORS = 40
 _MOST_NEIGHBOURS = 80
 
@@ -90,15 +91,22 @@ class _Departures:
 
     residuals: np.ndarray
     slack: np.ndarray
+    widening: np.ndarray  # of the spread, where the trend is extrapolated from the other scans
 
     @classmethod
     def of(cls, ages: np.ndarray, values: np.ndarray) -> "_Departures":
         trend = robust_trend(ages, values)
-        around = [np.median(trend[_neighbours(ages, age)]) for age in ages]
-        return cls(values - trend, _BEND * np.abs(trend - around))
+        slack, leverage = np.zeros((2, len(ages)))
+        for n, age in enumerate(ages):
+            near = _neighbours(ages, age)
+            near = near[near != n]
+            closest = near[np.abs(ages[near] - age).argmin()]
+            slack[n] = max(_BEND * abs(trend[n] - np.median(trend[near])), abs(trend[n] - trend[closest]))
+            leverage[n] = (age - ages[near].mean()) ** 2 / (len(near) * ages[near].var() + 1e-9)
+        return cls(values - trend, slack, np.sqrt(1 + np.minimum(leverage, _MOST_LEVERAGE)))
 
     def certain(self) -> np.ndarray:
-        return np.sign(self.residuals) * np.maximum(np.abs(self.residuals) - self.slack, 0)
+        return np.sign(self.residuals) * np.maximum(np.abs(self.residuals) - self.slack, 0) / self.widening
 
     def standardised(self, sign: str) -> np.ndarray:
         return self.certain() / max(_spread(self.residuals), _FLOORS[sign])

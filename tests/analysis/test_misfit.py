@@ -92,3 +92,17 @@ def test_the_youngest_are_not_flagged_because_growth_slows(ages, growth):
         ages = np.array(ages, float)
         measured = cohort([30] * len(ages), seed) | {"ages": ages, "volumes": growth(ages) * noise}
         assert scores(measured)[:2].max() < SUSPECT
+
+
+def test_a_lone_youngest_scan_is_not_held_to_the_line_of_the_others():
+    """As in T1w images of infants, whose contrast is least at some months of age and greater before."""
+    ages = np.array([1.0, 4, 6, 9, 12, 18, 24])
+    measured = cohort([30] * 7) | {"ages": ages}
+    measured["profiles"] = np.linspace(-2, 1.5, 5) + 0.18 * np.abs(np.log(ages / 4))[:, None] * [
+        1,
+        -1,
+        0,
+        0,
+        1,
+    ]
+    assert scores(measured).max() < SUSPECT
