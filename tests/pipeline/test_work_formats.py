@@ -1,5 +1,5 @@
-"""`work-1.zip` holds four synthetic scans, and the work folder that version 0.1.0 built from them. Never
-write it again: every later version must open it. A new format gets an archive of its own."""
+"""Each `work-N.zip` holds four synthetic scans, and a work folder of format N that was built from them. Never
+write one again: every later version must open it. A new format gets an archive of its own."""
 
 import shutil
 from pathlib import Path
@@ -10,9 +10,9 @@ import atlas
 from benchmarks.scoring import group_dice, read_rows, resample_labels
 
 
-@pytest.fixture
-def folder(tmp_path):
-    shutil.unpack_archive(Path(__file__).with_name("work-1.zip"), tmp_path)
+@pytest.fixture(params=[1, 2])
+def folder(request, tmp_path):
+    shutil.unpack_archive(Path(__file__).with_name(f"work-{request.param}.zip"), tmp_path)
     record = tmp_path / "work/build.json"
     record.write_text(record.read_text().replace("/FOLDER", tmp_path.as_posix()))
     return tmp_path
