@@ -36,7 +36,7 @@ def test_a_scan_counts_by_its_kernel_weight_times_its_jacobian():
     grid, wide = Grid.around(-8, 8, 1.0), Grid.around(-30, 30, 2.0)
     growth = Growth((0.0,), np.zeros((1, 3, 3)), np.zeros(3), ())
     members, contents = [], Contents(grid, ("T2w",), {}, sharpen=False)
-    for value, scale, weight in ((1.0, 1.0, 0.7), (2.0, 1.2, 0.3)):
+    for value, scale, weight in ((1.0, 1.0, 0.7), (0.4, 1.2, 0.3)):
         channel = Channel(Image(torch.full(wide.shape, value), wide), wide, 0, 1, False)
         swelling = Field(torch.tensor(points(wide) * np.log(scale)).float(), wide)
         scan = PreparedScan({"T2w": channel}, channel.image, {})
@@ -44,7 +44,7 @@ def test_a_scan_counts_by_its_kernel_weight_times_its_jacobian():
     terms = [Term(weight, member, {"T2w": Units(1, 0, False)}) for weight, member in members]
     final = finish([sum_terms(0, [term], growth, contents) for term in terms], contents)
     working = update_template([sum_members(0, members, growth, grid)], grid)
-    expected = (0.7 + 0.3 * 1.2**3 * 2) / (0.7 + 0.3 * 1.2**3)
+    expected = (0.7 + 0.3 * 1.2**3 * 0.4) / (0.7 + 0.3 * 1.2**3)
     np.testing.assert_allclose(final.channels["T2w"], expected, rtol=1e-3)
     np.testing.assert_allclose(working.data, expected, rtol=1e-3)
 

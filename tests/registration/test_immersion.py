@@ -42,6 +42,7 @@ def error(cohort, out, moving_mask):
 
 @pytest.mark.parametrize(("tight", "ratio"), [(True, 0.6), (False, 1.05)])
 def test_immersion_helps_unlike_masks_and_spares_like_ones(cohort, tmp_path, monkeypatch, tight, ratio):
+    monkeypatch.setattr("atlas.commands.pair.masked_alike", lambda a, b: (a, b))  # immersion by itself
     mask = tight_mask(cohort, MOVING) if tight else None
     wet, used = error(cohort, tmp_path / "wet", mask)
     monkeypatch.setattr(immersion, "fluid_level", lambda image: None)
