@@ -22,7 +22,7 @@ from atlas.pipeline.finished import Finished
 from atlas.registration.scan import PreparedScan
 
 _STAGE = "Measuring the cohort"
-_BATCH = 4  # scans to a task, or more in a large cohort
+_BATCH = 2  # scans to a task, or more in a large cohort
 # So that editing them repeats no measurement.
 _UNCREDITED = {
     "name": "",
