@@ -54,7 +54,7 @@ def _centred(grid: Grid, x: float, *, odd: bool) -> Grid:
 def symmetric_image(template: Image, images: int) -> Image:
     """A working template with its first `images` channels symmetric.
 
-    The others are label maps, in which partners have unlike greys: their mean would match no scan.
+    The others are the guides' maps, which stay as the scans made them.
     """
     data = template.data.clone()
     data[..., :images] = (data[..., :images] + data[..., :images].flip(0)) / 2
