@@ -3,7 +3,7 @@
 Every scan is aligned to one seed scan, and then to the mean of its own age.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,8 +16,10 @@ from atlas.groupwise.frame import Frame, grid_around
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.kernel import Kernel
 from atlas.groupwise.survey import Summary
+from atlas.groupwise.update import WeightedMean
+from atlas.registration.pairing import pull
 from atlas.registration.register import align
-from atlas.registration.scan import PreparedScan
+from atlas.registration.scan import UNSEEN, Channel, PreparedScan
 
 MEAN_SCANS = 24  # enough for a mean that is only an affine target
 
@@ -35,6 +37,15 @@ class Space:
 def align_preview(target: Image, preview: PreparedScan, start: np.ndarray | None, search: bool) -> np.ndarray:
     """The affine from a target into a scan. Without `search`, it keeps the pose of `start` or the headers."""
     return align(PreparedScan.of(target), preview, start, search=search, anatomical=start is not None)
+
+
+def affine_mean(channels: Iterable[tuple[float, Channel, np.ndarray]], grid: Grid) -> Image:
+    """The weighted mean of images, each pulled through its affine, where they are known."""
+    mean = WeightedMean(spread=False)
+    for weight, channel, matrix in channels:
+        image, seen = pull(channel.image, matrix, grid, channel.unknown)
+        mean.add(image.data[..., 0], (seen.data + UNSEEN) * weight)
+    return Image(mean.mean(), grid)
 
 
 def nearest_scans(kernel: Kernel, age: float) -> dict[int, float]:

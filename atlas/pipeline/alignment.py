@@ -12,7 +12,7 @@ from atlas.execution.deferred import Streamed, defer, fetch, input_file
 from atlas.execution.runner import Runner
 from atlas.geometry.image import Image
 from atlas.groupwise import pairwise
-from atlas.groupwise.alignment import CohortLayout, Space, align_preview, nearest_scans
+from atlas.groupwise.alignment import CohortLayout, Space, affine_mean, align_preview, nearest_scans
 from atlas.groupwise.frame import Frame
 from atlas.groupwise.symmetry import symmetric_space
 from atlas.groupwise.upright import centred_on, mid_plane, upright
@@ -107,7 +107,7 @@ class AffineGraph:
         """Of one channel, by default the driving one."""
         near = {n: w for n, w in nearest_scans(self.plan.kernel, age).items() if self._has(n, name)}
         parts = [(w, self._channel(n, name), frame.affines[n]) for n, w in near.items()]
-        return defer(evening.affine_mean, "Averaging", cost=2)(Streamed(parts), self.layout.mean_grid(frame))
+        return defer(affine_mean, "Averaging", cost=2)(Streamed(parts), self.layout.mean_grid(frame))
 
     def _channel(self, scan: int, name: str | None = None) -> Channel:
         return self.previews[scan].channels[name or next(iter(self.plan.drivers))]

@@ -1,17 +1,16 @@
 """Keeping a scan's smooth bias out of the templates. It is measured against the affine mean of its age."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 
 from atlas.geometry import affine
-from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image
 from atlas.registration import shading
-from atlas.registration.pairing import pair_up, pull
-from atlas.registration.scan import UNSEEN, Channel
+from atlas.registration.pairing import pair_up
+from atlas.registration.scan import Channel
 
 _CLEAR = 1.3  # fold: below that, anatomy accounts for much of it
 _MOST_POINTS = 300
@@ -23,16 +22,6 @@ class Shading:
 
     form: np.ndarray
     points: np.ndarray
-
-
-def affine_mean(channels: Iterable[tuple[float, Channel, np.ndarray]], grid: Grid) -> Image:
-    """The weighted mean of images, each pulled through its affine, where they are known."""
-    total = weights = torch.zeros(())
-    for weight, channel, matrix in channels:
-        image, seen = pull(channel.image, matrix, grid, channel.unknown)
-        share = (seen.data + UNSEEN) * weight
-        total, weights = total + image.data[..., 0] * share, weights + share
-    return Image(total / weights, grid)
 
 
 def measure(mean: Image, preview: Channel, matrix: np.ndarray) -> Shading:

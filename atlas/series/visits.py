@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from atlas.groupwise.alignment import affine_mean
 from atlas.registration import evening, shading
 from atlas.registration.mask_kind import MaskKind, donors
 from atlas.registration.remasking import remasked
@@ -25,9 +26,7 @@ def evened(scans: Sequence[PreparedScan], space: CommonSpace, channels: Iterable
     scans = list(scans)
     for name in channels:
         having = {n: scan.channels[name] for n, scan in enumerate(scans) if name in scan.channels}
-        mean = evening.affine_mean(
-            [(1, own, space.affines[n]) for n, own in having.items()], space.grid.coarser()
-        )
+        mean = affine_mean([(1, own, space.affines[n]) for n, own in having.items()], space.grid.coarser())
         found = {n: evening.measure(mean, own, space.affines[n]) for n, own in having.items()}
         for n, own in found.items():
             if excess := evening.excess(own, list(found.values()), space.affines[n]):
