@@ -109,7 +109,7 @@ class AtlasFit:
 
     def similarity(self) -> float:
         """The mean local correlation of the registered scan with the template, in the brain."""
-        correlation = local_correlation(self.template.data[..., 0].contiguous(), self.warped)
+        correlation = local_correlation(self.template.channel(0).data, self.warped)
         weights = self.brain * self.known
         return float((correlation * weights).sum() / weights.sum().clamp(min=1))
 

@@ -83,9 +83,7 @@ def view_scan(
     channels = {
         name: pictures.grey_picture(montage(c.image, "linear")) for name, c in fit.scan.channels.items()
     }
-    channels["Template"] = pictures.grey_picture(
-        montage(Image(fit.template.data[..., 0].contiguous(), grid), "linear", inverse)
-    )
+    channels["Template"] = pictures.grey_picture(montage(fit.template.channel(0), "linear", inverse))
     overlays = {name: pictures.label_picture(montage(image, "nearest")) for name, image in labels.items()}
     if z is not None:
         scores = montage(Image.of(z, grid, fit.brain.device), "nearest", inverse)
