@@ -20,7 +20,7 @@ class Brain:
     `variation` scales an individual's departure from the mean, which `seed` draws: 1 is ordinary, and −1 is
     the opposite departure. One seed at several ages is one individual growing. `pose` is a 4×4 map from
     the standard position to the world. `ventricles` enlarges them at the expense of the tissue around,
-    which `carry` does not follow.
+    which `carry` does not follow. `sulci` scales the folds that are an individual's own.
     """
 
     age: float
@@ -28,6 +28,7 @@ class Brain:
     seed: int = 0
     pose: np.ndarray = field(default_factory=lambda: np.eye(4))
     ventricles: float = 1.0
+    sulci: float = 0.0
 
     @property
     def maturity(self) -> float:
@@ -79,7 +80,8 @@ class Brain:
         """From the world to the canonical anatomy."""
         placed = Linear(np.linalg.inv(self.pose @ np.diag([*_radii(self.maturity), 1])))
         individual = _individual(self.seed, self.variation) if self.variation else []
-        return [placed, *individual, *_outline(self.maturity), *_interior(self.maturity)]
+        own = _own_sulci(self.seed, self.sulci * max(self.maturity, 0.0)) if self.sulci else []
+        return [placed, *individual, *_outline(self.maturity), *own, *_interior(self.maturity)]
 
 
 def _rows(points: np.ndarray) -> np.ndarray:
@@ -125,11 +127,26 @@ def _individual(seed: int, variation: float) -> list[Warp]:
     """A change of size and proportions, then waves that keep volume. Each has a mean of zero."""
     random = np.random.default_rng([seed, 0])
     scales = np.exp(variation * (random.normal(0, 0.015) + random.normal(0, 0.015, 3)))
-
-    def wave(axis: int, frequency: float, height: float) -> Slide:
-        angle, phase = random.uniform(0, 2 * np.pi, 2).tolist()
-        u, v = float(frequency * np.cos(angle)), float(frequency * np.sin(angle))
-        return Slide(axis, lambda p: variation * height * np.sin(u * p[axis - 1] + v * p[axis - 2] + phase))
-
-    waves = [wave(axis, *kind) for kind in ((3.0, 0.04), (6.0, 0.025)) for axis in range(3)]
+    kinds = (3.0, variation * 0.04), (6.0, variation * 0.025)
+    waves = [_wave(random, axis, *kind) for kind in kinds for axis in range(3)]
     return [Linear(np.diag([*scales, 1.0])), *waves]
+
+
+def _own_sulci(seed: int, amount: float) -> list[Warp]:
+    """Bends in the folds that all brains share, then finer folds that no two do. Each has a mean of zero."""
+    random = np.random.default_rng([seed, 2])
+    bends = [_wave(random, axis, 11.0, amount * 0.03) for axis in range(3)]
+    waves = random.normal(size=(5, 3)).astype(np.float32)
+    waves *= 20 / np.linalg.norm(waves, axis=1, keepdims=True)
+    phases = random.uniform(0, 2 * np.pi, (5, 1)).astype(np.float32)
+
+    def folds(direction: np.ndarray) -> np.ndarray:
+        return 0.6 * amount * np.tanh(0.7 * np.cos(waves @ direction + phases).sum(0))
+
+    return [*bends, Push(0.55, 1.05, folds)]
+
+
+def _wave(random: np.random.Generator, axis: int, frequency: float, height: float) -> Slide:
+    angle, phase = random.uniform(0, 2 * np.pi, 2).tolist()
+    u, v = float(frequency * np.cos(angle)), float(frequency * np.sin(angle))
+    return Slide(axis, lambda p: height * np.sin(u * p[axis - 1] + v * p[axis - 2] + phase))

@@ -32,6 +32,7 @@ def write_cohort(
     channels: Sequence[str] = ("T2w",),
     labels: int = len(TISSUES),
     variation: float = 1.0,
+    sulci: float = 0.0,
     pose: float = 1.0,
     bias: float = 0.05,
     noise: float = 0.02,
@@ -51,7 +52,8 @@ def write_cohort(
     for number, age in enumerate(ages, 1):
         random = np.random.default_rng([seed, number])
         own_seed, id = int(random.integers(2**31)), f"phantom{number:03}"
-        brain = cohort.brains[id] = Brain(float(age), variation, own_seed, random_pose(random, pose))
+        brain = Brain(float(age), variation, own_seed, random_pose(random, pose), sulci=sulci)
+        cohort.brains[id] = brain
         axes = random_pose(random, 3.0)[:3, :3] if oblique else None
         grid = grid_around(
             brain, voxel_size(age) if callable(voxel_size) else voxel_size, axes=axes, shape=shape

@@ -66,7 +66,9 @@ class Push:
         radius = radius[shell]
         direction = offset.take(shell, 1) / radius
         moved = points.copy()
-        moved[:, shell] += direction * (change(radius, self.amount(direction)) - radius)
+        shifts = direction * (change(radius, self.amount(direction)) - radius)
+        for row, shift in zip(moved, shifts, strict=True):
+            row[shell] += shift
         return moved
 
     def _pushed(self, radius: np.ndarray, amount: np.ndarray) -> np.ndarray:
