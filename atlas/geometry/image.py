@@ -86,7 +86,10 @@ def row_ends(mask: np.ndarray) -> np.ndarray:
 
 def label_volumes(labels: Image, scale: Tensor | None = None) -> dict[int, float]:
     """The volume of each label in mm³, with each voxel counted `scale` times."""
-    inside = labels.data > 0
-    values, places = np.unique(labels.data[inside].cpu().numpy(), return_inverse=True)
-    sums = np.bincount(places, None if scale is None else scale[inside].cpu().numpy())
+    inside = labels.numpy() > 0
+    voxels = labels.numpy()[inside]
+    starts = np.flatnonzero(np.diff(voxels, prepend=0))  # of runs, which are far fewer to sort than voxels
+    sizes = np.ones(len(voxels)) if scale is None else scale.cpu().numpy()[inside].astype(float)
+    values, places = np.unique(voxels[starts], return_inverse=True)
+    sums = np.bincount(places, np.add.reduceat(sizes, starts))
     return dict(zip(values.tolist(), (sums * labels.grid.voxel_volume).tolist(), strict=True))

@@ -161,6 +161,23 @@ class _Along(torch.autograd.Function):
         return along(seed, ctx.band.adjoint, ctx.axis), None, None
 
 
+@lru_cache(64)
+def upsampling(length: int, points: int | None = None) -> Band:
+    """Linear interpolation to `length` voxels, from `points` on every second one: by default, just enough."""
+    points = points or length // 2 + 1
+    places = np.minimum(np.arange(length) / 2, points - 1)
+    return Band(np.maximum(1 - np.abs(places[:, None] - np.arange(points)), 0))
+
+
+@lru_cache(64)
+def doubling(points: int) -> Band:
+    """Catmull-Rom interpolation to the points and halfway between them. Linear in the first and last gap."""
+    matrix = upsampling(2 * points - 1).matrix.copy()
+    for gap in range(1, points - 2):
+        matrix[2 * gap + 1, gap - 1 : gap + 3] = np.array([-1, 9, 9, -1]) / 16
+    return Band(matrix)
+
+
 def _averaging(length: int, factor: int, profile: Callable[[np.ndarray], np.ndarray]) -> Band:
     centres = np.minimum(np.arange(0, length - 1 + factor, factor), length - 1)
     matrix = profile(np.abs(centres[:, None] - np.arange(length))).astype(float)

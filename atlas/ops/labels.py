@@ -25,7 +25,7 @@ class Votes:
     def add(self, labels: Tensor, points: Tensor, weight: Tensor) -> None:
         """Interpolate the int32 `labels` linearly at `points` (X, Y, Z, 3), with `weight` (X, Y, Z)."""
         labels = sampling.thickened(labels)
-        if not use_kernels(weight):
+        if not use_kernels(weight) or weight.shape[2] < 8:
             self._add_torch(labels, points, weight)
             return
         ballot = array(labels), self.values, array(points), array(weight)

@@ -5,7 +5,7 @@ Images are (X, Y, Z). The lattice holds every second voxel, and its fields are i
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from torch.nn import functional
 from atlas.ops import filters, sampling
 from atlas.ops.backend import array, use_kernels
 from atlas.ops.cpu import matching as cpu
+from atlas.ops.sampling import TO_LATTICE
 from atlas.ops.threads import share, side_by_side
 
 Triple = tuple[float, float, float]
@@ -61,7 +62,9 @@ def _by_planes(kernel: Callable[..., None], arguments: tuple[Any, ...], work: np
 def warp(image: Tensor, displacement: Tensor, region: Region, out: Tensor) -> Tensor:
     """The image pulled through a displacement on the lattice. `out` is a buffer that may be used."""
     if region.spans is None:
-        return sampling.linear(image, sampling.positions(image.shape, np.eye(4), 2 * displacement, _HALF))
+        return sampling.linear(
+            image, sampling.positions(image.shape, np.eye(4), 2 * displacement, TO_LATTICE)
+        )
     _by_planes(cpu.warp, (image.numpy(), array(displacement), region.spans, out.numpy()), region.work)
     return out
 
@@ -84,7 +87,7 @@ def warp_halfway(
 def warp_to(image: Tensor, points: Tensor, shape: tuple[int, int, int]) -> Tensor:
     """The image on a whole grid of `shape`, from voxel positions `points` on that grid's lattice."""
     if not use_kernels(image) or shape[2] < 8:
-        return sampling.linear(image, sampling.positions(shape, np.zeros((4, 4)), points, _HALF))
+        return sampling.linear(image, sampling.positions(shape, np.zeros((4, 4)), points, TO_LATTICE))
     displacement = sampling.positions(points.shape[:3], -np.eye(4), points / 2)
     out, whole_rows = image.new_empty(shape), np.tile([0, shape[2]], (*shape[:2], 1))
     arguments = array(sampling.thickened(image)), displacement.numpy(), whole_rows, out.numpy()
@@ -153,7 +156,7 @@ def add_force(a: Tensor, b: Tensor, to_a: Tensor, to_b: Tensor, region: Region, 
         _by_planes(cpu.force, arguments, region.work.take(2 * np.arange(len(out)) + 1, mode="clip"))
         return
     parts = [to_b * filters.derivative(b, axis) - to_a * filters.derivative(a, axis) for axis in range(3)]
-    out += filters.separable(torch.stack(parts, -1), [upsampling(n).adjoint for n in a.shape])
+    out += filters.separable(torch.stack(parts, -1), [filters.upsampling(n).adjoint for n in a.shape])
 
 
 def penalty(field: Tensor, diffusion: float, bending: float, volume: float) -> Tensor:
@@ -204,13 +207,3 @@ class Adam:
         self.mean.lerp_(gradient, first)
         self.square.lerp_(gradient.square(), second)
         self.values.addcdiv_(self.mean, self.square.sqrt() + self.floor, value=-size)
-
-
-_HALF = np.diag([0.5, 0.5, 0.5, 1.0])
-
-
-@lru_cache(64)
-def upsampling(length: int) -> filters.Band:
-    return filters.Band(
-        np.maximum(1 - np.abs(np.arange(length)[:, None] / 2 - np.arange(length // 2 + 1)), 0)
-    )

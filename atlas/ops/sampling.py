@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from atlas.ops import filters
 from atlas.ops.backend import array, constant, needs_gradient, use_kernels
 from atlas.ops.cpu import sampling as cpu
 from atlas.ops.threads import share
 
 _IDENTITY = np.eye(4)[None]
+TO_LATTICE = np.diag([0.5, 0.5, 0.5, 1.0])  # from voxels, to the lattice of every second one
+_LANES = 8  # points that a kernel takes at a time
 
 
 def identity(shape: tuple[int, ...], like: Tensor) -> Tensor:
@@ -44,7 +47,7 @@ def on_grid(volume: Tensor, shape: tuple[int, ...], matrix: np.ndarray) -> Tenso
 def cubic(volume: Tensor, points: Tensor) -> Tensor:
     """Catmull-Rom interpolation of a scalar volume, continued by its edge values."""
     padded = functional.pad(thickened(volume)[None], (1,) * 6, mode="replicate")[0]
-    if not use_kernels(volume):
+    if not use_kernels(volume) or points.numel() < 3 * _LANES:
         return _cubic_torch(padded, points)
     return _at_points(cpu.cubic, (array(padded),), points, points.new_empty(points.shape[:-1]))
 
@@ -77,6 +80,10 @@ def positions(
     """`matrix·i + field(to_field·i)` for every voxel index i of `shape`. Both matrices are 4×4."""
     to_field = np.eye(4) if to_field is None else to_field
     if use_kernels(field) and not needs_gradient(field) and shape[1] * shape[2] >= 8:
+        if np.allclose(to_field, TO_LATTICE, 0, 1e-9):  # then it can be done axis by axis
+            bands = [filters.upsampling(*lengths) for lengths in zip(shape[:3], field.shape, strict=False)]
+            vectors = filters.separable(field, bands)
+            return vectors.add_(affine_positions(shape, matrix, None)) if matrix.any() else vectors
         return _displace(
             field, np.array([to_field, matrix], float), np.empty((0, 0, 0, 3), np.float32), shape
         )
@@ -146,7 +153,13 @@ def _at_points(
 ) -> Tensor:
     """`out`, filled by a kernel that gives one value, or a row of `width`, for each point."""
     at, rows = array(points).reshape(-1, 3), out.numpy().reshape(-1, *width)
-    share(lambda part: kernel(*inputs, at[part], rows[part]), len(at), len(at) // 2)
+
+    def fill(groups: slice) -> None:
+        is_last = groups.stop == len(at) // _LANES
+        part = slice(groups.start * _LANES, None if is_last else groups.stop * _LANES)
+        kernel(*inputs, at[part], rows[part])
+
+    share(fill, len(at) // _LANES, len(at) // 2)
     return out
 
 
@@ -155,6 +168,8 @@ class _Linear(torch.autograd.Function):
     def forward(ctx: Any, volume: Tensor, points: Tensor) -> Tensor:
         ctx.save_for_backward(volume, points)
         out = volume.new_empty((len(points), volume.shape[3]))
+        if volume.shape[3] == 1 and len(points) >= _LANES:
+            return _at_points(cpu.linear_scalar, (array(volume)[..., 0],), points.float(), out)
         return _at_points(cpu.linear, (array(volume),), points.float(), out, volume.shape[3])
 
     @staticmethod
@@ -182,7 +197,7 @@ def _linear_torch(volume: Tensor, points: Tensor) -> Tensor:
 
 def _cubic_torch(padded: Tensor, points: Tensor) -> Tensor:
     last = constant(padded.shape, points) - 3
-    inside = points.clamp(min=0).minimum(last)
+    inside = points.nan_to_num(0).clamp(min=0).minimum(last)
     cell = inside.floor().minimum(last - 1)
     t, (i, j, k) = inside - cell, cell.long().unbind(-1)
     s = 1 - t

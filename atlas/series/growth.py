@@ -179,7 +179,7 @@ class GrowthModel:
 
     def _jacobian(self, displacement: Tensor) -> Tensor:
         """The determinant at every voxel."""
-        bands = [matching.upsampling(length) for length in self.series.grid.shape]
+        bands = [filters.upsampling(length) for length in self.series.grid.shape]
         return filters.separable(filters.determinant(displacement).clamp_(min=0), bands)
 
 

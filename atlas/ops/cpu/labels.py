@@ -2,21 +2,19 @@
 
 from typing import Any
 
-import numpy as np
 from numpy import float32, ndarray, uintp
 
 from atlas.ops.cpu.compiling import inline, kernel
-from atlas.ops.cpu.sampling import corner, locate
-from atlas.ops.cpu.simd import load3, store3, vector
+from atlas.ops.cpu.sampling import corner, note_points, row_of_cells
 
 
 @inline
-def _uniform(flat: ndarray, first: int, shape: Any) -> bool:
-    """Whether all eight corners of a cell have one label."""
+def _all_are(value: int, flat: ndarray, first: int, shape: Any) -> bool:
+    """Whether all eight corners of a cell have this label."""
     differences = 0
-    for n in (first, first + shape[1] * shape[2]):
+    for n in (first + 0, first + shape[1] * shape[2]):
         for m in (n, n + shape[2]):
-            differences |= (flat[uintp(m)] ^ flat[uintp(first)]) | (flat[uintp(m + 1)] ^ flat[uintp(first)])
+            differences |= (flat[uintp(m)] ^ value) | (flat[uintp(m + 1)] ^ value)
     return differences == 0
 
 
@@ -30,20 +28,26 @@ def _position(values: ndarray, value: int) -> Any:
 
 
 @inline
-def _box(boxes: ndarray, label: Any) -> Any:
-    return (
-        boxes[label, 0, 0],
-        boxes[label, 0, 1],
-        boxes[label, 0, 2],
-        boxes[label, 1, 0],
-        boxes[label, 1, 1],
-        boxes[label, 1, 2],
-    )
+def _stretch(boxes: ndarray, label: Any, i: int, j: int) -> tuple[int, int]:
+    """The part of row (i, j) that lies in a label's box."""
+    across = (boxes[label, 0, 0] <= i) & (i < boxes[label, 1, 0])
+    across &= (boxes[label, 0, 1] <= j) & (j < boxes[label, 1, 1])
+    return boxes[label, 0, 2], boxes[label, 1, 2] if across else 0
 
 
 @inline
-def _holds(box: Any, i: int, j: int, k: int) -> bool:
-    return (box[0] <= i) & (box[1] <= j) & (box[2] <= k) & (i < box[3]) & (j < box[4]) & (k < box[5])
+def _row(boxes: ndarray, offsets: ndarray, label: Any, i: int, j: int) -> int:
+    """Where voxel (i, j, 0) would lie among the flat votes for a label."""
+    height, depth = boxes[label, 1, 1] - boxes[label, 0, 1], boxes[label, 1, 2] - boxes[label, 0, 2]
+    within = ((i - boxes[label, 0, 0]) * height + j - boxes[label, 0, 1]) * depth - boxes[label, 0, 2]
+    return offsets[label] + within
+
+
+@inline
+def _grow(boxes: ndarray, label: Any, start: Any, stop: Any) -> None:
+    for axis in range(3):
+        boxes[label, 0, axis] = min(boxes[label, 0, axis], start[axis])
+        boxes[label, 1, axis] = max(boxes[label, 1, axis], stop[axis])
 
 
 @kernel
@@ -53,33 +57,37 @@ def vote(
     """Add the votes of planes `start` to `stop` to their labels' boxes, except those in the boxes `counted`.
 
     Only the `rows` (X, Y) that are true vote. They stay true if a vote missed its box, and `needed` then
-    grows to hold it.
+    grows to hold it. A row has at least eight voxels, and those in a run of one label are taken together.
     """
     (labels, values, points, weight), (boxes, offsets, votes) = ballot, tally
     flat, (_, ny, nz) = labels.ravel(), weight.shape
-    firsts, fractions = np.empty(nz, np.int64), np.empty(3 * nz, float32)
+    cells = firsts, fractions = row_of_cells(nz)
     for i in range(start, stop):
         for j in range(ny):
-            length, rows[i, j] = nz if rows[i, j] else 0, False
-            for k in range(length):
-                firsts[k], fx, fy, fz = locate(labels.shape, load3(points, 3 * ((i * ny + j) * nz + k)))
-                store3(fractions, 3 * k, vector((fx, fy, fz, 0)))
-            current = 0
-            for k in range(length):
-                first, fx, fy, fz = firsts[k], fractions[3 * k], fractions[3 * k + 1], fractions[3 * k + 2]
-                uniform = _uniform(flat, first, labels.shape)
-                for index in range(int(flat[uintp(first)] != 0) if uniform else 8):
+            if not rows[i, j]:
+                continue
+            note_points(labels.shape, points, (i * ny + j) * nz, nz, cells)
+            rows[i, j], current, k = False, 0, 0
+            while k < nz:
+                first, end = firsts[uintp(k)], k + 1
+                value = flat[uintp(first)]
+                uniform = _all_are(value, flat, first, labels.shape)
+                while uniform and end < nz and _all_are(value, flat, firsts[uintp(end)], labels.shape):
+                    end += 1
+                for index in range(1 if uniform else 8):
+                    fx, fy, fz = fractions[0, uintp(k)], fractions[1, uintp(k)], fractions[2, uintp(k)]
                     offset, wx, wy, wz = corner(index, labels.shape, fx, fy, fz)
-                    value = flat[uintp(first + offset)]
-                    if value != 0 and value != current:
+                    value, part = flat[uintp(first + offset)], float32(1) if uniform else wx * wy * wz
+                    if value == 0:
+                        continue
+                    if value != current:
                         current, label = value, _position(values, value)
-                        box, done = _box(boxes, label), _box(counted, label)
-                        row = ((i - box[0]) * (box[4] - box[1]) + j - box[1]) * (box[5] - box[2]) - box[2]
-                        row += offsets[label]
-                    if value != 0 and not _holds(box, i, j, k):
+                        (low, high), done = _stretch(boxes, label, i, j), _stretch(counted, label, i, j)
+                        row = _row(boxes, offsets, label, i, j)
+                    if k < low or end > high:
                         rows[i, j] = True
-                        for axis, here in enumerate((i, j, k)):
-                            needed[label, 0, axis] = min(needed[label, 0, axis], here)
-                            needed[label, 1, axis] = max(needed[label, 1, axis], here + 1)
-                    elif value != 0 and not _holds(done, i, j, k):
-                        votes[uintp(row + k)] += weight[i, j, k] * (float32(1) if uniform else wx * wy * wz)
+                        _grow(needed, label, (i, j, k), (i + 1, j + 1, end))
+                    for m in range(max(k, low), min(end, high)):
+                        if m < done[0] or m >= done[1]:
+                            votes[uintp(row + m)] += weight[i, j, uintp(m)] * part
+                k = end

@@ -19,6 +19,8 @@ from atlas.ops.cpu.simd import (
     load3,
     load4,
     load8,
+    load_fourths,
+    load_thirds,
     rotate,
     store3,
     store4,
@@ -79,6 +81,16 @@ def note_cells(shape: Any, x: Any, y: Any, z: Any, cells: Any, k: int) -> None:
     store8(fractions, k, fx)
     store8(fractions, k + len(offsets), fy)
     store8(fractions, k + 2 * len(offsets), fz)
+
+
+@inline
+def note_points(shape: Any, points: ndarray, first: int, count: int, cells: Any) -> None:
+    """Note where `count` ≥ 8 of the `points` lie, from point `first` on."""
+    for block in range(0, count, 8):
+        k = min(block, count - 8)
+        n = 3 * (first + k)
+        x, y, z = load_thirds(points, n), load_thirds(points, n + 1), load_thirds(points, n + 2)
+        note_cells(shape, x, y, z, cells, k)
 
 
 @inline
@@ -205,6 +217,17 @@ def linear(volume: ndarray, points: ndarray, out: ndarray) -> None:
             )
 
 
+@kernel
+def linear_scalar(volume: ndarray, points: ndarray, out: ndarray) -> None:
+    """For eight points or more."""
+    count = min(_BLOCK, len(points))
+    cells = row_of_cells(count)
+    for block in range(0, len(points), count):
+        first = min(block, len(points) - count)
+        note_points(volume.shape, points, first, count, cells)
+        interpolate_row(volume, cells, 0, count, out, first)
+
+
 @inline
 def _face(flat: ndarray, m: int, row: int, plane: int) -> Any:
     return vector(
@@ -245,28 +268,49 @@ def linear_adjoint(
 
 
 @inline
-def _catmull_rom(t: float) -> Any:
-    cubic, square = vector((-0.5, 1.5, -1.5, 0.5)), vector((1.0, -2.5, 2.0, -0.5))
-    return ((cubic * t + square) * t + vector((-0.5, 0.0, 0.5, 0.0))) * t + vector((0, 1, 0, 0))
+def _note_catmull_rom(position: Any, length: int, weights: ndarray, n: int) -> Any:
+    """Store four rows of weights for eight positions along a padded axis, and return their cells."""
+    cell, t = _split(position, length - 3)
+    s = 1 - t
+    store8(weights, n, t * s * s * -0.5)
+    store8(weights, n + _BLOCK, t * t * (t * 1.5 - 2.5) + 1)
+    store8(weights, n + 2 * _BLOCK, s * s * (s * 1.5 - 2.5) + 1)
+    store8(weights, n + 3 * _BLOCK, s * t * t * -0.5)
+    return cell
 
 
 @kernel
 def cubic(padded: ndarray, points: ndarray, out: ndarray) -> None:
-    """`padded` is a scalar volume with one more voxel on every side; `points` index the volume inside."""
-    nx, ny, nz = padded.shape
-    last = vector((nx - 3, ny - 3, nz - 3, 1))
-    for n in range(len(points)):
-        cell, fraction = _split(load3(points, 3 * n), last)
-        first = (int(lane(cell, 0)) * ny + int(lane(cell, 1))) * nz + int(lane(cell, 2))
-        wx, wy = _catmull_rom(lane(fraction, 0)), _catmull_rom(lane(fraction, 1))
-        total = vector((0, 0, 0, 0))
-        for i in range(4):
-            m = first + i * ny * nz
-            rows = load4(padded, m) * lane(wy, 0) + load4(padded, m + nz) * lane(wy, 1)
-            rows += load4(padded, m + 2 * nz) * lane(wy, 2) + load4(padded, m + 3 * nz) * lane(wy, 3)
-            total += rows * lane(wx, i)
-        total *= _catmull_rom(lane(fraction, 2))
-        out[n] = lane(total, 0) + lane(total, 1) + lane(total, 2) + lane(total, 3)
+    """Eight or more `points` index a scalar volume, and `padded` has one more voxel on every side."""
+    (nx, ny, nz), count = padded.shape, min(_BLOCK, len(points))
+    firsts, weights = np.empty(_BLOCK, int32), np.empty((3, 4, _BLOCK), float32)
+    columns = np.empty(4 * _BLOCK, float32)  # each point's four values along z
+    for start in range(0, len(points), count):
+        first = min(start, len(points) - count)
+        for block in range(0, count, 8):
+            k = min(block, count - 8)
+            n = 3 * (first + k)
+            x = _note_catmull_rom(load_thirds(points, n), nx, weights, k)
+            y = _note_catmull_rom(load_thirds(points, n + 1), ny, weights, k + 4 * _BLOCK)
+            z = _note_catmull_rom(load_thirds(points, n + 2), nz, weights, k + 8 * _BLOCK)
+            store_offsets(firsts, k, x * ny + y, nz, z)
+        for k in range(count):
+            total = vector((0, 0, 0, 0))
+            for i in range(4):
+                m = firsts[k] + i * ny * nz
+                near = load4(padded, m) * weights[1, 0, k] + load4(padded, m + nz) * weights[1, 1, k]
+                far = (
+                    load4(padded, m + 2 * nz) * weights[1, 2, k]
+                    + load4(padded, m + 3 * nz) * weights[1, 3, k]
+                )
+                total += (near + far) * weights[0, i, k]
+            store4(columns, 4 * k, total)
+        for block in range(0, count, 8):
+            k = min(block, count - 8)
+            eight = load_fourths(columns, 4 * k) * load8(weights, k + 8 * _BLOCK)
+            for depth in range(1, 4):
+                eight += load_fourths(columns, 4 * k + depth) * load8(weights, k + (8 + depth) * _BLOCK)
+            store8(out, first + k, eight)
 
 
 @kernel

@@ -113,6 +113,8 @@ load8, store8 = _loader(8, tuple(range(8))), _storer(8)
 # A 3-vector travels in four lanes. `load4` is quicker than `load3`, but reads one value further.
 load4, load3, store3 = _loader(4, (0, 1, 2, 3)), _loader(3, (0, 1, 2, 2)), _storer(3)
 store4 = _storer(4)
+# One component of eight neighbouring 3-vectors, or 4-vectors.
+load_thirds, load_fourths = _loader(22, tuple(range(0, 22, 3))), _loader(29, tuple(range(0, 29, 4)))
 
 
 @intrinsic
