@@ -26,7 +26,7 @@ class Call:
     device: str
     target: Path | None  # where the result is stored; None sends it back instead
     after: tuple[str, ...]  # the keys of the calls that must end first
-    cost: float
+    priority: float  # long calls go first, and so do those that free the disk of transient results
 
     def run(self) -> Any:
         """Return the function's result, or None once it is stored. An error says which call it came from."""
@@ -75,9 +75,12 @@ Executor = Callable[[Mapping[str, Call]], Outcomes]
 
 def run_here(threads: int, calls: Mapping[str, Call]) -> Outcomes:
     """Run the calls one by one in the caller's thread."""
-    for key in TopologicalSorter({key: call.after for key, call in calls.items()}).static_order():
+    order, ready = TopologicalSorter({key: call.after for key, call in calls.items()}), list[str]()
+    order.prepare()
+    while ready := sorted([*ready, *order.get_ready()], key=lambda key: -calls[key].priority):
         with _at_most(threads):
-            value = calls[key].run()
+            value = calls[key := ready.pop(0)].run()
+        order.done(key)
         yield key, value
 
 

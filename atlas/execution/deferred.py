@@ -25,13 +25,25 @@ def defer(
     *,
     label: str = "",
     keep: bool = False,
+    transient: bool = False,
     cost: float = 1,
     io: bool = False,
 ) -> Callable[Arguments, Value]:
     """`function`, returning a placeholder and not running yet. The other arguments are those of `Task`."""
 
     def call(*args: Any, **options: Any) -> Value:
-        task = Task(_evaluate, function, args, options, stage=stage, label=label, keep=keep, cost=cost, io=io)
+        task = Task(
+            _evaluate,
+            function,
+            args,
+            options,
+            stage=stage,
+            label=label,
+            keep=keep,
+            transient=transient,
+            cost=cost,
+            io=io,
+        )
         return cast(Value, _Placeholder(task, function, ()))
 
     return cast(Callable[Arguments, Value], call)

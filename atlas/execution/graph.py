@@ -71,7 +71,7 @@ def _run_graph(connection: Connection, site: Site, calls: Mapping[str, Call]) ->
 
 
 def _submit(connection: Connection, site: Site, calls: Mapping[str, Call]) -> dict["Future", str]:
-    """Hand over the graph, and return the key of each future's call. Costly calls get priority."""
+    """Hand over the graph, and return the key of each future's call."""
     import dask
 
     group = f"atlas-{uuid.uuid4().hex}"  # fresh, so that dask remembers no earlier success or failure
@@ -80,10 +80,10 @@ def _submit(connection: Connection, site: Site, calls: Mapping[str, Call]) -> di
         # Results pass through files, so the earlier calls are only waited for.
         packed = (operator.getitem, [pack(site, call.run), *((group, earlier) for earlier in call.after)], 0)
         graph[group, key] = (pickle.loads, packed)
-    costs = {(group, key): call.cost for key, call in calls.items()}
+    priorities = {(group, key): call.priority for key, call in calls.items()}
     needs = {(group, key): {"GPU": 1} if call.device != "cpu" else {} for key, call in calls.items()}
     resources = {"resources": needs.get} if connection.counts_gpus else {}
-    with dask.annotate(priority=costs.get, **resources), warnings.catch_warnings():
+    with dask.annotate(priority=priorities.get, **resources), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sending large graph")  # its size follows the cohort's
         return dict(zip(connection.client.get(graph, list(graph), sync=False), calls, strict=True))
 

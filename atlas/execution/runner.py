@@ -70,17 +70,26 @@ class Runner:
         self._progress.expect(tasks)
         by_key = {task.key: task for task in tasks}
         calls = {task.key: self._call(task, by_key, store=task.key not in uncached) for task in tasks}
+        users = Counter(earlier.key for task in tasks for earlier in task.dependencies)
         try:
             with closing(self._executor(calls)) as outcomes:
                 for key, value in outcomes:
                     values[key] = value
                     self._trusted.add(key)
                     self._progress.advance(by_key[key])
+                    self._drop_used(by_key[key], users)
         except DamagedResult as error:
             needed = {self._store.result(earlier).path for task in tasks for earlier in task.dependencies}
             if error.args[0] not in needed:  # it is not one that this runner can make again
                 raise
             self._count_repairs([Stored(error.args[0])])
+
+    def _drop_used(self, ended: Task, users: Counter[str]) -> None:
+        """Delete the transient results that no other task is waiting to use."""
+        for earlier in ended.dependencies:
+            users[earlier.key] -= 1
+            if earlier.transient and not users[earlier.key]:
+                self._store.result(earlier).path.unlink(missing_ok=True)
 
     def _call(self, task: Task, missing: Collection[str], *, store: bool) -> Call:
         return Call(
@@ -91,7 +100,7 @@ class Runner:
             device="cpu" if task.io and self._device == "auto" else self._device,
             target=self._store.result(task).path if store else None,
             after=tuple(earlier.key for earlier in task.dependencies if earlier.key in missing),
-            cost=task.cost,
+            priority=task.cost + sum(earlier.cost for earlier in task.dependencies if earlier.transient),
         )
 
     def _count_repairs(self, damaged: Iterable[Stored]) -> None:
