@@ -54,7 +54,8 @@ def run_probe(
     """The member has `weight` in the template of `knot`, and `terms` are its covariates."""
     model, age, whole = atlas.model, atlas.model.ages[knot], member.scan
     expected = atlas.effects.velocity(member.placement.age, terms) if terms.size else None
-    others, own = _without(atlas.beside(whole), knot, final.Term(weight, member, units, expected))
+    term = final.Term(weight, whole, final.shape_of(member.placement, atlas.growth, expected), units)
+    others, own = _without(atlas.beside(whole), knot, term)
     start = member.placement.affine @ np.linalg.inv(atlas.growth.size(age))
     fit = AtlasFit.of(
         others, only(whole, [name for name in model.drivers if name in model.channels]), age, start
@@ -93,9 +94,8 @@ def _without(atlas: BuiltAtlas, knot: int, term: final.Term) -> tuple[BuiltAtlas
         return ((mean - share[box] * part) / (1 - share[box])).clip(min(mean.min(), 0), max(mean.max(), 1))
 
     def rest_of(patch: Patch, part: Patch | None) -> Patch:
-        return Patch(
-            patch.start, rest(patch.values, part.dense(share.shape)[patch.box] if part else 0.0, patch.box)
-        )
+        own = part.dense(share.shape)[patch.box] if part else 0.0
+        return Patch(patch.start, rest(patch.values, own, patch.box))
 
     channels = whole.means or whole.channels
     labels = {

@@ -42,6 +42,11 @@ class Field:
         to_field = self.grid.inverse @ grid.affine
         return Field(sampling.positions(grid.shape, np.zeros((4, 4)), self.vectors, to_field), grid)
 
+    def finer(self) -> "Field":
+        """On a grid twice as fine, by cubic interpolation. Linear interpolation flattens a map's detail."""
+        bands = [filters.doubling(length) for length in self.grid.shape]
+        return Field(filters.separable(self.vectors, bands), self.grid.finer())
+
     def scaled(self, factor: float) -> "Field":
         return Field(self.vectors * factor, self.grid)
 
@@ -93,6 +98,17 @@ def compose(outer: Field, inner: Field) -> Field:
     """The displacement of `inner` followed by `outer`, on the grid of `inner`."""
     voxels = sampling.compose(outer.on(inner.grid).in_voxels(), inner.in_voxels())
     return Field.from_voxels(voxels, inner.grid)
+
+
+def compose_cubic(outer: Field, inner: Field) -> Field:
+    """The same by cubic interpolation, which keeps the detail of `outer`. Not differentiable."""
+    to_outer = outer.grid.inverse
+    shifts = sampling.transform_vectors(to_outer, inner.vectors)
+    points = shifts.add_(
+        sampling.affine_positions(inner.grid.shape, to_outer @ inner.grid.affine, shifts.device)
+    )
+    parts = [sampling.cubic(component, points) for component in outer.vectors.unbind(3)]
+    return Field(torch.stack(parts, -1).add_(inner.vectors), inner.grid)
 
 
 def bch(outer: Field, inner: Field) -> Field:

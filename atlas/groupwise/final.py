@@ -14,13 +14,14 @@ from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, bounding_box, resample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.growth import Growth
-from atlas.groupwise.state import Member
+from atlas.groupwise.placement import Placement, Reach
 from atlas.groupwise.survey import Summary
 from atlas.groupwise.template import Patch, Template
 from atlas.groupwise.update import WeightedMean
 from atlas.groupwise.warp import Warp, bounded_jacobian
 from atlas.ops import filters, sampling
 from atlas.ops.labels import Votes
+from atlas.registration.scan import PreparedScan
 
 
 @dataclass(frozen=True)
@@ -33,13 +34,21 @@ class Units:
 
 
 @dataclass(frozen=True, eq=False)
+class Shape:
+    """A scan's map, and how it differs from what its age and covariates lead one to expect."""
+
+    reach: Reach
+    log_jacobian: Image  # at the knot of `reach`
+
+
+@dataclass(frozen=True, eq=False)
 class Term:
     """One scan's part in a template. The first of `units` is the driving channel's."""
 
     weight: float
-    member: Member
+    scan: PreparedScan
+    shape: Shape
     units: dict[str, Units]
-    expected: Field | None = None  # the part of its velocity that covariates explain
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +102,15 @@ def release_units(
     return units
 
 
+def shape_of(placement: Placement, growth: Growth, expected: Field | None = None) -> Shape:
+    """`expected` is the part of the scan's velocity that covariates explain."""
+    reach, values = placement.reach(growth), bounded_jacobian(field.exp(placement.velocity)).log()
+    if expected is not None:
+        values -= bounded_jacobian(field.exp(expected)).log()
+    own = Image(values, placement.velocity.grid)
+    return Shape(reach, _carried(own, growth.flow(reach.knot, placement.age)))
+
+
 def sum_terms(knot: float, terms: Iterable[Term], growth: Growth, contents: Contents) -> Sums:
     """The sums over some of a knot's scans, taken one scan at a time."""
     growth, grid = growth.remembering(), contents.grid
@@ -100,13 +118,13 @@ def sum_terms(knot: float, terms: Iterable[Term], growth: Growth, contents: Cont
     channels: defaultdict[str, WeightedMean] = defaultdict(WeightedMean)
     votes: dict[str, tuple[Votes, Tensor]] = {}
     for term in terms:
-        scan, place = term.member.scan, term.member.placement
-        warp = Warp(place.affine, place.deformation(growth, knot), grid, growth.size(knot))
+        scan, reach = term.scan, term.shape.reach
+        warp = Warp(reach.affine, reach.finely_from_knot(knot, growth), grid, growth.size(knot))
         seen = warp.coverage(scan.first) * term.weight
         counted = seen * warp.jacobian
         mask = sampling.linear(scan.mask.data, warp.points(scan.mask.grid))
         brain.add(mask, counted)
-        log_jacobian.add(warp.spread(_own_log_jacobian(term, growth, knot)), seen)
+        log_jacobian.add(warp.spread(_carried(term.shape.log_jacobian, growth.flow(knot, reach.knot))), seen)
         for name, units in term.units.items():
             channel = scan.channels[name]
             values = warp.values(channel.image).mul_(units.gain)
@@ -168,17 +186,9 @@ def _probabilities(votes: Votes, total: Tensor) -> dict[int, Patch]:
     return patches
 
 
-def _own_log_jacobian(term: Term, growth: Growth, age: float) -> Image:
-    """How a scan differs from what its age and covariates lead one to expect, carried to another age.
-
-    Cubic interpolation keeps the spread, which linear interpolation would lower.
-    """
-    place = term.member.placement
-    values, grid = bounded_jacobian(field.exp(place.velocity)).log(), place.velocity.grid
-    if term.expected is not None:
-        values -= bounded_jacobian(field.exp(term.expected)).log()
-    flow, image = growth.flow(age, place.age), Image(values, grid)
-    return image if flow is None else resample(image, grid, Transform(displacement=flow), "cubic")
+def _carried(image: Image, flow: Field | None) -> Image:
+    """Cubic interpolation keeps the spread, which linear interpolation would lower."""
+    return image if flow is None else resample(image, image.grid, Transform(displacement=flow), "cubic")
 
 
 def sharpened(volume: Tensor, amount: float = 0.25) -> Tensor:

@@ -7,6 +7,7 @@ import numpy as np
 
 from atlas.geometry import affine, field
 from atlas.geometry.field import Field
+from atlas.geometry.grid import Grid
 from atlas.geometry.transform import Transform
 
 
@@ -61,6 +62,11 @@ class Growth:
         needed = np.flatnonzero(self.shares(min(ages), max(ages))).tolist()
         return replace(self, steps={step: self.steps[step] for step in needed})
 
+    def on(self, lattice: Grid) -> "Growth":
+        """A copy with its steps on another lattice."""
+        steps = self.steps.items() if isinstance(self.steps, Mapping) else enumerate(self.steps)
+        return replace(self, steps={k: step.on(lattice) for k, step in steps})
+
     def remembering(self) -> "Growth":
         """A copy that keeps the flows it finds from knot to knot, for reaching many ages from one."""
         return replace(self, memory={})
@@ -95,3 +101,7 @@ def neighbours(knots: Sequence[float], age: float) -> dict[int, float]:
     step, fraction = locate(knots, age)
     fraction = min(max(fraction, 0.0), 1.0)
     return {knot: share for knot, share in ((step, 1 - fraction), (step + 1, fraction)) if share > 0}
+
+
+def nearest_knot(knots: Sequence[float], age: float) -> float:
+    return min(knots, key=lambda knot: abs(knot - age))

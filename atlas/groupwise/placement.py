@@ -7,7 +7,7 @@ import numpy as np
 from atlas.geometry import field
 from atlas.geometry.field import Field
 from atlas.geometry.transform import Transform
-from atlas.groupwise.growth import Growth
+from atlas.groupwise.growth import Growth, nearest_knot
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +23,15 @@ class Placement:
         own, flow = field.exp_finely(self.velocity), growth.flow(age, self.age)
         return own if flow is None else field.compose(own, flow.on(own.grid))
 
-    def coarse_deformation(self, growth: Growth, age: float, squarings: int = field.SQUARINGS) -> Field:
+    def coarse_deformation(self, growth: Growth, age: float) -> Field:
         """The same on the velocity's own lattice, at an eighth of the cost."""
-        own, flow = field.exp(self.velocity, squarings=squarings), growth.flow(age, self.age)
+        own, flow = field.exp(self.velocity), growth.flow(age, self.age)
         return own if flow is None else field.compose(own, flow)
+
+    def reach(self, growth: Growth, squarings: int = field.SQUARINGS) -> "Reach":
+        knot = nearest_knot(growth.knots, self.age)
+        own, flow = field.exp(self.velocity, squarings=squarings), growth.flow(knot, self.age)
+        return Reach(knot, self.affine, own if flow is None else field.compose_cubic(own, flow))
 
     def to_atlas(self, growth: Growth, age: float) -> Transform:
         """From the real space of `age` into the scan: it resamples the scan into that template."""
@@ -38,3 +43,25 @@ class Placement:
         estimate = own if flow is None else field.compose(flow, own)
         inverse = field.invert(self.deformation(growth, age), estimate, iterations=4)
         return Transform(growth.size(age), inverse, np.linalg.inv(self.affine))
+
+
+@dataclass(frozen=True, eq=False)
+class Reach:
+    """The point map affine∘deformation into a scan, from normalised space at the `knot` nearest to its age.
+
+    It is found once. Every other knot gets to the scan by whole steps of growth, which all scans share.
+    """
+
+    knot: float
+    affine: np.ndarray
+    deformation: Field
+
+    def from_knot(self, knot: float, growth: Growth) -> Field:
+        """The deformation from another knot, on the lattice."""
+        flow = growth.flow(knot, self.knot)
+        return self.deformation if flow is None else field.compose(self.deformation, flow)
+
+    def finely_from_knot(self, knot: float, growth: Growth) -> Field:
+        """The same on every voxel. It aligns scans as well as `Placement.deformation`, in less time."""
+        flow = growth.flow(knot, self.knot)
+        return (self.deformation if flow is None else field.compose_cubic(self.deformation, flow)).finer()

@@ -12,14 +12,14 @@ from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.growth import Growth, neighbours
-from atlas.groupwise.placement import Placement
+from atlas.groupwise.placement import Placement, Reach
 from atlas.groupwise.state import Member
 from atlas.groupwise.update import WeightedMean
 from atlas.groupwise.warp import bounded_jacobian
 from atlas.ops import filters, matching
 from atlas.registration.pair import FOREGROUND
 from atlas.registration.register import Start, register
-from atlas.registration.scan import PreparedScan
+from atlas.registration.scan import Channel, PreparedScan
 from atlas.registration.settings import Settings
 
 TEMPLATE_SMOOTHING = 0.35  # voxels: a scan should be drawn to the anatomy, not to its own noise in the mean
@@ -46,6 +46,11 @@ def no_motion(grid: Grid) -> Field:
     return Field.zeros(grid.coarser())
 
 
+def coarsened(channel: Channel, voxel_size: float) -> Channel:
+    """A scan's channel for the early rounds, with voxels up to about `voxel_size` mm."""
+    return channel.reduced(max(1, int(voxel_size / channel.image.grid.spacing.max() + 0.25)))
+
+
 def estimate_growth(
     earlier: Image, later: Image, start: Field | None, weights: Sequence[float], settings: Settings
 ) -> Field:
@@ -63,15 +68,19 @@ def register_member(
     settings: Settings,
     *,
     warm: bool,
+    coarse: bool = False,
 ) -> Registered:
-    """Step 4: a scan's velocity to the template at its own age, from its last one if `warm`."""
+    """Step 4: a scan's velocity to the template at its own age, from its last one if `warm`.
+
+    The velocity keeps its lattice, even if the templates are `coarse`.
+    """
     place = member.placement
     template = template_at(place.age, growth, templates)
     start = Start(place.affine, is_final=True, velocity=place.velocity if warm else None)
     found = register(
         PreparedScan.of(template), _dimmed(member.scan), settings, start, weights=weights, grid=template.grid
     )
-    return Registered(found.velocity, found.agreement())
+    return Registered(found.velocity.on(place.velocity.grid), found.agreement(halved=not coarse))
 
 
 def template_at(age: float, growth: Growth, templates: Mapping[int, Image]) -> Image:
@@ -109,23 +118,34 @@ def carry_step(step: Field, before: Field, after: Field) -> Field:
     return bch(after, bch(step, before.scaled(-1)))
 
 
+def reach_member(placement: Placement, growth: Growth, grid: Grid) -> Reach:
+    """Step 6: a scan's map φ, on the lattice of `grid`."""
+    lattice = grid.coarser()
+    if lattice.voxel_size > 1.5 * placement.velocity.grid.voxel_size:  # an early round
+        placement, growth = replace(placement, velocity=placement.velocity.on(lattice)), growth.on(lattice)
+    reach = placement.reach(growth, squarings=4)
+    return replace(reach, deformation=reach.deformation.on(lattice))
+
+
 def sum_members(
-    knot: float, members: Iterable[tuple[float, Member]], growth: Growth, grid: Grid
+    knot: float, members: Iterable[tuple[float, PreparedScan, Reach]], growth: Growth, grid: Grid
 ) -> list[Tensor]:
     """Step 6: Σ w·|J|·m and Σ w·|J|·m·(I∘φ) over some members, for kernel weight w and coverage m.
 
     These only drive registration, so images are interpolated linearly, and weights on the lattice.
     """
-    mean, lattice, growth = WeightedMean(spread=False), grid.coarser(), growth.remembering()
-    upsampling = [matching.upsampling(n) for n in grid.shape]
-    for weight, member in members:
-        place = member.placement
-        image = _dimmed(member.scan).driver().smoothed_for(grid.moved(place.affine).voxel_size)
-        deformation = place.coarse_deformation(growth, knot, squarings=4).on(lattice)
-        points = Transform(place.affine, deformation).voxels(lattice, image.grid, image.data.device)
+    mean, lattice = WeightedMean(spread=False), grid.coarser()
+    growth, upsampling = growth.on(lattice).remembering(), [filters.upsampling(n) for n in grid.shape]
+    for weight, scan, reach in members:
+        image = _dimmed(scan).driver().smoothed_for(grid.moved(reach.affine).voxel_size)
+        deformation = reach.from_knot(knot, growth)
+        points = Transform(reach.affine, deformation).voxels(lattice, image.grid, image.data.device)
         values = [matching.warp_to(layer, points, grid.shape) for layer in image.data.unbind(3)]
-        shares = bounded_jacobian(deformation) * member.scan.first.covers(points) * weight
-        mean.add(torch.stack(values, -1), filters.separable(shares, upsampling))
+        shares = bounded_jacobian(deformation) * scan.first.covers(points) * weight
+        mean.add(
+            torch.stack(values, -1) if values[1:] else values[0][..., None],
+            filters.separable(shares, upsampling),
+        )
     return mean.sums
 
 
@@ -144,7 +164,8 @@ def summarise(knots: Iterable[tuple[Image, Image, Field]], similarities: Sequenc
         old, new = before.data[..., 0], after.data[..., 0]
         changes.append(float((old - new).square().sum() / new.square().sum()))
         anatomy = new[::2, ::2, ::2] > FOREGROUND
-        sizes.append(3 * float(bias.vectors[tuple(map(slice, anatomy.shape))][anatomy].square().mean()))
+        vectors = bias.on(after.grid.coarser()).vectors[tuple(map(slice, anatomy.shape))]
+        sizes.append(3 * float(vectors[anatomy].square().mean()))
     return Round(float(np.mean(changes)) ** 0.5, float(np.mean(sizes)) ** 0.5, float(np.mean(similarities)))
 
 
@@ -152,6 +173,6 @@ def _dimmed(scan: PreparedScan) -> PreparedScan:
     """With its brightest voxels toned down, so that one scan's fluid or vessels do not rule the mean."""
 
     def dim(image: Image) -> Image:
-        return Image((image.data - _BRIGHT).relu_().mul_(-_DIMMING).add_(image.data), image.grid)
+        return Image(image.data.clamp(max=_BRIGHT).lerp_(image.data, 1 - _DIMMING), image.grid)
 
     return replace(scan, channels={n: replace(c, image=dim(c.image)) for n, c in scan.channels.items()})

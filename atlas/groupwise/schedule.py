@@ -6,6 +6,8 @@ No round's settings depend on the number of rounds, so more can follow a finishe
 from dataclasses import dataclass, replace
 from math import log2
 
+from atlas.geometry.grid import Grid
+from atlas.registration.pyramid import is_large_enough
 from atlas.registration.settings import Settings
 
 # By round: the iterations from coarse to fine, and the stiffness. Early templates are blurred, and a
@@ -52,6 +54,16 @@ class Schedule:
             jacobian=_in_round(self.jacobian, index) or 0.0,
             difference=False,  # the first templates are too blurred for it
         )
+
+    def halvings(self, index: int, grid: Grid) -> int:
+        """How often a round's templates can be halved: no round so far has used those levels of `grid`."""
+        rounds = [self.settings(n).iterations for n in range(index + 1)]
+        count = 0
+        while all(levels[count + 1 :] and not levels[-1 - count] for levels in rounds):
+            if not is_large_enough(grid := grid.coarser()):
+                break
+            count += 1
+        return count
 
     def from_scratch(self, index: int) -> Settings:
         """The same round's settings for a registration that has no warm start."""

@@ -40,6 +40,11 @@ def symmetric_space(space: Space) -> Space:
     )
 
 
+def symmetric_grid(grid: Grid, like: Grid) -> Grid:
+    """A coarser working grid, widened so that it and its lattice are symmetric as `like` is."""
+    return _centred(grid, float(like.corners()[:, 0].mean()), odd=True)
+
+
 def symmetric_stretches(log_stretches: np.ndarray) -> np.ndarray:
     return log_stretches * (np.outer(_SIGNS, _SIGNS) > 0)
 

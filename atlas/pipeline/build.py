@@ -33,7 +33,9 @@ from atlas.registration.scan import PreparedScan, only
 
 def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> None:
     progress.phase("Reading", 0.04)
-    prepared = Prepared.read(runner, plan).masked_alike(runner, plan)
+    quantitative = plan.recipe.template.quantitative(plan.cohort.channels)
+    prepared = Prepared.read(runner, plan.cohort, next(iter(plan.drivers)), quantitative)
+    prepared = prepared.masked_alike(runner, plan.kernel.ages, plan.kernel.weights)
     findings = list(plan.findings)
 
     def warn(message: str) -> None:
@@ -43,16 +45,10 @@ def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> 
 
     space, prepared = _align(runner, plan, prepared, progress, warn)
     scans, summaries = prepared.scans, prepared.summaries
-    for row, summary in zip(plan.cohort.scans, summaries, strict=True):
-        for note in summary.notes:
-            progress.note(f"warning: scan {row.id}: {note}")
+    for note in prepared.notes():
+        progress.note(note)
     partners = pair_labels(runner, plan, scans, summaries, space, warn)
-    present = {
-        name: {label for summary in summaries for label in summary.label_volumes[name]}
-        for name in plan.drivers
-        if name in plan.cohort.label_sets
-    }
-    guides = choose_guides(present, plan.recipe.registration.guides, partners)
+    guides = choose_guides(prepared.labels_in(plan.drivers), plan.recipe.registration.guides, partners)
     state = _initial_state(plan, [only(scan, plan.drivers, guides) for scan in scans], space)
     state, history = _deform(runner, plan, state, space, guides, progress, warn)
     plan = replace(plan, findings=tuple(findings))
@@ -87,11 +83,10 @@ def _align(
     frame = graph.to_seed()
     progress.phase("Affine 2 of 2", 0.05)
     frame = graph.to_each_other(frame) if plan.recipe.method == "pairwise" else graph.to_means(frame)
-    shadings: dict[int, dict[str, tuple[np.ndarray, float]]] = {}
-    for name in plan.cohort.channels:
-        if not plan.recipe.template.quantitative((name,)):
-            for n, excess in graph.shadings(frame, name).items():
-                shadings.setdefault(n, {})[name] = excess
+    quantitative = plan.recipe.template.quantitative(plan.cohort.channels)
+    shadings = {
+        name: graph.shadings(frame, name) for name in plan.cohort.channels if name not in quantitative
+    }
     return graph.space(frame, warn), prepared.evened(runner, shadings)
 
 
@@ -128,7 +123,7 @@ def _deform(
         state = graph.pairwise(state, cold, recipe.pairwise.mean)
         runner.compute(tasks_of(state))
     else:
-        state, history = _iterate(runner, plan, graph, graph.averaged(state), progress)
+        state, history = _iterate(runner, plan, graph, state, progress)
     if recipe.method != "groupwise":  # these have no growth of their own, but their release needs it
         state = graph.grown(state, cold, recipe.growth.method, warm=False)
     return anchored(runner, plan, graph, state, warn), history
@@ -139,14 +134,17 @@ def _iterate(
 ) -> tuple[AtlasState, list[Round]]:
     recipe, history = plan.recipe, []
     growth = recipe.growth.method if recipe.method == "groupwise" else "residual"
+    scans = [member.scan for member in state.members]
     for index in range(recipe.rounds):
         progress.phase(f"Round {index + 1} of {recipe.rounds}", 0.6 / recipe.rounds)
-        state, figures = graph.next(state, plan.schedule.settings(index), growth, warm=index > 0)
+        level = graph.halved(plan.schedule.halvings(index, graph.grid))
+        state = level.entered(state, scans)  # on the last round's grid, no new task
+        state, figures = level.next(state, plan.schedule.settings(index), growth, warm=index > 0)
         if not all(map(runner.has, tasks_of(figures))):
             runner.compute(tasks_of([figures, state]))
-            runner.prune(tasks_of(state))
+            runner.prune(tasks_of([state, scans]))
         history.append(fetch(runner, figures))
         if plan.schedule.has_converged(index, change := history[-1].change, recipe.tolerance):
             progress.note(f"Converged after round {index + 1}: the templates changed by {change:.2%}.")
             break
-    return state, history
+    return graph.entered(state, scans), history

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from math import ceil
+from typing import Self
 
 import numpy as np
 
@@ -12,9 +14,11 @@ from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image
 from atlas.groupwise import round as steps
-from atlas.groupwise.growth import Growth, line_shares, neighbours
+from atlas.groupwise.growth import Growth, line_shares, nearest_knot, neighbours
 from atlas.groupwise.pairwise import register_pair, undo_mean
-from atlas.groupwise.state import AtlasState, Member
+from atlas.groupwise.placement import Placement, Reach
+from atlas.groupwise.state import AtlasState
+from atlas.registration.scan import PreparedScan
 from atlas.registration.settings import Settings
 from atlas.series.methods import estimate_steps
 
@@ -23,15 +27,31 @@ PART_SIZE = 48  # the most scans that one task averages
 
 @dataclass(frozen=True, eq=False)
 class RoundGraph:
-    grid: Grid  # the working grid
+    grid: Grid  # of the templates
     weights: tuple[float, ...]  # of the driving channels
     names: list[str]  # of the members, for messages
+    halvings: int = 0  # from the working grid to `grid`
+
+    def halved(self, times: int) -> Self:
+        """The graph of an early round, which has no use for the finest levels."""
+        return replace(self, grid=self.grid.coarser(2**times), halvings=times) if times else self
+
+    def entered(self, state: AtlasState, scans: Sequence[PreparedScan]) -> AtlasState:
+        """The state with its templates on this grid, and the members' `scans` as coarse as that allows."""
+        members, coarsen = [], defer(steps.coarsened, "Averaging")
+        for member, scan in zip(state.members, scans, strict=True):
+            if self.halvings:
+                size = self.grid.moved(member.placement.affine).voxel_size
+                scan = replace(scan, channels={name: coarsen(c, size) for name, c in scan.channels.items()})
+            members.append(replace(member, scan=scan))
+        return self.averaged(replace(state, members=members))
 
     def next(
         self, state: AtlasState, settings: Settings, growth: str, *, warm: bool
     ) -> tuple[AtlasState, steps.Round]:
         """The state after one more round, and that round's figures."""
-        before = state.templates
+        before, levels = state.templates, len(settings.iterations) - self.halvings
+        settings = replace(settings, iterations=settings.iterations[:levels])
         state = self.grown(state, settings, growth, warm=warm)
         fits = self.registered(state, settings, warm=warm)
         state = state.with_velocities(fit.velocity for fit in fits)
@@ -61,7 +81,11 @@ class RoundGraph:
             templates = {k: state.templates[k] for k in neighbours(state.knots, member.placement.age)}
             growth = state.growth.spanning([member.placement.age, *(state.knots[k] for k in templates)])
             register = defer(steps.register_member, "Registering", label=name, cost=10)
-            fits.append(register(member, templates, growth, self.weights, settings, warm=warm))
+            fits.append(
+                register(
+                    member, templates, growth, self.weights, settings, warm=warm, coarse=self.halvings > 0
+                )
+            )
         return fits
 
     def biases(self, state: AtlasState) -> list[Field]:
@@ -85,7 +109,10 @@ class RoundGraph:
         return state.with_velocities(velocities).with_steps(carried)
 
     def averaged(self, state: AtlasState) -> AtlasState:
-        return replace(state, templates=[self._template(state, k) for k in range(len(state.knots))])
+        reach = defer(steps.reach_member, "Averaging", transient=True)
+        places = [member.placement for member in state.members]
+        reaches = [reach(place, growth_to_knot(state, place), self.grid) for place in places]
+        return replace(state, templates=[self._template(state, reaches, k) for k in range(len(state.knots))])
 
     def pairwise(self, state: AtlasState, settings: Settings, mean: str) -> AtlasState:
         """The pairwise baseline, in place of all rounds. Equal calls are one task."""
@@ -106,15 +133,16 @@ class RoundGraph:
             velocities.append(undo(Streamed(maps), mean) if maps else member.placement.velocity)
         return self.averaged(state.with_velocities(velocities))
 
-    def _template(self, state: AtlasState, knot: int) -> Image:
+    def _template(self, state: AtlasState, reaches: list[Reach], knot: int) -> Image:
         weights, age = state.membership.weights[knot], state.knots[knot]
         parts = [
-            (Streamed([(weights[m], state.members[m]) for m in group]), growth)
+            (Streamed([(weights[m], state.members[m].scan, reaches[m]) for m in group]), growth)
             for group, growth in groups_near(state, knot)
         ]
         if len(parts) == 1:
             return defer(_average, "Averaging", cost=len(parts[0][0]))(age, *parts[0], self.grid)
-        sums = [defer(steps.sum_members, "Averaging", cost=len(p[0]))(age, *p, self.grid) for p in parts]
+        add = partial(defer, steps.sum_members, "Averaging", transient=True)
+        sums = [add(cost=len(members))(age, members, growth, self.grid) for members, growth in parts]
         return defer(steps.update_template, "Averaging")(Streamed(sums), self.grid)
 
 
@@ -123,10 +151,17 @@ def groups_near(state: AtlasState, knot: int) -> list[tuple[list[int], Growth]]:
     near = np.flatnonzero(state.membership.weights[knot])
     count = max(ceil(len(near) / PART_SIZE), 2 if len(state.knots) == 1 and len(near) > 3 else 1)
     groups = [group.tolist() for group in np.array_split(near, count)]
-    ages = state.membership.ages
+    ages = [nearest_knot(state.knots, age) for age in state.membership.ages]
     return [(g, state.growth.spanning([state.knots[knot], *(ages[m] for m in g)])) for g in groups]
 
 
-def _average(knot: float, members: Sequence[tuple[float, Member]], growth: Growth, grid: Grid) -> Image:
+def growth_to_knot(state: AtlasState, placement: Placement) -> Growth:
+    """The growth between a member and its nearest knot."""
+    return state.growth.spanning([placement.age, nearest_knot(state.knots, placement.age)])
+
+
+def _average(
+    knot: float, members: Sequence[tuple[float, PreparedScan, Reach]], growth: Growth, grid: Grid
+) -> Image:
     """Both halves of the update in one task, which spares storing the sums."""
     return steps.update_template([steps.sum_members(knot, members, growth, grid)], grid)

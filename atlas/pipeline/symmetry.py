@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from atlas.groupwise.alignment import Space
 from atlas.groupwise.sides import ONE_SIDED, Partners, pair_by_name, rightward_shares
 from atlas.groupwise.state import AtlasState
 from atlas.groupwise.survey import Summary
-from atlas.groupwise.symmetry import symmetric_field, symmetric_image
+from atlas.groupwise.symmetry import symmetric_field, symmetric_grid, symmetric_image
 from atlas.io.text import listing
 from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.rounds import RoundGraph
@@ -25,6 +26,10 @@ _STAGE = "Mirroring"
 
 class SymmetricRoundGraph(RoundGraph):
     """Templates, growth and biases are symmetric. What is asymmetric stays in each scan's own velocity."""
+
+    def halved(self, times: int) -> Self:
+        graph = super().halved(times)
+        return replace(graph, grid=symmetric_grid(graph.grid, self.grid)) if times else graph
 
     def grown(self, state: AtlasState, settings: Settings, method: str, *, warm: bool) -> AtlasState:
         steps = super().grown(state, settings, method, warm=warm).growth.steps

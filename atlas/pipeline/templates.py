@@ -1,6 +1,7 @@
 """The graph of the finished templates."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -10,13 +11,14 @@ from atlas.geometry.grid import Grid
 from atlas.groupwise import final
 from atlas.groupwise.effects import Effects, effect_stretches, effect_velocities
 from atlas.groupwise.growth import Growth
+from atlas.groupwise.placement import Placement
 from atlas.groupwise.sides import Partners
-from atlas.groupwise.state import AtlasState, Member
+from atlas.groupwise.state import AtlasState
 from atlas.groupwise.survey import Summary
 from atlas.groupwise.symmetry import symmetric_field, symmetric_stretches, symmetric_template
 from atlas.groupwise.template import Template
 from atlas.pipeline.planning.plan import Plan
-from atlas.pipeline.rounds import groups_near
+from atlas.pipeline.rounds import groups_near, growth_to_knot
 from atlas.registration.scan import PreparedScan
 
 _STAGE = "Making templates"
@@ -39,12 +41,18 @@ def final_templates(
     contents = final.Contents(grid, plan.cohort.channels, values, plan.recipe.template.sharpen)
     units = scan_units(plan, summaries)
 
-    def term(knot: int, member: int) -> final.Term:
-        row, weight = state.membership.scans[member], state.membership.weights[knot, member]
-        place, expected = state.members[member].placement, None
+    def shape(row: int, place: Placement) -> final.Shape:
+        expected = None
         if plan.kernel.terms is not None:
-            expected = defer(weighted_sum, _STAGE)(effects.shares(place.age, plan.kernel.terms[row]))
-        return final.Term(weight, Member(scans[row], place), units[row], expected)
+            shares = effects.shares(place.age, plan.kernel.terms[row])
+            expected = defer(weighted_sum, _STAGE, transient=True)(shares)
+        return defer(final.shape_of, _STAGE, transient=True)(place, growth_to_knot(state, place), expected)
+
+    rows = state.membership.scans
+    shapes = [shape(row, member.placement) for row, member in zip(rows, state.members, strict=True)]
+
+    def term(knot: int, m: int) -> final.Term:
+        return final.Term(state.membership.weights[knot, m], scans[rows[m]], shapes[m], units[rows[m]])
 
     templates = []
     for k, knot in enumerate(state.knots):
@@ -54,9 +62,8 @@ def final_templates(
                 defer(_whole, _STAGE, cost=len(parts[0][0]))(knot, *parts[0], contents, partners)
             )
         else:
-            sums = [
-                defer(final.sum_terms, _STAGE, cost=len(part[0]))(knot, *part, contents) for part in parts
-            ]
+            add = partial(defer, final.sum_terms, _STAGE, transient=True)
+            sums = [add(cost=len(terms))(knot, terms, growth, contents) for terms, growth in parts]
             templates.append(defer(_finish, _STAGE)(Streamed(sums), contents, partners))
     return templates
 

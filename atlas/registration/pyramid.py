@@ -57,10 +57,14 @@ def coarse_to_fine(
     while len(pyramid) < len(iterations):
         pyramid.append(pyramid[-1].reduced())
     for depth, count in zip(reversed(range(len(pyramid))), iterations, strict=True):
-        grid = pyramid[depth].grid
-        if count and (not depth or min(grid.shape[axis] for axis in grid.axes) >= SHORTEST_SIDE):
+        if count and (not depth or is_large_enough(pyramid[depth].grid)):
             estimate = step(Level(pyramid[depth], depth, count), estimate)
     return estimate
+
+
+def is_large_enough(grid: Grid) -> bool:
+    """Whether a coarse level is worth registering."""
+    return min(grid.shape[axis] for axis in grid.axes) >= SHORTEST_SIDE
 
 
 def pyramid_depth(grid: Grid) -> int:

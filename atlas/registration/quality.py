@@ -12,12 +12,12 @@ from atlas.registration.pair import Pair
 from atlas.registration.similarity import local_correlation
 
 
-def agreement(pair: Pair, velocity: Field, *, squared: bool = False) -> float:
-    """The mean local correlation over the anatomy once registered, at half resolution.
+def agreement(pair: Pair, velocity: Field, *, squared: bool = False, halved: bool = True) -> float:
+    """The mean local correlation over the anatomy once registered, at half resolution if `halved`.
 
     `squared` suits different contrasts, whose correlation changes its sign from place to place.
     """
-    pair = pair.reduced()
+    pair = pair.reduced() if halved else pair
     region, moving = matching.Region.of(pair.region(0)), pair.moving[..., 0].contiguous()
     displacement = field.exp(velocity, squarings=4).on(pair.grid.coarser()).in_voxels()
     warped = matching.warp(moving, displacement, region, torch.zeros_like(moving))

@@ -54,9 +54,9 @@ class Registration:
     def inverse(self) -> Transform:
         return Transform(displacement=self._flow(-1), before=np.linalg.inv(self.affine))
 
-    def agreement(self) -> float:
-        """The mean local correlation of the registered images."""
-        return quality.agreement(self.pair, self.velocity)
+    def agreement(self, *, halved: bool = True) -> float:
+        """The mean local correlation of the registered images, by default at half their resolution."""
+        return quality.agreement(self.pair, self.velocity, halved=halved)
 
     def _flow(self, time: float) -> Field:
         if self.dense:

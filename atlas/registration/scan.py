@@ -43,6 +43,14 @@ class Channel:
                 seen = seen * torch.where(sampling.linear(region.data, points) < share, 1, UNSEEN)
         return seen
 
+    def reduced(self, factor: int) -> "Channel":
+        """Smoothed, on voxels `factor` times as large."""
+        return replace(self.with_each(lambda image: image.reduced(factor)), view=self.view.coarser(factor))
+
+    def with_each(self, change: Callable[[Image], Image]) -> "Channel":
+        unknown, assumed = (region and change(region) for region in (self.unknown, self.assumed))
+        return replace(self, image=change(self.image), unknown=unknown, assumed=assumed)
+
 
 @dataclass(frozen=True, eq=False)
 class PreparedScan:
@@ -103,15 +111,7 @@ class PreparedScan:
         return replace(scan, channels={n: replace(c, view=c.image.grid) for n, c in scan.channels.items()})
 
     def _with_each(self, change: Callable[[Image], Image]) -> "PreparedScan":
-        channels = {
-            name: replace(
-                c,
-                image=change(c.image),
-                unknown=c.unknown and change(c.unknown),
-                assumed=c.assumed and change(c.assumed),
-            )
-            for name, c in self.channels.items()
-        }
+        channels = {name: channel.with_each(change) for name, channel in self.channels.items()}
         labels = {name: change(image) for name, image in self.labels.items()}
         return replace(self, channels=channels, mask=change(self.mask), labels=labels)
 
@@ -133,4 +133,5 @@ def stacked(images: Sequence[Image]) -> Image:
     """Images as the channels (X, Y, Z, C) of one, on the grid of the first."""
     grid = images[0].grid
     layers = [image if image.grid.matches(grid) else resample(image, grid) for image in images]
-    return Image(torch.cat([layer.data.reshape(*grid.shape, -1) for layer in layers], -1), grid)
+    volumes = [layer.data.reshape(*grid.shape, -1) for layer in layers]
+    return Image(torch.cat(volumes, -1) if volumes[1:] else volumes[0], grid)

@@ -1,6 +1,7 @@
 import os
 import subprocess
 
+import numpy as np
 import pytest
 
 from atlas.errors import InputError, RunError
@@ -96,6 +97,19 @@ def test_pruning_spares_live_and_kept_results_and_other_peoples_files(tmp_path):
     assert all(path.exists() for path in theirs)
     assert len(list(tmp_path.rglob("*.npz"))) == 3
     assert len(compute(tmp_path, rounds(3)[-1])[1]) == 4
+
+
+def count_results(result):
+    return {"value": np.array([len(list(result.path.parent.glob("*.npz")))])}
+
+
+def test_a_transient_result_lasts_until_its_last_use_and_is_used_up_before_more_are_made(tmp_path):
+    shared = Task(add, 1, transient=True)
+    results, done = compute(tmp_path / "shared", Task(add, 2, shared), Task(add, 3, shared))
+    assert [result["value"][0] for result in results] == [3, 4] and done.count(shared) == 1
+    assert len(list((tmp_path / "shared").rglob("*.npz"))) == 2
+    users = [Task(count_results, Task(add, n, transient=True, cost=9)) for n in range(3)]
+    assert sorted(result["value"][0] for result in compute(tmp_path / "many", *users)[0]) == [1, 2, 3]
 
 
 def test_uncached_tasks_run_every_time(tmp_path):

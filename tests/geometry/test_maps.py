@@ -51,6 +51,18 @@ def test_coarser_grids_reach_the_last_voxel_and_keep_thin_axes():
     assert coarse.finer().matches(oblique((11, 11, 1)))
 
 
+def test_cubic_refinement_and_composition_are_exact_for_a_quadratic_map():
+    def shifts(at):
+        x, y, z = np.moveaxis(at - GRID.corners().mean(0), -1, 0)
+        return np.stack([x * y, y * y - z, x * z], -1) / 40
+
+    outer, fine = Field(torch.tensor(shifts(points(GRID))).float(), GRID), GRID.finer()
+    np.testing.assert_allclose(outer.finer().vectors[INNER], shifts(points(fine))[INNER], atol=1e-4)
+    inner = Field(0.7 * smooth((*GRID.shape, 3)), GRID)
+    expected = inner.vectors.numpy() + shifts(points(GRID) + inner.vectors.numpy())
+    np.testing.assert_allclose(field.compose_cubic(outer, inner).vectors[INNER], expected[INNER], atol=1e-4)
+
+
 def test_a_linear_velocity_flows_to_the_matrix_exponential():
     generator, centre = (
         np.array([[0.1, -0.2, 0], [0.15, 0.05, 0.1], [0, -0.05, -0.08]]),

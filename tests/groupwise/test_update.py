@@ -6,12 +6,12 @@ from atlas.geometry import affine, field
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image
-from atlas.groupwise.final import Contents, Term, Units, finish, sharpened, sum_terms
+from atlas.groupwise.final import Contents, Term, Units, finish, shape_of, sharpened, sum_terms
 from atlas.groupwise.frame import Frame, choose_seed
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.placement import Placement
-from atlas.groupwise.round import carry_step, centre_member, sum_members, update_template
-from atlas.groupwise.state import Member
+from atlas.groupwise.round import carry_step, centre_member, reach_member, sum_members, update_template
+from atlas.groupwise.schedule import Schedule
 from atlas.groupwise.update import WeightedMean
 from atlas.registration.scan import Channel, PreparedScan
 from tests.shapes import oblique, points, smooth, turn, velocity
@@ -40,13 +40,39 @@ def test_a_scan_counts_by_its_kernel_weight_times_its_jacobian():
         channel = Channel(Image(torch.full(wide.shape, value), wide), wide, 0, 1, False)
         swelling = Field(torch.tensor(points(wide) * np.log(scale)).float(), wide)
         scan = PreparedScan({"T2w": channel}, channel.image, {})
-        members.append((weight, Member(scan, Placement(0, np.eye(4), swelling))))
-    terms = [Term(weight, member, {"T2w": Units(1, 0, False)}) for weight, member in members]
+        members.append((weight, scan, Placement(0, np.eye(4), swelling)))
+    terms = [
+        Term(w, scan, shape_of(place, growth), {"T2w": Units(1, 0, False)}) for w, scan, place in members
+    ]
     final = finish([sum_terms(0, [term], growth, contents) for term in terms], contents)
-    working = update_template([sum_members(0, members, growth, grid)], grid)
+    reached = [(weight, scan, reach_member(place, growth, grid)) for weight, scan, place in members]
+    working = update_template([sum_members(0, reached, growth, grid)], grid)
     expected = (0.7 + 0.3 * 1.2**3 * 0.4) / (0.7 + 0.3 * 1.2**3)
     np.testing.assert_allclose(final.channels["T2w"], expected, rtol=1e-3)
     np.testing.assert_allclose(working.data, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("knot", [20, 21, 22, 23])
+def test_every_knot_reaches_a_scan_as_its_exported_map_does(knot):
+    lattice = oblique((24, 22, 26))
+    steps = [velocity(lattice, seed=k).scaled(0.5) for k in range(3)]
+    growth = Growth((20, 21, 22, 23), np.zeros((4, 3, 3)), np.zeros(3), steps)
+    place = Placement(21.4, np.eye(4), velocity(lattice, seed=9))
+    exported, inner = place.deformation(growth, knot), (slice(12, -12),) * 3
+    reached = place.reach(growth).finely_from_knot(knot, growth)
+    error, size = (
+        v[inner].norm(dim=-1).mean() for v in (reached.vectors - exported.vectors, exported.vectors)
+    )
+    assert error < 0.05 * lattice.voxel_size < 0.1 * size
+
+
+@pytest.mark.parametrize(
+    ("side", "resolution", "expected"),
+    [(99, None, [1, 1, 0, 0]), (17, None, [0] * 4), (99, [4, 2, 1], [2, 1, 0, 0]), (99, [1, 4], [0] * 4)],
+)
+def test_templates_are_coarse_only_until_a_round_needs_them_finer(side, resolution, expected):
+    schedule = Schedule(1.0, "svffd", "lncc", resolution, None, None, 1.0, 1.0, 1.0)
+    assert [schedule.halvings(index, Grid((side, 99, 99), np.eye(4))) for index in range(4)] == expected
 
 
 def test_sharpening_steepens_an_edge_and_adds_no_new_extremes():

@@ -60,10 +60,19 @@ def test_linear_interpolation_has_autograds_gradient(twins, shape, channels):
     twins(lambda: gradient(sampling.linear, volume, at))
 
 
-def test_positions_that_are_not_numbers_stay_inside_the_volume():
-    at = torch.tensor([[np.nan, 1, 1], [np.inf, -np.inf, 1e30]])
+@pytest.mark.parametrize("copies", [1, 5])
+def test_positions_that_are_not_numbers_stay_inside_the_volume(copies):
+    at = torch.tensor([[np.nan, 1, 1], [np.inf, -np.inf, 1e30]] * copies)
     for interpolate in (sampling.linear, sampling.cubic):
-        assert interpolate(torch.ones(4, 4, 4), at).tolist() == [1, 1]
+        assert interpolate(torch.ones(4, 4, 4), at).tolist() == [1, 1] * copies
+
+
+@pytest.mark.parametrize("count", [0, 7, 8, 9, 127, 129, 135])
+def test_any_number_of_points_is_interpolated(twins, count):
+    volume, at = smooth(SHAPES[0]), scattered(SHAPES[0]).reshape(-1, 3)
+    for interpolate in (sampling.linear, sampling.cubic):
+        expected = twins(lambda f=interpolate: f(volume, at))[:count]
+        np.testing.assert_allclose(interpolate(volume, at[:count]), expected, atol=1e-5)
 
 
 @shapes
@@ -112,6 +121,8 @@ def test_fields(twins, shape):
     twins(lambda: sampling.exponential(a, 4))
     twins(lambda: gradient(lambda v: sampling.exponential(v, 2), a), 1e-3)
     twins(lambda: sampling.positions((5, 6, 7), MATRIX, a, np.linalg.inv(MATRIX)))
+    for larger in ([2 * n - 1 for n in shape], [2 * n + 2 for n in shape]):
+        twins(lambda s=tuple(larger): sampling.positions(s, MATRIX, a, sampling.TO_LATTICE))
     twins(lambda: sampling.affine_positions(shape, MATRIX, a.device))
     twins(lambda: sampling.transform_points(MATRIX, a))
     twins(lambda: filters.determinant(a))
@@ -206,10 +217,11 @@ def test_alignment_gram(twins, shape):
 
 
 @shapes
-def test_votes_are_interpolated_indicators(twins, shape):
+@pytest.mark.parametrize("step", [0.7, 0.1])  # the latter gives long runs of one label
+def test_votes_are_interpolated_indicators(twins, shape, step):
     values, weight = [2, 7, 1040], smooth((7, 8, 9)).abs()
     labels = torch.tensor([0, *values], dtype=torch.int32)[(smooth(shape) + 1.5).clamp(0, 3).long()]
-    places = [sampling.identity(weight.shape, weight) * 0.7 + shift for shift in (0.2, 5.6)]
+    places = [sampling.identity(weight.shape, weight) * step + shift for shift in (0.2, 5.6)]
 
     def dense():
         parts = [Votes(values, (7, 8, 9), weight.device) for _ in places]

@@ -56,6 +56,15 @@ def test_individuals_scatter_about_the_mean_shape():
     assert np.linalg.norm(shifts.mean(0), axis=-1).mean() < 0.1 * typical
 
 
+def test_own_sulci_move_the_cortex_and_keep_the_map_invertible():
+    plain, folded = Brain(44, seed=1), [Brain(44, seed=seed, sulci=1) for seed in (1, 2)]
+    points = points_in(plain)
+    assert jacobians(folded[0].to_canonical, points).min() > 0
+    assert np.abs(folded[0].carry(points, folded[0]) - points).max() < 1e-4
+    cortex = [brain.tissues(points) == anatomy.CORTEX for brain in folded]
+    assert 0.2 < cortex[1][cortex[0]].mean() < 0.7
+
+
 def test_no_affine_map_explains_growth():
     young, old = Brain(22), Brain(39)
     points = points_in(old, 40_000)
