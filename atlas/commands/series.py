@@ -1,14 +1,18 @@
 """`atlas series`: the change along one series of scans."""
 
+import shutil
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from atlas.execution import device as devices
+from atlas.execution.cluster import open_runner
 from atlas.execution.progress import Progress
 from atlas.io.text import listing
 from atlas.pipeline.planning.series import PRIORS, SIMILARITIES, SeriesPlan, option_problems, plan_series
 from atlas.release.outputs import output_folder
+
+_WORK = ".series-work"  # in the folder of results, until they are all written
 
 
 @devices.falls_back_to_cpu
@@ -30,6 +34,7 @@ def time_series(
     `method` is "muster", "demons" or "growth". `similarity` and `prior` default to the method's own, and
     `smoothness` is relative to its default. Images between visits are made at `ages`, or else midway.
     `settings` holds the dotted recipe keys that concern the input, such as `resolution`.
+    The same call resumes an interrupted one.
     """
     problems = list(option_problems(method, similarity, prior, smoothness))
     plan = plan_series(table, ages, settings or {}, problems)
@@ -41,60 +46,34 @@ def time_series(
         "similarity": similarity or SIMILARITIES[method][0],
         "smoothness": smoothness,
     }
-    with devices.using(device):
-        folder = output_folder(out)
-        _run(plan, options | ({"prior": prior or PRIORS[0]} if method == "demons" else {}), folder, progress)
+    devices.choose(device)
+    folder = output_folder(out)
+    _run(
+        plan,
+        options | ({"prior": prior or PRIORS[0]} if method == "demons" else {}),
+        folder,
+        device,
+        progress,
+    )
+    shutil.rmtree(folder / _WORK, ignore_errors=True)
     return folder
 
 
-def _run(plan: SeriesPlan, options: dict[str, Any], folder: Path, progress: Progress) -> None:
+def _run(plan: SeriesPlan, options: dict[str, Any], folder: Path, device: str, progress: Progress) -> None:
     from atlas.commands.series_output import SeriesWriter
-    from atlas.geometry.field import Field
-    from atlas.geometry.image import label_volumes
-    from atlas.io.scans import read_scan
-    from atlas.registration.guides import channel_weights, choose_guides
-    from atlas.registration.scan import only
-    from atlas.series import visits
-    from atlas.series.alignment import align_visits
-    from atlas.series.methods import estimate
+    from atlas.pipeline.series import solve
     from atlas.series.model import SeriesSettings
     from atlas.series.trajectory import Trajectory
 
-    def begin(name: str, share: float) -> None:
-        progress.phase(name, share)
+    with open_runner(
+        folder / _WORK, workers=1, device=device, worker_memory=plan.memory, progress=progress
+    ) as runner:
+        solved = solve(runner, plan, SeriesSettings(**options), progress)
+        progress.phase("Writing the results", 0.3)
         progress.expect([])
-
-    begin(f"Aligning {len(plan.times)} visits", 0.1)
-    driver, recipe = next(iter(plan.drivers)), plan.recipe
-    quantitative = recipe.template.quantitative(plan.cohort.channels)
-    scans = [
-        read_scan(
-            {driver: v.images[driver], **v.images}, v.mask, v.labels, v.background, v.ignore, quantitative
+        writer = SeriesWriter(
+            plan, solved.scans, Trajectory(solved.space, plan.times, solved.motion.steps), folder
         )
-        for v in plan.cohort.scans
-    ]
-    scans = visits.masked_alike(scans, plan.times)
-    leading = [only(scan, [driver]).to(devices.current()) for scan in scans]
-    alignment = align_visits(leading, plan.resolution, search=recipe.registration.pose == "search")
-    scans = visits.evened(
-        scans, alignment, [name for name in plan.cohort.channels if name not in quantitative]
-    )
-    for visit, scan in zip(plan.cohort.scans, scans, strict=True):
-        for note in scan.notes:
-            progress.note(f"warning: scan {visit.id}: {note}")
-    present = {
-        name: {label for scan in scans for label in label_volumes(scan.labels[name])}
-        for name in plan.drivers
-        if name in plan.cohort.label_sets
-    }
-    guides = choose_guides(present, recipe.registration.guides)
-    driving = [only(scan, plan.drivers, guides).to(devices.current()) for scan in scans]
-    begin(f"Registering with {options['method']}", 0.6)
-    weights = channel_weights(plan.drivers, guides)
-    motion = estimate(alignment.series(driving, plan.times, weights), SeriesSettings(**options))
-    begin("Writing the results", 0.3)
-    steps = [Field(step.vectors.cpu(), step.grid) for step in motion.steps]
-    writer = SeriesWriter(plan, scans, Trajectory(alignment, plan.times, steps), folder)
-    writer.write(None if motion.template is None else motion.template.cpu(), options)
+        writer.write(solved.motion.template, options)
     if writer.folded:
         progress.note(f"warning: the brain folds in {listing(writer.folded, 3)}. Try a greater smoothness.")

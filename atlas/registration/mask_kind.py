@@ -44,26 +44,44 @@ class MaskKind:
         return cls(scan.is_head, len(bright) / max(len(rim), 1), fluid, detail)
 
     def is_tighter_than(self, other: "MaskKind") -> bool:
-        brains = not (self.is_head or other.is_head)
-        resolved = self.detail > min(_RESOLVED, 0.8 * other.detail)  # larger voxels blur the fluid away
-        return brains and resolved and self.rim < _TIGHT and other.rim > max(_LOOSE, _UNLIKE * self.rim)
+        return bool(_is_tighter(self, other))
 
 
-def donors(kinds: Sequence[MaskKind], scan: int, ages: np.ndarray, weights: np.ndarray) -> list[int]:
-    """The scans whose masks one should take; none if its own suits those that have most of `weights`."""
-    own, weights = kinds[scan], weights / weights.sum()
-    looser = np.array([own.is_tighter_than(other) for other in kinds])
-    tighter = np.array([other.is_tighter_than(own) for other in kinds])
-    if own.is_head:
-        suitable = np.array([not other.is_head for other in kinds])
-    elif weights @ looser >= _MINORITY:
-        suitable = looser
-    elif weights @ tighter > 1 - _MINORITY:
-        suitable = tighter
-    else:
-        return []
-    nearest = np.lexsort(([-kind.rim for kind in kinds], np.abs(ages - ages[scan])))
-    return nearest[suitable[nearest]][:_DONORS].tolist()
+@dataclass(frozen=True, eq=False)
+class MaskKinds:
+    """Those of a cohort, with an entry for each scan, so that one can be compared with all at once."""
+
+    is_head: np.ndarray
+    rim: np.ndarray
+    detail: np.ndarray
+
+    @classmethod
+    def of(cls, kinds: Sequence[MaskKind]) -> Self:
+        return cls(*map(np.array, zip(*((k.is_head, k.rim, k.detail) for k in kinds), strict=True)))
+
+    def donors(self, scan: int, ages: np.ndarray, weights: np.ndarray) -> list[int]:
+        """The scans whose masks one should take; none if its own suits those that have most of `weights`."""
+        own, weights = (
+            MaskKinds(self.is_head[[scan]], self.rim[[scan]], self.detail[[scan]]),
+            weights / weights.sum(),
+        )
+        looser, tighter = _is_tighter(own, self), _is_tighter(self, own)
+        if self.is_head[scan]:
+            suitable = ~self.is_head
+        elif weights @ looser >= _MINORITY:
+            suitable = looser
+        elif weights @ tighter > 1 - _MINORITY:
+            suitable = tighter
+        else:
+            return []
+        nearest = np.lexsort((-self.rim, np.abs(ages - ages[scan])))
+        return nearest[suitable[nearest]][:_DONORS].tolist()
+
+
+def _is_tighter(own: MaskKind | MaskKinds, other: MaskKind | MaskKinds) -> np.ndarray:
+    brains = ~np.logical_or(own.is_head, other.is_head)
+    resolved = own.detail > np.minimum(_RESOLVED, 0.8 * other.detail)  # larger voxels blur the fluid away
+    return brains & resolved & (own.rim < _TIGHT) & (other.rim > np.maximum(_LOOSE, _UNLIKE * own.rim))
 
 
 def relative_brightness(data: Tensor) -> tuple[Tensor, Tensor]:

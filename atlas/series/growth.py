@@ -27,7 +27,6 @@ PIECES, MOST_PIECES = 2, 4  # the velocity is constant over each; for a typical 
 SHORTEST_INTERVAL = 0.25
 PRECISION = 15.0  # 1/σ²
 DIFFUSION, BENDING, VOLUME, MAGNITUDE = 3.0, 1.0, 1.5, 0.003  # the terms of ‖Lv‖², per lattice point
-_TO_LATTICE = np.diag([0.5, 0.5, 0.5, 1.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +174,7 @@ class GrowthModel:
 
     def _points(self, displacement: Tensor) -> Tensor:
         """Where a displacement on the lattice takes every voxel."""
-        return sampling.positions(self.series.grid.shape, np.eye(4), 2 * displacement, _TO_LATTICE)
+        return sampling.positions(self.series.grid.shape, np.eye(4), 2 * displacement, sampling.TO_LATTICE)
 
     def _jacobian(self, displacement: Tensor) -> Tensor:
         """The determinant at every voxel."""

@@ -19,6 +19,7 @@ from atlas.phantom.cohort import write_cohort
 from atlas.phantom.imaging import render
 from atlas.series.model import Motion
 from benchmarks import scoring, series_labels
+from tests.execution.toy_tasks import Recorder
 
 IDS = ["phantom001", "phantom002", "phantom003", "phantom004"]
 AGES = [30, 34, 34, 40]
@@ -166,6 +167,30 @@ def test_labels_of_a_later_visit_are_carried_both_ways_and_ids_stay_text(visits,
     template = read_image(out / "growth-template_T2w.nii.gz")[0]
     middle = read_image(visits.path(IDS[1]))[0]
     assert np.abs(template - middle).sum() < 0.15 * middle.sum()
+
+
+class StopsBefore(Recorder):
+    def __init__(self, name):
+        super().__init__()
+        self.name = name
+
+    def phase(self, name, share):
+        if name.startswith(self.name):
+            raise KeyboardInterrupt
+
+
+def test_an_interrupted_series_repeats_nothing_and_ends_the_same(visits, run, tmp_path):
+    runs = [StopsBefore("Registering"), StopsBefore("Writing"), Recorder()]
+    for progress in runs[:2]:
+        with pytest.raises(KeyboardInterrupt):
+            atlas.time_series(visits.table, tmp_path, ages=[37, 30], progress=progress)
+    atlas.time_series(visits.table, tmp_path, ages=[37, 30], progress=runs[2])
+    assert runs[0].done and [task.stage for task in runs[1].done] == ["Registering"] and not runs[2].done
+    ours, whole = (
+        {path.relative_to(out): path.is_file() and path.read_bytes() for path in out.rglob("*")}
+        for out in (tmp_path, run[0])
+    )
+    assert ours == whole and not any(path.name.startswith(".") for path in ours)
 
 
 def test_a_fold_is_reported(visits, tmp_path, monkeypatch):

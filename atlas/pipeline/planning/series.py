@@ -50,6 +50,7 @@ class SeriesPlan:
     between: tuple[float, ...]  # the ages of the images between visits
     warnings: tuple[str, ...]
     recipe: Recipe
+    memory: int  # bytes
 
     def links(self) -> list[tuple[int, int]]:
         """Neighbours, and the first visit with each later one."""
@@ -108,18 +109,18 @@ def _plan(
     if not grids:
         raise InputError()
     resolution = recipe.resolution or footprint.default_resolution(grids)
-    _require_fit(footprint.least_shape(grids, resolution), resolution, len(grids))
+    memory = _require_fit(footprint.least_shape(grids, resolution), resolution, len(grids))
     boxes, faults = inspect_files(files, driver)
     findings += faults
     if boxes:
         shape = footprint.box_shape(boxes.values(), resolution)
-        _require_fit(shape, resolution, len(grids))
+        memory = _require_fit(shape, resolution, len(grids))
         if sorted(shape)[1] < 8:
             raise InputError(
                 f"At {resolution:g} mm the anatomy is too few voxels across. Set a finer `resolution`."
             )
     plan = SeriesPlan(
-        cohort, times, grids, drivers, resolution, between, _messages(findings, "warning"), recipe
+        cohort, times, grids, drivers, resolution, between, _messages(findings, "warning"), recipe, memory
     )
     findings += _name_clashes(plan)
     return plan
@@ -170,7 +171,8 @@ def _between(
     return tuple(sorted(wanted))
 
 
-def _require_fit(shape: tuple[int, ...], resolution: float, visits: int) -> None:
+def _require_fit(shape: tuple[int, ...], resolution: float, visits: int) -> int:
+    """The bytes that are needed, if they are free."""
     needed = footprint.WORKER_PER_VOXEL + BYTES_PER_VISIT_VOXEL * visits
     needed, available = needed * math.prod(shape), available_memory()
     if needed > available:
@@ -178,6 +180,7 @@ def _require_fit(shape: tuple[int, ...], resolution: float, visits: int) -> None
             f"At {resolution:g} mm, {visits} visits need about {needed / 1e9:,.1f} GB of memory, and "
             f"{available / 1e9:.1f} GB are free. Set a coarser `resolution`, or use fewer visits."
         )
+    return needed
 
 
 def _name_clashes(plan: SeriesPlan) -> Iterator[Finding]:

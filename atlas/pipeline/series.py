@@ -1,0 +1,63 @@
+"""The stages of `atlas series`, in order. Run again, each finds what is already stored and skips it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from atlas.execution.deferred import defer, fetch
+from atlas.execution.progress import Progress
+from atlas.execution.runner import Runner
+from atlas.pipeline.planning.series import SeriesPlan
+from atlas.pipeline.preparation import Prepared
+from atlas.registration.guides import channel_weights, choose_guides
+from atlas.registration.scan import PreparedScan, only
+from atlas.series import methods
+from atlas.series.alignment import CommonSpace, align_visits, shadings
+from atlas.series.model import Motion, SeriesSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    scans: list[PreparedScan]
+    space: CommonSpace
+    motion: Motion
+
+
+def solve(runner: Runner, plan: SeriesPlan, settings: SeriesSettings, progress: Progress) -> Solved:
+    """The visits as they were mended, and the motion between them, on the CPU."""
+    progress.phase(f"Aligning {len(plan.times)} visits", 0.1)
+    prepared, space = _align(runner, plan)
+    for note in prepared.notes():
+        progress.note(note)
+    progress.phase(f"Registering with {settings.method}", 0.6)
+    guides = choose_guides(prepared.labels_in(plan.drivers), plan.recipe.registration.guides)
+    driving = [only(scan, plan.drivers, guides) for scan in prepared.scans]
+    weights = channel_weights(plan.drivers, guides)
+    motion = defer(_estimate, "Registering")(driving, space, plan.times, weights, settings)
+    return fetch(runner, Solved(prepared.scans, space, motion))
+
+
+def _align(runner: Runner, plan: SeriesPlan) -> tuple[Prepared, CommonSpace]:
+    cohort, driver, times = plan.cohort, next(iter(plan.drivers)), np.array(plan.times)
+    quantitative = plan.recipe.template.quantitative(cohort.channels)
+    prepared = Prepared.read(runner, cohort, driver, quantitative)
+    prepared = prepared.masked_alike(runner, times, lambda _: np.ones(len(times)))
+    scans, search = prepared.scans, plan.recipe.registration.pose == "search"
+    align = defer(align_visits, "Aligning")
+    space = fetch(runner, align([only(scan, [driver]) for scan in scans], plan.resolution, search=search))
+    measure, found = defer(shadings, "Measuring bias"), {}
+    for name in (name for name in cohort.channels if name not in quantitative):
+        having = {n: scans[n].channels[name] for n, visit in enumerate(cohort.scans) if name in visit.images}
+        found[name] = measure(having, space)
+    return prepared.evened(runner, fetch(runner, found)), space
+
+
+def _estimate(
+    scans: Sequence[PreparedScan],
+    space: CommonSpace,
+    times: Sequence[float],
+    weights: tuple[float, ...],
+    settings: SeriesSettings,
+) -> Motion:
+    return methods.estimate(space.series(scans, times, weights), settings)
