@@ -2,16 +2,19 @@
 
     ATLAS_DATA=... python -m benchmarks.large_cohort FOLDER [--scans 275] [--voxel-size 0.5]
 
-The scans are phantoms with 87 labels and the ages of dhcp-ages.tsv, built with the preset `neonatal` by two
-workers. The same command resumes after an interruption; add up the times of its runs.
+The scans are phantoms with 87 labels, sulci of their own and the ages of dhcp-ages.tsv. Two workers build
+them with the preset `neonatal`, and the result is compared with the truth. The same command resumes after an
+interruption; add up the times of its runs.
 """
 
 import argparse
+import json
 import sys
 import threading
 import time
 from collections import defaultdict
 from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -19,30 +22,60 @@ import psutil
 
 import atlas
 from atlas.execution.progress import Progress
+from atlas.phantom.brain import Brain
 from atlas.phantom.cohort import write_cohort
+from benchmarks import phantom_truth
 from benchmarks.scoring import data_folder, print_table
+
+LABELS = 87
 
 
 class Stopwatch(Progress):
-    """The seconds of each phase, and the most memory that one worker took."""
+    """The seconds of each phase, the most memory that one worker took, and the most disk of `folder`."""
 
-    def __init__(self) -> None:
+    def __init__(self, folder: Path) -> None:
         self.seconds: dict[str, float] = defaultdict(float)
-        self.name, self.last, self.largest = "Start-up", time.monotonic(), 0
-        threading.Thread(target=self.watch_memory, daemon=True).start()
+        self.name, self.last, self.memory, self.disk = "Start-up", time.monotonic(), 0, 0
+        threading.Thread(target=self.watch, args=[folder], daemon=True).start()
 
     def phase(self, name: str, share: float) -> None:
         now = time.monotonic()
         self.seconds[self.name] += now - self.last
-        print(f"{self.name}: {now - self.last:.0f} s", file=sys.stderr)
+        peaks = f"{self.memory / 1e9:.2f} GB a worker, {self.disk / 1e9:.1f} GB of disk"
+        print(f"{self.name}: {now - self.last:.0f} s. So far {peaks}", file=sys.stderr)
         self.name, self.last = name, now
 
-    def watch_memory(self) -> None:
+    def watch(self, folder: Path) -> None:
+        """Workers keep the memory that they free, so a look every few seconds misses no peak."""
         while True:
-            with suppress(psutil.Error, ValueError):
+            with suppress(psutil.Error, OSError):
                 sizes = [child.memory_info().rss for child in psutil.Process().children(recursive=True)]
-                self.largest = max(self.largest, *sizes, 0)
-            time.sleep(0.1)
+                self.memory = max([self.memory, *sizes])
+                self.disk = max(self.disk, size_of(folder))
+            time.sleep(3)
+
+
+def size_of(folder: Path) -> int:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+
+
+def write_phantoms(recipe: Path, count: int, voxel_size: float) -> None:
+    """The scans, the truth about them in brains.json, and last the recipe."""
+    ages = np.sort(np.loadtxt(data_folder() / "dhcp-ages.tsv", skiprows=1))
+    chosen = np.random.default_rng(0).permutation(
+        ages[np.linspace(0, len(ages) - 1, count).round().astype(int)]
+    )
+    cohort = write_cohort(
+        recipe.parent / "cohort",
+        chosen.tolist(),
+        voxel_size=voxel_size,
+        labels=LABELS,
+        sulci=1,
+        partial_volume=False,
+    )
+    brains = {id: asdict(brain) | {"pose": brain.pose.tolist()} for id, brain in cohort.brains.items()}
+    (recipe.parent / "brains.json").write_text(json.dumps(brains))
+    atlas.init(cohort.table, preset="neonatal", out=recipe)
 
 
 def main() -> None:
@@ -53,19 +86,20 @@ def main() -> None:
     options = parser.parse_args()
     recipe = options.folder / "recipe.toml"
     if not recipe.exists():
-        ages = np.sort(np.loadtxt(data_folder() / "dhcp-ages.tsv", skiprows=1))
-        chosen = ages[np.linspace(0, len(ages) - 1, options.scans).round().astype(int)].tolist()
-        cohort = write_cohort(options.folder / "cohort", chosen, voxel_size=options.voxel_size, labels=87)
-        atlas.init(cohort.table, preset="neonatal", out=recipe)
-    watch = Stopwatch()
+        write_phantoms(recipe, options.scans, options.voxel_size)
+    watch = Stopwatch(options.folder / "atlas")
     out = atlas.build(recipe, options.folder / "atlas", workers=2, progress=watch)
     watch.phase("Verifying", 0)
     if problems := atlas.verify(out / "release"):
         raise SystemExit("\n".join(problems))
     watch.phase("", 0)
     print_table(["Phase", "Seconds"], [*watch.seconds.items(), ("All", sum(watch.seconds.values()))])
-    disk = sum(path.stat().st_size for path in (out / "work").rglob("*") if path.is_file())
-    print(f"\nLargest worker: {watch.largest / 1e9:.2f} GB. Work folder: {disk / 1e9:.2f} GB.")
+    work, release = (size_of(out / name) / 1e9 for name in ("work", "release"))
+    print(f"\nLargest worker: {watch.memory / 1e9:.2f} GB. Most disk: {watch.disk / 1e9:.1f} GB.")
+    print(f"Left: {work:.1f} GB of work files, and a release of {release:.2f} GB.\n")
+    records = json.loads((options.folder / "brains.json").read_text())
+    brains = {id: Brain(**record | {"pose": np.array(record["pose"])}) for id, record in records.items()}
+    print_table(phantom_truth.HEADER, phantom_truth.rows(out, brains, LABELS))
 
 
 if __name__ == "__main__":
