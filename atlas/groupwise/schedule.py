@@ -7,8 +7,7 @@ from dataclasses import dataclass, replace
 from math import log2
 
 from atlas.geometry.grid import Grid
-from atlas.registration.pyramid import is_large_enough
-from atlas.registration.settings import Settings
+from atlas.registration.settings import Settings, is_large_enough
 
 # By round: the iterations from coarse to fine, and the stiffness. Early templates are blurred, and a
 # scan that is fitted closely to one stays in a poor optimum.

@@ -8,8 +8,7 @@ import numpy as np
 
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
-
-SHORTEST_SIDE = 10  # voxels; a coarser level is skipped
+from atlas.registration.settings import is_large_enough
 
 
 class Reducible(Protocol):
@@ -60,11 +59,6 @@ def coarse_to_fine(
         if count and (not depth or is_large_enough(pyramid[depth].grid)):
             estimate = step(Level(pyramid[depth], depth, count), estimate)
     return estimate
-
-
-def is_large_enough(grid: Grid) -> bool:
-    """Whether a coarse level is worth registering."""
-    return min(grid.shape[axis] for axis in grid.axes) >= SHORTEST_SIDE
 
 
 def pyramid_depth(grid: Grid) -> int:

@@ -2,6 +2,10 @@
 
 from dataclasses import dataclass
 
+from atlas.geometry.grid import Grid
+
+SHORTEST_SIDE = 10  # voxels; a coarser level is skipped
+
 
 @dataclass(frozen=True)
 class Settings:
@@ -15,3 +19,8 @@ class Settings:
     diffusion: float = 1.0
     jacobian: float = 1.0
     difference: bool = True  # whether large differences of intensity pull too, when starting from nothing
+
+
+def is_large_enough(grid: Grid) -> bool:
+    """Whether a coarse level is worth registering."""
+    return min(grid.shape[axis] for axis in grid.axes) >= SHORTEST_SIDE
