@@ -56,14 +56,9 @@ def _centred(grid: Grid, x: float, *, odd: bool) -> Grid:
     return grid.region(((x - grid.affine[0, 3]) / step - (width - 1) / 2, 0, 0), (width, *grid.shape[1:]))
 
 
-def symmetric_image(template: Image, images: int) -> Image:
-    """A working template with its first `images` channels symmetric.
-
-    The others are the guides' maps, which stay as the scans made them.
-    """
-    data = template.data.clone()
-    data[..., :images] = (data[..., :images] + data[..., :images].flip(0)) / 2
-    return Image(data, template.grid)
+def symmetric_image(template: Image) -> Image:
+    """The mean of a working template and its mirror image. Partner labels share their guides' maps."""
+    return Image((template.data + template.data.flip(0)) / 2, template.grid)
 
 
 def symmetric_field(field: Field) -> Field:

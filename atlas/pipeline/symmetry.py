@@ -39,8 +39,8 @@ class SymmetricRoundGraph(RoundGraph):
         return super().unbiased(state, [defer(symmetric_field, _STAGE)(bias) for bias in biases])
 
     def averaged(self, state: AtlasState) -> AtlasState:
-        mirror, images = defer(symmetric_image, _STAGE), len(state.members[0].scan.channels)
-        return replace(state, templates=[mirror(each, images) for each in super().averaged(state).templates])
+        mirror = defer(symmetric_image, _STAGE)
+        return replace(state, templates=[mirror(each) for each in super().averaged(state).templates])
 
 
 def pair_labels(
