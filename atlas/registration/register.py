@@ -69,19 +69,18 @@ def align(
     moving: PreparedScan,
     start: np.ndarray | None = None,
     *,
-    search: bool | None = None,
+    search: bool = False,
     anatomical: bool = False,
 ) -> np.ndarray:
     """The affine A for which moving(A·x) matches fixed(x), from `start` or else from the headers' pose.
 
-    `search` tries every other pose too, as is done by default if there is no `start`. `anatomical` corrects
-    the result for the brain's interior.
+    `search` tries every other pose too. `anatomical` corrects the result for the brain's interior.
     """
-    if start is None and search is False:
+    if start is None and not search:
         start = affine.as_given(fixed.image, moving.image)
     unknown = fixed.unknown, moving.unknown
     return affine.align(
-        fixed.image, moving.image, start, search=bool(search), anatomical=anatomical, unknown=unknown
+        fixed.image, moving.image, start, search=search, anatomical=anatomical, unknown=unknown
     )
 
 
@@ -104,7 +103,7 @@ def register(
     start = start or Start()
     matrix = start.affine
     if matrix is None or not start.is_final:
-        matrix = align(fixed, moving, matrix, search=False if start.trust_headers else None)
+        matrix = align(fixed, moving, matrix, search=matrix is None and not start.trust_headers)
         if (even := _shaded_like(moving, fixed, matrix)) is not None:
             moving, matrix = even, align(fixed, even, matrix)
     ours, theirs, weights = fixed.driver(), moving.driver(), tuple(weights)
