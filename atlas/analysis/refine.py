@@ -3,7 +3,7 @@
 Each label has a Gaussian intensity whose mean varies smoothly in space, which also absorbs a bias field.
 `strength` 0 changes nothing. Up to 1 it is the power of the likelihood in a single step. From 1 to 2 the
 prior is also blurred, by up to a hundredth of the brain's width, and the steps are repeated, so that
-edges can travel.
+edges can travel. From 2 to 3 the prior also gives way to what the steps find, for anatomy unlike the atlas's.
 """
 
 from collections.abc import Iterable
@@ -28,8 +28,9 @@ MOST_TISSUES = 12  # labels: so few are tissues, which differ in intensity; more
 _BLUR, _REACH = 0.01, 0.08  # of the brain's width: the most blur, and how far a label's mean is local
 _LEAST_SPREAD, _STRAY = 0.03, 0.01  # in units of the level of tissue; the density of what fits no label
 _MASK_ODDS = 30.0  # how much more a scan's own mask says of its outline than the atlas does
-_PASSES = 4
-_WORSE = (0.1, 0.15)  # shortfalls of local correlation, over which a strength gives way to the default
+_PASSES, _STRONGEST = 4, 3.0
+_GIVE = 0.3  # the most of the prior that a step replaces by its own result
+_WORSE = (0.1, 0.15, 0.2)  # shortfalls of local correlation: the chosen strength, the default, the strongest
 
 
 def default_strength(labels: int) -> float:
@@ -58,8 +59,9 @@ def adapted_strength(chosen: float, labels: int, shortfall: float) -> float:
 
     Averages fit an atlas of averages so well that tissues need no refining. An individual does not.
     """
-    share = float(np.interp(shortfall, _WORSE, (0, 1))) if labels <= MOST_TISSUES else 0.0
-    return round(chosen + share * (default_strength(labels) - chosen), 2)
+    if labels > MOST_TISSUES:
+        return chosen
+    return round(float(np.interp(shortfall, _WORSE, (chosen, default_strength(labels), _STRONGEST))), 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,15 +92,17 @@ def refine(carried: dict[int, Patch], brain: np.ndarray, scan: Evidence, strengt
         return carried
     grid, shape = scan.grid, scan.grid.shape
     width = 1.2 * (np.count_nonzero(brain >= 0.5) + 1) ** (1 / len(grid.axes))  # in voxels, as of a ball
-    blur = max(strength - 1, 0) * _BLUR * width * grid.voxel_size / grid.spacing
+    blur = np.clip(strength - 1, 0, 1) * _BLUR * width * grid.voxel_size / grid.spacing
     step = max(3, round(_REACH * width))
     patches = [_padded(patch, np.ceil(2 * blur).astype(int), shape) for patch in carried.values()]
     boxes, found = [patch.box for patch in patches], [torch.from_numpy(patch.values) for patch in patches]
     labelled = _total(found, boxes, shape)
     whole = torch.from_numpy(brain).maximum(labelled)
     labelled /= whole + (1 - whole).clamp(min=0) * scan.outside + 1e-12
-    priors = [filters.gaussian(part, blur) for part in found] if blur.any() else found
-    for _ in range(_PASSES if blur.any() else 1):
+    priors = first = [filters.gaussian(part, blur) for part in found] if blur.any() else found
+    for done in range(_PASSES if blur.any() else 1):
+        if done and strength > 2:
+            priors = [_relaxed(*pair, blur, strength - 2) for pair in zip(first, found, strict=True)]
         found = [
             prior * _likelihood(scan, box, part, step, min(strength, 1))
             for prior, part, box in zip(priors, found, boxes, strict=True)
@@ -107,6 +111,12 @@ def refine(carried: dict[int, Patch], brain: np.ndarray, scan: Evidence, strengt
     if blur.any():  # a wide prior no longer keeps noise out
         found = _scaled_to(labelled, [filters.gaussian(part, 0.6 * blur) for part in found], boxes)
     return {v: Patch(p.start, part.numpy()) for v, p, part in zip(carried, patches, found, strict=True)}
+
+
+def _relaxed(prior: Tensor, found: Tensor, blur: np.ndarray, degree: float) -> Tensor:
+    """A label's prior, moved towards where the label was `found`, and scaled as its volume has changed."""
+    change = float(found.sum()) / (float(prior.sum()) + 1e-6)
+    return prior.lerp(filters.gaussian(found, blur), _GIVE * degree).mul_(change**degree)
 
 
 def _likelihood(scan: Evidence, box: tuple[slice, ...], label: Tensor, step: int, power: float) -> Tensor:

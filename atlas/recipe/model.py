@@ -97,8 +97,8 @@ class LabelSettings(Section):
     """A table with columns `index` and `name`. Default for `dseg`: `labels.tsv` beside the cohort."""
     background: list[Annotated[int, Field(ge=0)]] | None = None
     """Labels to read as 0. Default: none, or the background label of dHCP's Draw-EM maps."""
-    refinement: Annotated[float, Field(ge=0, le=2)] | None = None
-    """How strongly these labels follow a new scan's intensities, from 0 to 2. Default: the build chooses."""
+    refinement: Annotated[float, Field(ge=0, le=3)] | None = None
+    """How strongly these labels follow a new scan's intensities, from 0 to 3. Default: the build chooses."""
 
 
 class Recipe(Section):

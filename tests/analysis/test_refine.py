@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from atlas.analysis.refine import Evidence, adapted_strength, choose_strength, refine
 from atlas.groupwise.template import Patch, most_likely
+from atlas.phantom.anatomy import CEREBELLUM, VENTRICLES
 from atlas.phantom.brain import Brain
 from atlas.phantom.imaging import grid_around, render
 from benchmarks.scoring import dice
@@ -24,7 +25,7 @@ def case():
     return scan.labels, prior, sum(patch.values for patch in prior.values()), evidence
 
 
-@pytest.mark.parametrize("strength", [0.5, 1, 2])
+@pytest.mark.parametrize("strength", [0.5, 1, 2, 3])
 def test_labels_move_to_the_scan_s_edges_and_stay_probabilities(case, strength):
     truth, prior, brain, evidence = case
     before = {value: patch.values.copy() for value, patch in prior.items()}
@@ -34,6 +35,20 @@ def test_labels_move_to_the_scan_s_edges_and_stay_probabilities(case, strength):
     )
     np.testing.assert_allclose(sum(patch.dense(truth.shape) for patch in refined.values()), brain, atol=1e-4)
     assert all(np.array_equal(prior[value].values, before[value]) for value in prior)
+
+
+@pytest.mark.parametrize("tissue", [VENTRICLES, CEREBELLUM])
+def test_only_a_prior_that_gives_way_finds_a_structure_far_larger_than_the_atlas_s(case, tissue):
+    truth, carried, _, evidence = case
+    inside = truth == tissue
+    depth, nearest = ndimage.distance_transform_edt(inside, return_indices=True)
+    around = truth[tuple(nearest)]
+    shrunk = np.where((depth <= 2) & (around > 0), around, truth)
+    prior = {v: Patch((0, 0, 0), ndimage.gaussian_filter(np.float32(shrunk == v), 1)) for v in carried}
+    brain = sum(patch.values for patch in prior.values())
+    firm, giving = (most_likely(refine(prior, brain, evidence, s), truth.shape) == tissue for s in (2, 3))
+    assert firm.sum() < 0.7 * inside.sum()
+    assert dice(giving, inside) > 0.8
 
 
 def test_unknown_voxels_keep_the_prior_and_sway_nothing(case):
@@ -53,6 +68,6 @@ def test_the_strength_is_the_default_unless_the_cohort_s_scans_speak_against_it(
     assert choose_strength([0.918, 0.913, 0.901], labels=40) == 0
 
 
-def test_tissues_of_a_scan_that_fits_far_worse_than_the_cohort_s_get_the_default():
-    assert [adapted_strength(0, 8, shortfall) for shortfall in (-0.1, 0.03, 0.3)] == [0, 0, 2]
+def test_tissues_are_refined_the_more_the_worse_a_scan_fits_beside_the_cohort_s():
+    assert [adapted_strength(0, 8, shortfall) for shortfall in (-0.1, 0.03, 0.15, 0.3)] == [0, 0, 2, 3]
     assert adapted_strength(0, 40, 0.3) == 0
