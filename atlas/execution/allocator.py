@@ -17,13 +17,17 @@ _PARAMETERS = {
     "MALLOC_MMAP_MAX_": (-4, 0, 1 << 16),
     "MALLOC_ARENA_MAX": (-8, 1, 0),
 }
+# The scraps that glibc cuts off an aligned block must merge with it when it is freed. Cached, they leave
+# a hole that is just too small for the next volume of that size. This can only be set at a process's start.
+_TUNABLES = "glibc.malloc.tcache_count=0:glibc.malloc.mxfast=0"
 _LIBC = ctypes.CDLL(None) if sys.platform == "linux" else None
 _busy_threads: set[int] = set()
 
 
 def allocator_environment() -> dict[str, str]:
     """The variables for a process that is yet to start. Those that the user has set keep their values."""
-    return {name: os.environ.get(name, str(ours)) for name, (_, ours, _) in _PARAMETERS.items()}
+    values = {name: str(ours) for name, (_, ours, _) in _PARAMETERS.items()} | {"GLIBC_TUNABLES": _TUNABLES}
+    return {name: os.environ.get(name, ours) for name, ours in values.items()}
 
 
 def keep_freed_memory(keep: bool = True) -> None:
