@@ -19,7 +19,7 @@ from atlas.analysis.z_map import expected_log_jacobian, local_variance
 from atlas.geometry.image import resample
 from atlas.groupwise import final
 from atlas.groupwise.state import Member
-from atlas.groupwise.template import Patch, Template, most_likely
+from atlas.groupwise.template import Patch, most_likely
 from atlas.registration.scan import only
 
 MOST_SHARE = 0.6  # of a template: with more, too little is left of it without the scan
@@ -55,7 +55,7 @@ def run_probe(
     model, age, whole = atlas.model, atlas.model.ages[knot], member.scan
     expected = atlas.effects.velocity(member.placement.age, terms) if terms.size else None
     term = final.Term(weight, whole, final.shape_of(member.placement, atlas.growth, expected), units)
-    others, own = _without(atlas.beside(whole), knot, term)
+    others, own_log_jacobian = _without(atlas.beside(whole), knot, term)
     start = member.placement.affine @ np.linalg.inv(atlas.growth.size(age))
     fit = AtlasFit.of(
         others, only(whole, [name for name in model.drivers if name in model.channels]), age, start
@@ -76,13 +76,13 @@ def run_probe(
 
     mean = fit.on_grid(source.LOG_JACOBIAN_MEAN)
     weights = fit.seen / local_variance(fit.on_grid(source.LOG_JACOBIAN_DEVIATION), fit.brain)
-    maps = fit.log_jacobian - expected_log_jacobian(fit, terms), mean.new_tensor(own.log_jacobian_mean)
+    maps = fit.log_jacobian - expected_log_jacobian(fit, terms), mean.new_tensor(own_log_jacobian)
     anew, within = (float(((each - mean).square() * weights).sum() / fit.seen.sum()) for each in maps)
     return Probe(dice, np.array(volumes), (anew, within), fit.similarity())
 
 
-def _without(atlas: BuiltAtlas, knot: int, term: final.Term) -> tuple[BuiltAtlas, Template]:
-    """The atlas at one knot without a scan's part in it, and the template of that scan alone."""
+def _without(atlas: BuiltAtlas, knot: int, term: final.Term) -> tuple[BuiltAtlas, np.ndarray]:
+    """The atlas at one knot without a scan's part in it, and that scan's own log-Jacobian."""
     model, whole = atlas.model, atlas.templates[knot]
     values = {name: [label.index for label in labels] for name, labels in model.labels.items()}
     contents = final.Contents(model.grid, model.channels, values, sharpen=False)
@@ -110,4 +110,4 @@ def _without(atlas: BuiltAtlas, knot: int, term: final.Term) -> tuple[BuiltAtlas
         log_jacobian_mean=rest(whole.log_jacobian_mean, own.log_jacobian_mean),
         labels=whole.labels | labels,
     )
-    return replace(atlas, templates={knot: others}), own
+    return replace(atlas, templates={knot: others}), own.log_jacobian_mean

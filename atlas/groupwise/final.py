@@ -113,66 +113,82 @@ def shape_of(placement: Placement, growth: Growth, expected: Field | None = None
 
 def sum_terms(knot: float, terms: Iterable[Term], growth: Growth, contents: Contents) -> Sums:
     """The sums over some of a knot's scans, taken one scan at a time."""
-    growth, grid = growth.remembering(), contents.grid
-    brain, log_jacobian = WeightedMean(spread=False), WeightedMean()
-    channels: defaultdict[str, WeightedMean] = defaultdict(WeightedMean)
-    votes: dict[str, tuple[Votes, Tensor]] = {}
+    growth, means = growth.remembering(), _Means(contents)
     for term in terms:
+        means.add(term, knot, growth)
+    return means.sums()
+
+
+def finish(parts: Iterable[Sums], contents: Contents) -> Template:
+    """The template, from the sums over all of its scans."""
+    means = _Means(contents)
+    for part in parts:
+        means.merge(part)
+    return means.template()
+
+
+class _Means:
+    """Everything that a template averages, over the scans so far."""
+
+    def __init__(self, contents: Contents) -> None:
+        self.contents, self.brain, self.log_jacobian = contents, WeightedMean(spread=False), WeightedMean()
+        self.channels: defaultdict[str, WeightedMean] = defaultdict(WeightedMean)
+        self.votes: dict[str, tuple[Votes, Tensor]] = {}
+
+    def add(self, term: Term, knot: float, growth: Growth) -> None:
         scan, reach = term.scan, term.shape.reach
-        warp = Warp(reach.affine, reach.finely_from_knot(knot, growth), grid, growth.size(knot))
+        warp = Warp(reach.affine, reach.finely_from_knot(knot, growth), self.contents.grid, growth.size(knot))
         seen = warp.coverage(scan.first) * term.weight
         counted = seen * warp.jacobian
         mask = sampling.linear(scan.mask.data, warp.points(scan.mask.grid))
-        brain.add(mask, counted)
-        log_jacobian.add(warp.spread(_carried(term.shape.log_jacobian, growth.flow(knot, reach.knot))), seen)
+        self.brain.add(mask, counted)
+        carried = _carried(term.shape.log_jacobian, growth.flow(knot, reach.knot))
+        self.log_jacobian.add(warp.spread(carried), seen)
         for name, units in term.units.items():
             channel = scan.channels[name]
             values = warp.values(channel.image).mul_(units.gain)
             if units.bias:
                 values += mask * units.bias if units.masked else units.bias
             share = counted if channel is scan.first else warp.coverage(channel) * warp.jacobian * term.weight
-            channels[name].add(values, share)
+            self.channels[name].add(values, share)
         for name, labels in scan.labels.items():
-            if name not in votes:
-                votes[name] = (
-                    Votes(contents.label_values[name], grid.shape, warp.device),
-                    torch.zeros_like(counted),
-                )
-            votes[name][0].add(labels.data, warp.points(labels.grid), counted)
-            votes[name][1].add_(counted)
-    label_sums = {name: LabelSums(cast.boxes, cast.flat, total) for name, (cast, total) in votes.items()}
-    return Sums(
-        brain.sums, log_jacobian.sums, {name: mean.sums for name, mean in channels.items()}, label_sums
-    )
+            self._votes(name, counted).add(labels.data, warp.points(labels.grid), counted)
 
-
-def finish(parts: Iterable[Sums], contents: Contents) -> Template:
-    """The template, from the sums over all of its scans."""
-    brain, log_jacobian = WeightedMean(spread=False), WeightedMean()
-    channels: defaultdict[str, WeightedMean] = defaultdict(WeightedMean)
-    votes: dict[str, tuple[Votes, Tensor]] = {}
-    for part in parts:
-        brain.merge(part.mask)
-        log_jacobian.merge(part.log_jacobian)
+    def merge(self, part: Sums) -> None:
+        self.brain.merge(part.mask)
+        self.log_jacobian.merge(part.log_jacobian)
         for name, sums in part.channels.items():
-            channels[name].merge(sums)
+            self.channels[name].merge(sums)
         for name, own in part.labels.items():
-            if name not in votes:
-                empty = Votes(contents.label_values[name], contents.grid.shape, own.total.device)
-                votes[name] = empty, torch.zeros_like(own.total)
-            votes[name][0].merge(own.boxes, own.flat)
-            votes[name][1].add_(own.total)
-    present = {name: channels[name] for name in contents.channels if name in channels}
-    return Template(
-        contents.grid,
-        {name: _array(sharpened(m.mean()) if contents.sharpen else m.mean()) for name, m in present.items()},
-        {name: _array(mean.deviation()) for name, mean in present.items()},
-        _array(brain.mean().clamp(0, 1)),
-        _array(log_jacobian.mean()),
-        _array(log_jacobian.deviation()),
-        {name: _probabilities(*votes[name]) for name in contents.label_values if name in votes},
-        {name: _array(mean.mean()) for name, mean in present.items() if contents.sharpen},
-    )
+            self._votes(name, own.total).merge(own.boxes, own.flat)
+
+    def sums(self) -> Sums:
+        channels = {name: mean.sums for name, mean in self.channels.items()}
+        labels = {name: LabelSums(cast.boxes, cast.flat, total) for name, (cast, total) in self.votes.items()}
+        return Sums(self.brain.sums, self.log_jacobian.sums, channels, labels)
+
+    def template(self) -> Template:
+        contents, votes = self.contents, self.votes
+        present = {name: self.channels[name] for name in contents.channels if name in self.channels}
+        means = {name: mean.mean() for name, mean in present.items()}
+        return Template(
+            contents.grid,
+            {name: _array(sharpened(mean) if contents.sharpen else mean) for name, mean in means.items()},
+            {name: _array(mean.deviation()) for name, mean in present.items()},
+            _array(self.brain.mean().clamp(0, 1)),
+            _array(self.log_jacobian.mean()),
+            _array(self.log_jacobian.deviation()),
+            {name: _probabilities(*votes[name]) for name in contents.label_values if name in votes},
+            {name: _array(mean) for name, mean in means.items() if contents.sharpen},
+        )
+
+    def _votes(self, name: str, weight: Tensor) -> Votes:
+        """A label set's votes, once `weight` has been added to that of its voters."""
+        if name not in self.votes:
+            empty = Votes(self.contents.label_values[name], self.contents.grid.shape, weight.device)
+            self.votes[name] = empty, torch.zeros_like(weight)
+        self.votes[name][1].add_(weight)
+        return self.votes[name][0]
 
 
 def _probabilities(votes: Votes, total: Tensor) -> dict[int, Patch]:
