@@ -26,6 +26,7 @@ from atlas.phantom.brain import Brain
 from atlas.phantom.cohort import write_cohort
 from benchmarks import phantom_truth
 from benchmarks.scoring import data_folder, print_table
+from benchmarks.timing import size_of
 
 LABELS = 87
 
@@ -53,10 +54,6 @@ class Stopwatch(Progress):
                 self.memory = max([self.memory, *sizes])
                 self.disk = max(self.disk, size_of(folder))
             time.sleep(3)
-
-
-def size_of(folder: Path) -> int:
-    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
 
 
 def write_phantoms(recipe: Path, count: int, voxel_size: float) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import cast
 
 import numpy as np
 
@@ -35,11 +36,11 @@ def core_seconds(
     cohort: Cohort,
     kernel: Kernel,
     knots: Sequence[float],
-    voxels: int,
+    shape: tuple[int, ...],
     resolution: float,
     files: Iterable[Grid],
 ) -> float:
-    """For brains of `voxels`, if every round runs. Each kind of work has a count, and its voxels in all."""
+    """For brains of `shape`, if every round runs. Each kind of work has a count, and its voxels in all."""
     near = np.array([np.count_nonzero(kernel.weights(knot)) for knot in knots])
     schedule, drivers = (
         recipe.registration.schedule(resolution),
@@ -52,13 +53,15 @@ def core_seconds(
         rounds = [schedule.from_scratch(recipe.rounds - 1)] if rounds else []
     levels = [(n, n / 8**depth) for each in rounds for depth, n in enumerate(reversed(each.iterations))]
     slower = _SLOWER.get(schedule.method, _SLOWER.get(schedule.similarity, 1)) * (1 + drivers) / 2
-    layers, whole = 1 + len(cohort.channels) + len(cohort.label_sets), np.array([1, voxels])
+    layers, whole = 1 + len(cohort.channels) + len(cohort.label_sets), np.array([1, math.prod(shape)])
+    box = Grid(cast(tuple[int, int, int], shape), np.eye(4))
+    grids = [whole / (1, 8 ** schedule.halvings(n, box)) for n in range(len(rounds))]
     work = {
         "file": np.sum([(1, math.prod(grid.shape)) for grid in files], 0),
         "scan": whole * len(cohort.scans),
-        "registration": whole * registrations * len(rounds),
+        "registration": sum(grids, 0 * whole) * registrations,
         "iteration": whole * np.sum([(0, 0), *levels], 0) * registrations * slower,
-        "warp": whole * near.sum() * (len(rounds) + 1),
+        "warp": sum(grids, whole) * near.sum(),
         "final warp": whole * near.sum() * layers,
         "template": whole * len(knots) * layers,
     }

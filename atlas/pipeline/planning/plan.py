@@ -1,6 +1,5 @@
 """The plan of a build: the input as read, with every default filled in."""
 
-import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -125,7 +124,7 @@ def _plan(recipe: Recipe, remote: bool, findings: list[Finding]) -> Plan | None:
         shape=shape,
         disk=footprint.disk_space(shape, cohort, len(knots)),
         core_seconds=duration.core_seconds(
-            recipe, cohort, kernel, knots, math.prod(shape), resolution, (h.grid for h in files.values())
+            recipe, cohort, kernel, knots, shape, resolution, (h.grid for h in files.values())
         ),
         earlier=earlier,
     )
