@@ -16,6 +16,15 @@ def faults():
     return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
 print(faults(), faults())
 """
+PLACES = """
+import ctypes
+libc, block, places = ctypes.CDLL(None), ctypes.c_void_p(), set()
+for _ in range(50):
+    libc.posix_memalign(ctypes.byref(block), 64, 50_000_000)  # as torch does
+    places.add(block.value)
+    libc.free(block)
+print(max(places) - min(places))
+"""
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="glibc's setting")
@@ -27,3 +36,9 @@ def test_freed_memory_is_reused(code, environment):
     output = subprocess.check_output([sys.executable, "-c", code + FAULTS], env=os.environ | environment)
     first, second = map(int, output.split())
     assert second < first / 10
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="glibc's setting")
+def test_an_aligned_volume_takes_the_place_of_the_last_one():
+    spread = subprocess.check_output([sys.executable, "-c", PLACES], env=os.environ | allocator_environment())
+    assert int(spread) < 50_000_000
