@@ -15,10 +15,11 @@ from atlas.execution import scheduler
 from atlas.execution.allocator import allocator_environment
 from atlas.execution.cluster import open_runner
 from atlas.execution.settings import ClusterSettings
+from atlas.execution.tasks import Task
 from tests.execution import stand_in_queue
 from tests.execution.processes import CHECKOUT, descendants, is_alive, listening, python
 from tests.execution.small_build import build, release_digests
-from tests.execution.toy_tasks import meeting, wait_until
+from tests.execution.toy_tasks import environment, meeting, wait_until
 
 HOST = "127.0.0.1"
 LOOPBACK = next(name for name, found in psutil.net_if_addrs().items() if HOST in {a.address for a in found})
@@ -158,7 +159,7 @@ def test_jobs_of_two_cores_are_started_replaced_and_cancelled(tmp_path, queue, m
     with open_runner(tmp_path / "work", cluster=settings) as runner:
         workers = [psutil.Process(result["pid"]) for result in runner.compute(meeting(tmp_path / "first", 2))]
         assert {address.ip for address in listening([psutil.Process(), *processes(queue)])} == {HOST}
-        assert allocator_environment().items() <= workers[0].environ().items()
+        assert allocator_environment().items() <= runner.compute([Task(environment)])[0].items()
         subprocess.run(["scancel", str(jobs(queue)[0])], check=True)
         workers += [psutil.Process(met["pid"]) for met in runner.compute(meeting(tmp_path / "later", 2))]
     assert len(set(workers)) == 4 and len(jobs(queue)) == 2

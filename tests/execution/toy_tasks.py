@@ -86,6 +86,11 @@ def meet(folder, count, _name):
     return {"pid": os.getpid(), "gpu": os.environ.get("CUDA_VISIBLE_DEVICES")}
 
 
+def environment():
+    """As the worker sees it. /proc shows GLIBC_TUNABLES cut at its first colon."""
+    return dict(os.environ)
+
+
 def meeting(folder: Path, count: int, tasks: int | None = None, **options):
     folder.mkdir()
     return [Task(meet, folder, count, name, **options) for name in range(tasks or count)]
