@@ -9,6 +9,8 @@ import os
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")  # as the command sets it, before torch loads
 
@@ -17,6 +19,7 @@ import torch
 from atlas.execution.allocator import keep_freed_memory
 from atlas.execution.resources import available_cores
 from atlas.io.scans import read_scan
+from atlas.phantom.cohort import write_cohort
 from atlas.registration.pair import Pair
 from atlas.registration.register import deform, register
 from atlas.registration.settings import Settings
@@ -32,6 +35,10 @@ def pairs() -> Iterator[tuple[str, Pair]]:
     ):
         fixed, moving = (read_scan({channel: row[channel]}, row.get("mask")) for row in rows)
         yield name, register(fixed, moving, Settings(), immerse=immerse).pair
+    with TemporaryDirectory() as folder:
+        table = write_cohort(Path(folder), [39, 41], voxel_size=0.5, sulci=1, partial_volume=False).table
+        fixed, moving = (read_scan({"T2w": row["T2w"]}) for row in scoring.read_rows(table))
+    yield "Phantoms at 0.5 mm, one view", register(fixed, moving, Settings()).pair
 
 
 def row(name: str, pair: Pair, threads: int, repeats: int) -> list[object]:

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from atlas.ops import filters, matching
+from atlas.ops.backend import constant
 from atlas.registration.pair import FOREGROUND, Pair
 
 COARSE_WEIGHT, FINE_WEIGHT = 25.0, 12.0
@@ -34,7 +35,7 @@ class Difference:
         if not (count := int(inside.sum())):
             return None
         chosen = inside.flatten().nonzero()[:: count // 50_000 | 1, 0]
-        levels = [[float(image.take(chosen).quantile(share)) for share in (0.5, PEAK)] for image in images]
+        levels = [image.take(chosen).quantile(constant((0.5, PEAK), image)).tolist() for image in images]
         return cls(COARSE_WEIGHT if depth else FINE_WEIGHT, levels)
 
     def add_gradients(
