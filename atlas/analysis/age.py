@@ -66,7 +66,7 @@ def estimate_age(
         cues = _cues(fit, _Trend.around(model, usable, knot), terms)
         visited[knot] = Dating(_combined(list(cues.values()), model.ages[knot]), cues, fit)
         knot = _nearest(model, usable, visited[knot].estimate.age)
-        start = carried_affine(fit, model.ages[knot])
+        start, scan = carried_affine(fit, model.ages[knot]), fit.scan
     return min(visited.values(), key=lambda dating: abs(dating.estimate.age - dating.fit.blend.age))
 
 

@@ -9,7 +9,7 @@ import torch
 
 from atlas.analysis import source
 from atlas.analysis.blend import Blend
-from atlas.analysis.measure import Labelling, partial_structures
+from atlas.analysis.measure import Labelling, partial_structures, strengths_of
 from atlas.analysis.model import Label, Model
 from atlas.geometry import field
 from atlas.geometry.grid import Grid
@@ -63,8 +63,8 @@ class MemberVolumes:
 
     carried: np.ndarray
     refined: np.ndarray
+    strongest: np.ndarray  # as a scan would be refined that is unlike the cohort
     partial: np.ndarray
-    is_head: bool
 
 
 def measure_members(atlas: BuiltAtlas, members: Iterable[Member], labelled: bool) -> list[MemberVolumes]:
@@ -81,13 +81,15 @@ def _measure(atlas: BuiltAtlas, member: Member, labelled: bool) -> MemberVolumes
     scan, place, growth = member.scan, member.placement, atlas.growth
     age = float(np.clip(place.age, growth.knots[0], growth.knots[-1]))
     forward = Transform(place.affine, place.coarse_deformation(growth, age), np.linalg.inv(growth.size(age)))
-    carried = refined = np.zeros(0)
+    carried = refined = strongest = np.zeros(0)
     if labelled:
         back, flow = field.exp(place.velocity, -1), growth.flow(place.age, age)
         back = back if flow is None else field.compose(flow, back)
         inverse = Transform(growth.size(age), back, np.linalg.inv(place.affine))
         labelling = Labelling(Blend.at(atlas, age, measuring_grid(scan), inverse), scan)
-        carried, refined = map(
-            labelling.volumes, (labelling.carried, labelling.refined(atlas.model.refinement))
+        carried = labelling.volumes(labelling.carried)
+        refined, strongest = (
+            labelling.volumes(labelling.refined(strengths_of(atlas.model, similarity)))
+            for similarity in (1, -1)
         )
-    return MemberVolumes(carried, refined, partial_structures(atlas, age, scan, forward), scan.is_head)
+    return MemberVolumes(carried, refined, strongest, partial_structures(atlas, age, scan, forward))

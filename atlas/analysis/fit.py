@@ -1,7 +1,7 @@
 """Registering a new scan to an atlas, and measuring how it differs from the atlas."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -17,11 +17,12 @@ from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
+from atlas.preprocess.outline import Disagreement
+from atlas.preprocess.steps import reconcile
 from atlas.registration.intensity import normalise
-from atlas.registration.mask_kind import has_skull
-from atlas.registration.register import Registration, Start, register
-from atlas.registration.remasking import masked_alike
-from atlas.registration.scan import PreparedScan, stacked
+from atlas.registration.interior import Interior
+from atlas.registration.register import Registration, Start, align, register
+from atlas.registration.scan import Channel, PreparedScan, stacked
 from atlas.registration.similarity import local_correlation
 
 LEAST_DEVIATION = 0.02  # of a log-Jacobian: registration resolves no less
@@ -36,6 +37,7 @@ class AtlasFit:
     template: Image
     brain: Tensor  # the probability
     registration: Registration
+    disagreement: Disagreement  # of the outlines, as far as it was not repaired
 
     @classmethod
     def of(
@@ -48,22 +50,21 @@ class AtlasFit:
         *,
         trust_headers: bool = False,
     ) -> Self:
-        """From any pose, or from the affine `start`. A `reduction` above 1 works on larger voxels."""
+        """Reconcile and register, from any pose or from the affine `start`.
+
+        A `reduction` above 1 works on larger voxels.
+        """
         blend = Blend.at(atlas, age)
         template, brain = driving_template(blend, scan.channels), blend.image(source.MASK_PROBABILITY)
-        whole = replace(PreparedScan.of(template), mask=Image(brain.data.round(), brain.grid))
-        whole = replace(whole, is_head=atlas.model.anatomy == "head" or has_skull(template))
-        fixed, alike = masked_alike(whole, scan)
-        if fixed.notes:
-            outcome = "could not be" if fixed.mask is whole.mask else "was"
-            alike = alike.noting(f"its mask differs in kind from the atlas's, which {outcome} adapted to it.")
-        if whole.is_head and fixed.mask is not whole.mask:
-            alike = _unseen_outside_mask(alike)
-        start = None if alike.is_head < scan.is_head else start  # it was fitted to the head
+        fixed = PreparedScan.of(template)
+        reference = _reference(template, list(scan.channels), brain, atlas.model.anatomy == "head")
+        start = align(fixed, scan, start, search=start is None and not trust_headers)
+        ready = reconcile(scan, reference, atlas.model.preprocess, start, search=not trust_headers)
         weights = [atlas.model.drivers.get(name, 1.0) for name in scan.channels]
-        given = Start(start, trust_headers=trust_headers)
-        found = register(fixed.reduced(reduction), alike, atlas.model.settings, given, weights=weights)
-        return cls(blend, alike, template.reduced(reduction), brain.reduced(reduction).data, found)
+        given = Start(ready.affine, is_final=True)
+        found = register(fixed.reduced(reduction), ready.scan, atlas.model.settings, given, weights=weights)
+        template, brain = template.reduced(reduction), brain.reduced(reduction)
+        return cls(blend, ready.scan, template, brain.data, found, ready.disagreement)
 
     @property
     def grid(self) -> Grid:
@@ -107,6 +108,7 @@ class AtlasFit:
         voxel = self.grid.moved(self.registration.affine).voxel_volume
         return float((self.brain * self.log_jacobian.exp()).sum()) * voxel
 
+    @cached_property
     def similarity(self) -> float:
         """The mean local correlation of the registered scan with the template, in the brain."""
         correlation = local_correlation(self.template.channel(0).data, self.warped)
@@ -125,12 +127,10 @@ class AtlasFit:
         return spread.clamp(min=max(LEAST_DEVIATION, 0.5 * float(spread[self.brain >= 0.5].median())))
 
 
-def _unseen_outside_mask(scan: PreparedScan) -> PreparedScan:
-    """A brain shows nothing of the rest of an atlas of heads."""
-    outside = Image(1 - resample(scan.mask, scan.image.grid).data.round(), scan.image.grid)
-    return replace(
-        scan, channels=scan.channels | {next(iter(scan.channels)): replace(scan.first, assumed=outside)}
-    )
+def _reference(template: Image, names: list[str], brain: Image, is_head: bool) -> Interior:
+    grid = template.grid
+    channels = {name: Channel(template.channel(n), grid, 0.0, 1.0, False) for n, name in enumerate(names)}
+    return Interior.of(PreparedScan(channels, Image(brain.data.round(), grid), {}, is_head))
 
 
 def driving_template(blend: Blend, names: Iterable[str]) -> Image:

@@ -1,7 +1,7 @@
 """A registered scan's labels and volumes. New scans and the cohort's own are measured by this same code."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from atlas.analysis import source
 from atlas.analysis.blend import Blend
 from atlas.analysis.model import Model
-from atlas.analysis.refine import Evidence, adapted_strength, refine
+from atlas.analysis.refine import STRONGEST, Evidence, is_tissues, refine
 from atlas.analysis.source import Atlas
 from atlas.geometry.transform import Transform
 from atlas.groupwise.template import Patch
@@ -18,6 +18,7 @@ from atlas.registration.scan import PreparedScan
 
 MOST_UNSEEN = 0.01  # of a structure's volume; with more, the volume is partial
 _GOOD_FIT = 0.85  # local correlation
+_UNLIKE = 0.13  # below the probes' correlation; left-out scans of one cohort stay within 0.1
 
 LabelSets = dict[str, dict[int, Patch]]
 
@@ -28,6 +29,7 @@ class Labelling:
 
     blend: Blend
     scan: PreparedScan
+    _refined: dict[tuple[str, float], dict[int, Patch]] = field(default_factory=dict)
 
     @cached_property
     def brain(self) -> np.ndarray:
@@ -40,16 +42,16 @@ class Labelling:
 
     def refined(self, strengths: Mapping[str, float]) -> LabelSets:
         """Sets without a strength stay as they were carried."""
-        return {
-            name: refine(patches, self.brain, self._evidence, strengths[name])
-            if strengths.get(name)
-            else patches
-            for name, patches in self.carried.items()
-        }
+        for name, patches in self.carried.items():
+            if (key := (name, strengths.get(name, 0.0))) not in self._refined:
+                self._refined[key] = (
+                    refine(patches, self.brain, self._evidence, key[1]) if key[1] else patches
+                )
+        return {name: self._refined[name, strengths.get(name, 0.0)] for name in self.carried}
 
-    def volumes(self, labels: LabelSets) -> np.ndarray:
+    def volumes(self, labels: LabelSets, weight: np.ndarray | None = None) -> np.ndarray:
         """The sum of the probabilities of each of the model's structures, in mm³; NaN for an absent set."""
-        return _sums(self.blend.atlas.model, self.brain, labels) * self.blend.grid.voxel_volume
+        return _sums(self.blend.atlas.model, self.brain, labels, weight) * self.blend.grid.voxel_volume
 
     def counts(self, maps: Mapping[str, np.ndarray]) -> np.ndarray:
         """The same from the voxels of the brain mask and of each set's label map."""
@@ -65,14 +67,19 @@ class Labelling:
 
 
 def strengths_of(model: Model, similarity: float) -> dict[str, float]:
-    """By label set, for a new scan that has this local correlation with its template."""
+    """By label set, for a new scan that has this local correlation with its template.
+
+    Averages fit an atlas of averages so well that tissues need no refining. An individual does not.
+    """
     strengths, fits = dict(model.refinement), model.refinement_fit
     if model.format_version == 1:
         strengths, fits = dict.fromkeys(model.labels, 0.5), dict.fromkeys(model.labels, _GOOD_FIT)
-    return {
-        name: adapted_strength(strength, len(model.labels[name]), fits.get(name, -1) - similarity)
-        for name, strength in strengths.items()
-    }
+    unlike = [
+        name
+        for name, fit in fits.items()
+        if similarity < fit - _UNLIKE and is_tissues(len(model.labels[name]))
+    ]
+    return strengths | dict.fromkeys(unlike, STRONGEST)
 
 
 def partial_structures(atlas: Atlas, age: float, scan: PreparedScan, forward: Transform) -> np.ndarray:

@@ -23,6 +23,10 @@ class Misfit:
     score: float  # in robust standard deviations
     reasons: tuple[str, ...]  # the weightiest first
 
+    @property
+    def is_suspect(self) -> bool:
+        return self.score >= SUSPECT
+
     def with_doubts(self, doubts: Sequence[str]) -> "Misfit":
         """Flagged, if something else is known to be wrong with the scan."""
         return Misfit(max(self.score, SUSPECT), (*doubts, *self.reasons)) if doubts else self
@@ -49,7 +53,7 @@ def find_misfits(
     signs = {
         "appearance": unlike.standardised("appearance"),
         # A distance is never negative, and scatters about its median about half as widely as a residual.
-        "contrast": (reshaped - np.median(reshaped)) / max(_spread(reshaped) / 2, _FLOORS["contrast"]),
+        "contrast": (reshaped - np.median(reshaped)) / max(robust_spread(reshaped) / 2, _FLOORS["contrast"]),
         "size": np.abs(larger.standardised("size")),
         "deformation": strained.standardised("deformation"),
     }
@@ -109,7 +113,7 @@ class _Departures:
         return np.sign(self.residuals) * np.maximum(np.abs(self.residuals) - self.slack, 0) / self.widening
 
     def standardised(self, sign: str) -> np.ndarray:
-        return self.certain() / max(_spread(self.residuals), _FLOORS[sign])
+        return self.certain() / max(robust_spread(self.residuals), _FLOORS[sign])
 
 
 def _neighbours(ages: np.ndarray, age: float) -> np.ndarray:
@@ -117,7 +121,7 @@ def _neighbours(ages: np.ndarray, age: float) -> np.ndarray:
     return np.flatnonzero(distances <= np.partition(distances, count - 1)[count - 1])
 
 
-def _spread(residuals: np.ndarray) -> float:
+def robust_spread(residuals: np.ndarray) -> float:
     """The median residual as a standard deviation, widened because a line fits few points too well."""
     return 1.4826 * (1 + 5 / (len(residuals) - 2)) * float(np.median(np.abs(residuals)))
 
@@ -142,7 +146,7 @@ def _size_reason(n: int, ages: np.ndarray, sizes: np.ndarray, excess: np.ndarray
     """Of scan `n`, from log volumes. It doubts the age only if age changes size more than people differ."""
     trend, ratio = sizes - excess, np.exp(excess[n])
     nearest = np.abs(trend - sizes[n]).argmin()
-    grows = np.ptp(trend) > 4 * max(_spread(excess), _FLOORS["size"])
+    grows = np.ptp(trend) > 4 * max(robust_spread(excess), _FLOORS["size"])
     fact = (
         f"Its brain is {ratio:.1f} times the usual size"
         if ratio > 1.5

@@ -1,14 +1,17 @@
 """What an atlas says about itself, as a release stores it. Nothing here describes a single scan."""
 
+from collections.abc import Mapping
 from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
 from atlas.geometry.grid import Grid
+from atlas.preprocess.settings import PreprocessSettings
 from atlas.registration.settings import Settings
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 THIN = 3.0  # people; a template of fewer is close to one person's image
+FACE_WARNING = "This is an atlas of whole heads. Its templates show a face, which may identify people."
 
 Word = Annotated[str, Field(pattern=r"^[A-Za-z0-9]+$")]  # safe as part of a file's name
 LabelSet = Annotated[str, Field(pattern=r"^dseg(_[A-Za-z0-9]+)?$")]
@@ -60,6 +63,13 @@ class MapNorm(Record):
     support: Support
 
 
+class Usual(Record):
+    """The median and the robust standard deviation of one sign, in the cohort's scans as new ones."""
+
+    centre: float
+    spread: float
+
+
 class Knot(Record):
     age: float  # 0 in an atlas without ages
     cohort: int | None  # its number in file names; None in an atlas without ages
@@ -73,6 +83,7 @@ class Knot(Record):
     brain_volume: Norm | None  # None if no scan near this age shows all of it
     label_volumes: dict[LabelSet, dict[int, Norm | None]]
     carried_volumes: dict[LabelSet, dict[int, Norm | None]] = {}  # before refinement, where there is any
+    strongest_volumes: dict[LabelSet, dict[int, Norm | None]] = {}  # for scans that are unlike the cohort
     maps: MapNorm | None = None
     stretch_effects: tuple[tuple[Triple, Triple, Triple], ...] = ()  # of each term, on `log_stretch`
 
@@ -96,6 +107,8 @@ class Model(Record):
     people: int
     skull_stripped: bool
     anatomy: Literal["brain", "head"] = "brain"  # what the mask holds
+    preprocess: PreprocessSettings = PreprocessSettings()
+    quantitative: tuple[Word, ...] = ()  # the channels that keep their units
     sharpened: bool = False  # if so, the release also has each channel's plain mean
     shape: tuple[int, int, int]
     affine: tuple[Row, Row, Row, Row]
@@ -104,6 +117,7 @@ class Model(Record):
     labels: dict[LabelSet, tuple[Label, ...]]
     refinement: dict[LabelSet, float] = {}  # how strongly labels follow a new scan's intensities
     refinement_fit: dict[LabelSet, float] = {}  # the local correlation of the scans that chose it, if any
+    usual: dict[str, Usual] = {}  # by the names of the verdict's checks; from format 3
     covariates: tuple[Covariate, ...] = ()
     drivers: dict[Word | LabelSet, float] = Field(min_length=1)
     settings: Settings
@@ -131,10 +145,18 @@ class Model(Record):
         labels = [(name, label.index, label.name) for name, own in self.labels.items() for label in own]
         return [("mask", None, self.anatomy), *labels]
 
-    def norms(self, knot: int, *, refined: bool = True) -> list[Norm | None]:
-        """For each of `structures`."""
-        facts = self.knots[knot]
-        tables = facts.label_volumes | ({} if refined else facts.carried_volumes)
+    def has_norms(self, label_set: str, strength: float) -> bool:
+        """Whether the cohort was measured at this strength of refinement. Format 1 was not refined at all."""
+        stored = any(label_set in knot.strongest_volumes for knot in self.knots)
+        return stored or self.format_version == 1 or strength in (0, self.refinement.get(label_set))
+
+    def norms(self, knot: int, strengths: Mapping[str, float] | None = None) -> list[Norm | None]:
+        """For each of `structures`, at these strengths of refinement. By default, at the build's own."""
+        facts, tables = self.knots[knot], dict(self.knots[knot].label_volumes)
+        for name, strength in (strengths or {}).items():
+            others = facts.strongest_volumes if strength else facts.carried_volumes
+            if strength != self.refinement.get(name) and name in others:
+                tables[name] = others[name]
         return [
             facts.brain_volume if index is None else tables.get(name, {}).get(index)
             for name, index, _ in self.structures

@@ -1,6 +1,6 @@
 """Log volumes by age and covariates: their mean and spread in the cohort, and where a new scan lies."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -118,17 +118,14 @@ def plain_support(people: float) -> Support:
 
 
 def expectations(
-    model: Model, age: float, setting: Setting, *, refined: bool = True
+    model: Model, age: float, setting: Setting, strengths: Mapping[str, float] | None = None
 ) -> list[Expectation | None]:
     """For each of the model's structures. Trends are followed for half a step beyond the knots."""
     if not reaches(model.ages, age):
         return [None] * len(model.structures)
     line, near = line_shares(model.ages, age), neighbours(model.ages, age)
     by_knot = [
-        [
-            _expectation(norm, model.knots[k].effective_size, setting)
-            for norm in model.norms(k, refined=refined)
-        ]
+        [_expectation(norm, model.knots[k].effective_size, setting) for norm in model.norms(k, strengths)]
         for k in line
     ]
     shares = np.array([(line[k], near.get(k, 0.0)) for k in line])

@@ -3,6 +3,7 @@
 A few such probes show how strongly to refine labels, and how much more new scans scatter than members do.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,11 +11,11 @@ import numpy as np
 
 from atlas.analysis import source
 from atlas.analysis.agreement import mean_dice
-from atlas.analysis.blend import Blend
+from atlas.analysis.assessment import Assessment
 from atlas.analysis.built import BuiltAtlas, measuring_grid
-from atlas.analysis.fit import AtlasFit
-from atlas.analysis.measure import Labelling
-from atlas.analysis.refine import RUNGS, ladder
+from atlas.analysis.model import Model
+from atlas.analysis.refine import RUNGS, STRONGEST, is_tissues, ladder
+from atlas.analysis.signs import Signs
 from atlas.analysis.z_map import expected_log_jacobian, local_variance
 from atlas.geometry.image import resample
 from atlas.groupwise import final
@@ -28,16 +29,29 @@ _MOST_PROBES, _SCANS_PER_PROBE = 3, 12
 
 @dataclass(frozen=True, eq=False)
 class Probe:
-    dice: dict[str, list[float]]  # by label set, for each rung of the `ladder`
-    volumes: np.ndarray  # for each rung of the `ladder`, by structure
+    dice: dict[str, list[float]]  # by label set, for each strength of the `ladder`
+    volumes: dict[str, list[np.ndarray]]  # by label set, for each of its `probed_strengths`, by structure
     scatter: tuple[float, float]  # the mean square of its log-Jacobian, as a new scan and as a member
     similarity: float
+    signs: Signs
 
 
-def choose_probes(ages: np.ndarray, knots: np.ndarray, shares: np.ndarray, labelled: np.ndarray) -> list[int]:
-    """Scans from across the ages, each close to its nearest knot, of which it has the given share."""
+def probed_strengths(model: Model, label_set: str) -> list[float]:
+    """Those of the `ladder`, and any other at which a new scan may be refined."""
+    count, fixed = len(model.labels[label_set]), model.refinement.get(label_set, 0.0)
+    return list(dict.fromkeys([*ladder(count), fixed, STRONGEST if is_tissues(count) else 0.0]))
+
+
+def choose_probes(
+    ages: np.ndarray, knots: np.ndarray, shares: np.ndarray, preferred: Sequence[np.ndarray]
+) -> list[int]:
+    """Scans from across the ages, each close to its nearest knot, of which it has the given share.
+
+    Each of the boolean masks in `preferred` narrows the choice, unless it would leave no scan.
+    """
     usable = (shares > 0) & (shares < MOST_SHARE)
-    usable &= labelled if (usable & labelled).any() else True
+    for wish in preferred:
+        usable &= wish if (usable & wish).any() else True
     count = min(int(np.clip(len(ages) // _SCANS_PER_PROBE, 1, _MOST_PROBES)), usable.sum())
     groups = np.array_split(np.flatnonzero(usable), count) if count else []
     return [int(group[np.abs(ages - knots)[group].argmin()]) for group in groups]
@@ -57,28 +71,28 @@ def run_probe(
     term = final.Term(weight, whole, final.shape_of(member.placement, atlas.growth, expected), units)
     others, own_log_jacobian = _without(atlas.beside(whole), knot, term)
     start = member.placement.affine @ np.linalg.inv(atlas.growth.size(age))
-    fit = AtlasFit.of(
-        others, only(whole, [name for name in model.drivers if name in model.channels]), age, start
-    )
-    labelling = Labelling(Blend.at(others, age, measuring_grid(whole), fit.registration.inverse()), fit.scan)
+    scan = only(whole, [name for name in model.drivers if name in model.channels])
+    found = Assessment.of(others, scan, age, measuring_grid(whole), start)
+    fit, labelling = found.fit, found.labelling
     truths = {
         name: resample(labels, labelling.blend.grid, mode="nearest").numpy()
         for name, labels in whole.labels.items()
         if name in labelling.carried
     }
-    dice: dict[str, list[float]] = {name: [] for name in truths}
-    volumes = []
-    for rung in range(RUNGS):
-        labels = labelling.refined({name: ladder(len(each))[rung] for name, each in model.labels.items()})
-        volumes.append(labelling.volumes(labels))
-        for name, truth in truths.items():
-            dice[name].append(mean_dice(most_likely(labels[name], labelling.blend.grid.shape), truth) or 0.0)
+    dice, shape = {}, labelling.blend.grid.shape
+    volumes = {"mask": [labelling.volumes(labelling.carried)]}
+    for name in labelling.carried:
+        tried = [labelling.refined({name: strength}) for strength in probed_strengths(model, name)]
+        volumes[name] = [labelling.volumes(labels) for labels in tried]
+        if name in truths:
+            maps = (most_likely(labels[name], shape) for labels in tried[:RUNGS])
+            dice[name] = [mean_dice(each, truths[name]) or 0.0 for each in maps]
 
     mean = fit.on_grid(source.LOG_JACOBIAN_MEAN)
     weights = fit.seen / local_variance(fit.on_grid(source.LOG_JACOBIAN_DEVIATION), fit.brain)
-    maps = fit.log_jacobian - expected_log_jacobian(fit, terms), mean.new_tensor(own_log_jacobian)
-    anew, within = (float(((each - mean).square() * weights).sum() / fit.seen.sum()) for each in maps)
-    return Probe(dice, np.array(volumes), (anew, within), fit.similarity())
+    jacobians = fit.log_jacobian - expected_log_jacobian(fit, terms), mean.new_tensor(own_log_jacobian)
+    anew, within = (float(((each - mean).square() * weights).sum() / fit.seen.sum()) for each in jacobians)
+    return Probe(dice, volumes, (anew, within), fit.similarity, found.signs)
 
 
 def _without(atlas: BuiltAtlas, knot: int, term: final.Term) -> tuple[BuiltAtlas, np.ndarray]:

@@ -1,6 +1,8 @@
 """Labels that follow a scan: expectation-maximisation, with the carried probabilities as the prior.
 
 Each label has a Gaussian intensity whose mean varies smoothly in space, which also absorbs a bias field.
+Labels that look alike share their variance, or the narrower would swell across an edge that no image shows.
+
 `strength` 0 changes nothing. Up to 1 it is the power of the likelihood in a single step. From 1 to 2 the
 prior is also blurred, by up to a hundredth of the brain's width, and the steps are repeated, so that
 edges can travel. From 2 to 3 the prior also gives way to what the steps find, for anatomy unlike the atlas's.
@@ -22,24 +24,28 @@ from atlas.groupwise.template import Patch
 from atlas.ops import filters, sampling
 from atlas.registration.scan import PreparedScan
 
+STRONGEST = 3.0
 RUNGS = 3  # strengths that a build tries
 MOST_TISSUES = 12  # labels: so few are tissues, which differ in intensity; more are parcels, which need not
 
 _BLUR, _REACH = 0.01, 0.08  # of the brain's width: the most blur, and how far a label's mean is local
 _LEAST_SPREAD, _STRAY = 0.03, 0.01  # in units of the level of tissue; the density of what fits no label
 _MASK_ODDS = 30.0  # how much more a scan's own mask says of its outline than the atlas does
-_PASSES, _STRONGEST = 4, 3.0
+_PASSES = 4
 _GIVE = 0.3  # the most of the prior that a step replaces by its own result
-_WORSE = (0.1, 0.15, 0.2)  # shortfalls of local correlation: the chosen strength, the default, the strongest
+
+
+def is_tissues(labels: int) -> bool:
+    return labels <= MOST_TISSUES
 
 
 def default_strength(labels: int) -> float:
-    return 2.0 if labels <= MOST_TISSUES else 0.5
+    return 2.0 if is_tissues(labels) else 0.5
 
 
 def ladder(labels: int) -> list[float]:
     """The strengths that a build tries for a set of so many labels."""
-    return np.linspace(0, 2 if labels <= MOST_TISSUES else 1, RUNGS).tolist()
+    return np.linspace(0, 2 if is_tissues(labels) else 1, RUNGS).tolist()
 
 
 def choose_strength(scores: Iterable[float], labels: int) -> float:
@@ -52,16 +58,6 @@ def choose_strength(scores: Iterable[float], labels: int) -> float:
     if dice[best] < dice[0] + 0.002:
         return 0.0
     return default if dice[default] >= max(dice[0], dice[best] - 0.01) else best
-
-
-def adapted_strength(chosen: float, labels: int, shortfall: float) -> float:
-    """For a scan whose local correlation is lower by `shortfall` than that of those which gave `chosen`.
-
-    Averages fit an atlas of averages so well that tissues need no refining. An individual does not.
-    """
-    if labels > MOST_TISSUES:
-        return chosen
-    return round(float(np.interp(shortfall, _WORSE, (chosen, default_strength(labels), _STRONGEST))), 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,11 +97,15 @@ def refine(carried: dict[int, Patch], brain: np.ndarray, scan: Evidence, strengt
     labelled /= whole + (1 - whole).clamp(min=0) * scan.outside + 1e-12
     priors = first = [filters.gaussian(part, blur) for part in found] if blur.any() else found
     for done in range(_PASSES if blur.any() else 1):
+        tissues = [_Tissue.of(scan, box, part, step) for part, box in zip(found, boxes, strict=True)]
+        alike = _alike(tissues) if blur.any() else np.eye(len(tissues))  # an edge travels only with blur
         if done and strength > 2:
-            priors = [_relaxed(*pair, blur, strength - 2) for pair in zip(first, found, strict=True)]
+            rows = zip(first, found, alike.diagonal().tolist(), strict=True)
+            priors = [_relaxed(prior, part, blur, strength - 2, own) for prior, part, own in rows]
+        variances = (alike @ [tissue.variance for tissue in tissues]).tolist()
         found = [
-            prior * _likelihood(scan, box, part, step, min(strength, 1))
-            for prior, part, box in zip(priors, found, boxes, strict=True)
+            prior * _likelihood(scan.known[box], tissue.residuals, variance, min(strength, 1))
+            for prior, tissue, variance, box in zip(priors, tissues, variances, boxes, strict=True)
         ]
         found = _scaled_to(labelled, found, boxes)
     if blur.any():  # a wide prior no longer keeps noise out
@@ -113,23 +113,48 @@ def refine(carried: dict[int, Patch], brain: np.ndarray, scan: Evidence, strengt
     return {v: Patch(p.start, part.numpy()) for v, p, part in zip(carried, patches, found, strict=True)}
 
 
-def _relaxed(prior: Tensor, found: Tensor, blur: np.ndarray, degree: float) -> Tensor:
-    """A label's prior, moved towards where the label was `found`, and scaled as its volume has changed."""
+@dataclass(frozen=True, eq=False)
+class _Tissue:
+    """The Gaussian that one label's known values fit."""
+
+    level: float
+    residuals: Tensor  # within the label's box, from a mean that varies smoothly about `level`
+    variance: float
+    size: float
+
+    @classmethod
+    def of(cls, scan: Evidence, box: tuple[slice, ...], label: Tensor, step: int) -> Self:
+        values, weights = scan.values[box], label * scan.known[box]
+        size = float(weights.sum()) + 1e-6
+        level = float((weights * values).sum()) / size
+        residuals = values - level
+        near, mass = (filters.reduce(x, step) for x in (weights * residuals, weights))
+        residuals -= sampling.on_grid(near / (mass + 0.02), values.shape, np.diag([1 / step] * 3 + [1]))
+        return cls(
+            level, residuals, float((weights * residuals.square()).sum()) / size + _LEAST_SPREAD**2, size
+        )
+
+
+def _alike(tissues: list[_Tissue]) -> np.ndarray:
+    """In each row, the share that each label has among the voxels that look like one label's."""
+    levels, variances, sizes = np.array([(t.level, t.variance, t.size) for t in tissues]).T
+    shares = (
+        np.exp(-(np.subtract.outer(levels, levels) ** 2) / np.minimum.outer(variances, variances)) * sizes
+    )
+    return shares / shares.sum(1, keepdims=True)
+
+
+def _relaxed(prior: Tensor, found: Tensor, blur: np.ndarray, degree: float, distinct: float) -> Tensor:
+    """A label's prior, moved towards where it was `found`. As far as it is `distinct`, its volume follows."""
     change = float(found.sum()) / (float(prior.sum()) + 1e-6)
-    return prior.lerp(filters.gaussian(found, blur), _GIVE * degree).mul_(change**degree)
+    return prior.lerp(filters.gaussian(found, blur), _GIVE * degree).mul_(change ** (degree * distinct))
 
 
-def _likelihood(scan: Evidence, box: tuple[slice, ...], label: Tensor, step: int, power: float) -> Tensor:
-    """A power of each value's density under the Gaussian that the label's values around it fit, or else 1."""
-    values, known = scan.values[box], scan.known[box]
-    weights = label * known
-    total = float(weights.sum()) + 1e-6
-    residuals = values - float((weights * values).sum()) / total
-    near, mass = (filters.reduce(x, step) for x in (weights * residuals, weights))
-    residuals -= sampling.on_grid(near / (mass + 0.02), values.shape, np.diag([1 / step] * 3 + [1]))
-    squares = residuals.square_()
-    variance = float((weights * squares).sum()) / total + _LEAST_SPREAD**2
-    density = squares.mul_(-0.5 / variance).clamp_(min=-20).exp_().mul_(variance**-0.5).add_(_STRAY)
+def _likelihood(known: Tensor, residuals: Tensor, variance: float, power: float) -> Tensor:
+    """A power of the density of each known residual, and 1 elsewhere."""
+    density = (
+        residuals.square().mul_(-0.5 / variance).clamp_(min=-20).exp_().mul_(variance**-0.5).add_(_STRAY)
+    )
     return density.pow_(power).sub_(1).mul_(known).add_(1)
 
 

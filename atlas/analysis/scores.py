@@ -1,5 +1,6 @@
 """A new scan's volumes against the atlas's norms."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,8 @@ from atlas.analysis.model import Model
 from atlas.analysis.norms import Expectation, centile, expectations, reaches
 
 PARTIAL = "Part of it is cut off or ignored."
+POOR_FIT = "The scan fits the atlas badly."
+DOUBTFUL = "It reaches into a region that the atlas does not explain."
 TOO_FEW = "Too few scans of the cohort show it."
 NO_AGE = "The age lies outside the atlas."
 NO_VALUE = "A covariate lies outside the cohort's range."
@@ -37,16 +40,25 @@ class Volume:
 
 
 def score_volumes(
-    model: Model, age: float, setting: Setting, sizes: np.ndarray, partial: np.ndarray, *, refined: bool
+    model: Model,
+    age: float,
+    setting: Setting,
+    sizes: np.ndarray,
+    partial: np.ndarray,
+    withheld: Sequence[str | None],
+    strengths: Mapping[str, float],
 ) -> list[Volume]:
-    """From the sums and the counts (2, structures) of the model's structures, leaving out those of NaN."""
+    """From the sums and the counts (2, structures) of the model's structures, leaving out those of NaN.
+
+    `withheld` has the reason for each score that a doubt forbids. `strengths` chooses the norms.
+    """
     barred = NO_VALUE if setting.beyond else None if reaches(model.ages, age) else NO_AGE
-    norms = expectations(model, age, setting, refined=refined)
+    norms = expectations(model, age, setting, strengths)
     volumes = []
-    for structure, (size, counted), cut, norm in zip(
-        model.structures, sizes.T.tolist(), partial.tolist(), norms, strict=True
+    for structure, (size, counted), cut, doubt, norm in zip(
+        model.structures, sizes.T.tolist(), partial.tolist(), withheld, norms, strict=True
     ):
-        reason = PARTIAL if cut else barred or (None if norm and norm.can_score else TOO_FEW)
+        reason = PARTIAL if cut else barred or doubt or (None if norm and norm.can_score else TOO_FEW)
         if not np.isnan(size):
             volumes.append(Volume(*structure, size, counted, cut, None if barred else norm, reason))
     return volumes

@@ -10,6 +10,7 @@ from atlas.analysis.fit import LEAST_DEVIATION, AtlasFit, log_jacobian
 from atlas.analysis.model import MapNorm, Model
 from atlas.analysis.norms import LEAST_FREEDOM, normal_score, plain_support, prediction_variance, support
 from atlas.geometry import field
+from atlas.geometry.image import Image, resample
 from atlas.groupwise.growth import neighbours
 from atlas.groupwise.kernel import Kernel
 from atlas.ops import filters
@@ -28,8 +29,8 @@ def fit_map_norm(kernel: Kernel, age: float, inflation: float) -> MapNorm | None
     return MapNorm(scale=round(inflation / room**0.5, 2), support=support(kernel, age, weights))
 
 
-def z_map(fit: AtlasFit, setting: Setting) -> np.ndarray | None:
-    """0 outside the brain and where the scan is not known. None if the atlas has no norm for it.
+def z_map(fit: AtlasFit, setting: Setting, doubtful: Image | None) -> np.ndarray | None:
+    """0 outside the brain, and where the scan is unknown or `doubtful`. None if the atlas has no norm for it.
 
     A few people can agree at a voxel by chance, so its variance is moderated by that of its surroundings
     (Smyth, Linear models and empirical Bayes methods for assessing differential expression).
@@ -49,6 +50,8 @@ def z_map(fit: AtlasFit, setting: Setting) -> np.ndarray | None:
         fit.log_jacobian - expected_log_jacobian(fit, setting.terms) - fit.on_grid(source.LOG_JACOBIAN_MEAN)
     )
     t, scored = (excess * variance.rsqrt()).cpu().numpy(), fit.seen.cpu().numpy() > 0
+    if doubtful is not None:
+        scored &= resample(doubtful, fit.grid).numpy() < 0.5
     scores = np.zeros_like(t)
     scores[scored] = np.interp(t[scored], _TABLE, normal_score(_TABLE, freedom + _BORROWED))
     return scores

@@ -6,7 +6,14 @@ from typing import Annotated
 
 import typer
 
-from atlas.cli.options import Device, DeviceOption, SettingsOption, SourceArgument, WorkersOption
+from atlas.cli.options import (
+    Device,
+    DeviceOption,
+    SchedulerOption,
+    SettingsOption,
+    SourceArgument,
+    WorkersOption,
+)
 
 
 def build(
@@ -14,10 +21,7 @@ def build(
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for release/, work/ and report.html.")],
     settings: SettingsOption = None,
     workers: WorkersOption = None,
-    scheduler: Annotated[
-        str | None,
-        typer.Option(metavar="ADDRESS", help="Join a dask cluster: its address, or its scheduler file."),
-    ] = None,
+    scheduler: SchedulerOption = None,
     device: DeviceOption = Device.auto,
 ) -> None:
     """Build an atlas. The same command again resumes."""

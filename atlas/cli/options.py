@@ -20,10 +20,18 @@ SettingsOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a recipe key. May be repeated."),
 ]
+PreprocessOption = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Such as preprocess.outline=off. May be repeated."),
+]
 DeviceOption = Annotated[Device, typer.Option(help="Where to compute. auto takes CUDA if there is any.")]
 WorkersOption = Annotated[
     int | None,
     typer.Option(min=1, metavar="N", help="Worker processes. Default: as cores, memory and GPUs allow."),
+]
+SchedulerOption = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="Join a dask cluster: its address, or its scheduler file."),
 ]
 FormatOption = Annotated[
     str, typer.Option("--format", metavar="NAME", help="itk, or fsl to write FSL warps as well.")

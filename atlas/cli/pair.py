@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from atlas.cli.options import Device, DeviceOption, PoseOption
+from atlas.cli.options import Device, DeviceOption, PoseOption, PreprocessOption
 
 
 def pair(
@@ -24,11 +24,13 @@ def pair(
     ] = None,
     fixed_ignore: Annotated[Path | None, typer.Option(metavar="FILE", help="The same for FIXED.")] = None,
     pose: PoseOption = "search",
+    settings: PreprocessOption = None,
     device: DeviceOption = Device.auto,
 ) -> None:
     """Register two images: affine, then deformable."""
     from atlas.cli.progress import Lines
     from atlas.commands.pair import pair as register_pair
+    from atlas.recipe.reading import parse_settings
 
     result = register_pair(
         fixed,
@@ -42,6 +44,7 @@ def pair(
         ignore=ignore,
         fixed_ignore=fixed_ignore,
         pose=pose,
+        settings=parse_settings(settings),
         device=device.value,
         progress=Lines(),
     )

@@ -10,6 +10,7 @@ from atlas.cli.options import (
     DeviceOption,
     FormatOption,
     PoseOption,
+    SchedulerOption,
     WhereOption,
     WorkersOption,
     parse_where,
@@ -34,12 +35,18 @@ def register(
         str | None, typer.Option(metavar="NAME", help="The scan's contrast. Default: what drove the build.")
     ] = None,
     format: FormatOption = "itk",
+    settings: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="A preprocess or cluster key. May be repeated."),
+    ] = None,
     workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
     device: DeviceOption = Device.auto,
 ) -> None:
-    """Register new scans to an atlas: transforms, labels, volumes and age."""
+    """Register new scans to an atlas: transforms, labels, volumes and age. A table resumes."""
     from atlas.cli.progress import show_progress
     from atlas.commands.register import register as register_scans
+    from atlas.recipe.reading import parse_settings
 
     with show_progress() as progress:
         results = register_scans(
@@ -54,7 +61,9 @@ def register(
             pose=pose,
             channel=channel,
             format=format,
+            settings=parse_settings(settings),
             workers=workers,
+            scheduler=scheduler,
             device=device.value,
             progress=progress,
         )
@@ -68,7 +77,8 @@ def register(
 
 
 def _summary(result: dict[str, Any]) -> str:
-    fit = f"{'poor fit, ' if result['poor_fit'] else ''}local correlation {result['similarity']:.2f}"
+    verdict = "poor fit, " if result["poor_fit"] else "doubtful, " if result["doubts"] else ""
+    fit = f"{verdict}local correlation {result['similarity']:.2f}"
     if result["age"] is None:
         return fit
     if not result["age_estimated"]:

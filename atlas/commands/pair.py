@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +14,20 @@ from atlas.execution.progress import Progress
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
+from atlas.geometry.transform import Transform
 from atlas.io.files import atomic
 from atlas.io.headers import Header, Source, open_image
-from atlas.io.images import read_labels, write_image
+from atlas.io.images import read_image, read_labels, write_image
 from atlas.io.itk import write_field
-from atlas.io.scans import read_scan, read_values
+from atlas.io.scans import read_scan
 from atlas.io.shear import orthogonal
 from atlas.io.text import suggestion
+from atlas.preprocess.settings import PreprocessSettings
+from atlas.preprocess.steps import reconcile_pair
+from atlas.recipe.reading import load_sections
 from atlas.registration import quality
 from atlas.registration.register import METHODS, POSES, Registration, Start, register
-from atlas.registration.remasking import masked_alike
+from atlas.registration.scan import PreparedScan
 from atlas.registration.settings import Settings
 from atlas.registration.similarity import SIMILARITIES
 from atlas.release.outputs import json_bytes, output_folder
@@ -46,6 +51,7 @@ def pair(
     ignore: Source | None = None,
     fixed_ignore: Source | None = None,
     pose: str = "search",
+    settings: Mapping[str, Any] | None = None,
     device: str = "auto",
     progress: Progress | None = None,
 ) -> dict[str, Any]:
@@ -53,37 +59,42 @@ def pair(
 
     `labels` belong to the moving image, and are carried to the fixed one. `ignore` marks voxels of the
     moving image that must pull on nothing. `pose` is "search", or "headers" to trust the pose that they give.
-    Returns the content of `result.json`.
+    `settings` holds keys such as `preprocess.outline`. Returns the content of `result.json`.
     """
-    settings, progress = Settings(method, similarity), progress or Progress()
+    repairing = load_sections({"preprocess": {}}, settings).preprocess
+    matching, progress = Settings(method, similarity), progress or Progress()
     optional = {"fixed_mask": fixed_mask, "moving_mask": moving_mask, "labels": labels}
     optional |= {"ignore": ignore, "fixed_ignore": fixed_ignore}
     given = {role: source for role, source in optional.items() if source is not None}
-    headers = _opened({"fixed": fixed, "moving": moving} | given, settings, pose, Path(out))
+    headers = _opened({"fixed": fixed, "moving": moving} | given, matching, pose, Path(out))
     for header in headers.values():
         for doubt in header.doubts:
             progress.note(f"warning: {header.name}: {doubt}")
     with devices.using(device):
-        ours = read_scan({"fixed": fixed}, fixed_mask, ignore=fixed_ignore).to(devices.current())
-        theirs = read_scan({"moving": moving}, moving_mask, ignore=ignore).to(devices.current())
-        ours, theirs = masked_alike(ours, theirs)
-        notes = [
-            f"{headers[next(iter(s.channels))].name}: {note}" for s in (ours, theirs) for note in s.notes
-        ]
-        for note in notes:
+        ours = _read("fixed", fixed, fixed_mask, fixed_ignore, repairing)
+        theirs = _read("moving", moving, moving_mask, ignore, repairing)
+        both = reconcile_pair(ours, theirs, repairing, search=pose == "search")
+        ready = dict(zip((headers["fixed"].name, headers["moving"].name), both, strict=True))
+        notes = [f"{name}: {note}" for name, each in ready.items() for note in each.scan.notes]
+        doubts = [f"{name}: {text}" for name, each in ready.items() for text in each.disagreement.doubts()]
+        for note in (*notes, *doubts):
             progress.note(f"warning: {note}")
+        matrix = both[1].affine if both[0].scan is ours else np.linalg.inv(both[0].affine)
+        ours, theirs = (each.scan for each in both)
         label_map = None if labels is None else Image.of(*read_labels(labels), devices.current())
         folder = output_folder(out)
-        found = register(
-            ours, theirs, settings, Start(trust_headers=pose == "headers"), immerse=True, dense=True
-        )
+        found = register(ours, theirs, matching, Start(matrix, is_final=True), immerse=True, dense=True)
         (folder / "result.json").unlink(missing_ok=True)  # written last, it marks a whole set of results
         grid = orthogonal(headers["fixed"].grid)
-        facts = _describe(found) | _write(folder, found, grid, moving, label_map, ours.mask)
+        facts = _describe(found) | _write(folder, found, grid, _values(moving, theirs), label_map, ours.mask)
     result = (
         {"format_version": FORMAT_VERSION, "method": method, "similarity": similarity}
         | facts
-        | {"notes": notes}
+        | {
+            "notes": notes,
+            "repairs": list(dict.fromkeys(ours.repair_keys + theirs.repair_keys)),
+            "doubts": doubts,
+        }
     )
     with atomic(folder / "result.json") as temporary:
         temporary.write_bytes(json_bytes(result))
@@ -120,6 +131,24 @@ def _opened(sources: Mapping[str, Source], settings: Settings, pose: str, out: P
     return headers
 
 
+def _read(
+    role: str, image: Source, mask: Source | None, ignore: Source | None, settings: PreprocessSettings
+) -> PreparedScan:
+    """Both scans get one name for their channel, since they are compared by it."""
+    scan = read_scan({role: image}, mask, ignore=ignore, settings=settings).to(devices.current())
+    return replace(scan, channels={"image": scan.first})
+
+
+def _values(source: Source, scan: PreparedScan) -> Image:
+    """An image in its own units and on its own grid: as it was repaired, or else as its file has it."""
+    array, grid = read_image(source)
+    if not scan.repairs:
+        return Image.of(np.nan_to_num(array), grid, devices.current())
+    channel, known = scan.first, scan.coverage(Transform().voxels(grid, scan.image.grid, devices.current()))
+    inside = resample(scan.mask, grid).data if channel.stripped else 1.0
+    return Image((resample(channel.image, grid).data * channel.level + channel.offset * inside) * known, grid)
+
+
 def _describe(found: Registration) -> dict[str, Any]:
     facts: dict[str, Any] = {"affine": found.affine.tolist(), "immersed": len(found.pair.weights) > 1}
     if found.logarithm_error:
@@ -131,12 +160,11 @@ def _write(
     folder: Path,
     found: Registration,
     grid: Grid,
-    moving: Source,
+    original: Image,
     labels: Image | None,
     brain: Image,
 ) -> dict[str, Any]:
     """Write the images and fields, and measure the fields as they are written."""
-    original = read_values(moving, devices.current())
     moving_grid = original.grid
     transform, back = found.forward(), found.inverse()
     with ThreadPoolExecutor(2) as writers:  # compression takes longer than everything else here

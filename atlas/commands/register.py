@@ -7,33 +7,26 @@ from typing import Any
 
 from atlas.analysis.covariates import Setting, Where, is_blank
 from atlas.analysis.model import Model
-from atlas.commands.register_output import VOLUME_COLUMNS, Request, register_scan, volume_row
+from atlas.commands.register_output import Files, Request, register_files
+from atlas.commands.register_table import Workers, register_table
 from atlas.errors import InputError
 from atlas.execution import device as devices
 from atlas.execution.progress import Progress
-from atlas.execution.tasks import Task
 from atlas.io import fsl
 from atlas.io.ages import parse_age
 from atlas.io.cohort import Scan
 from atlas.io.cohort_table import read_cohort
-from atlas.io.files import atomic, file_stem
 from atlas.io.headers import Source, open_image
-from atlas.io.inspection import image_contents, open_files
-from atlas.io.scans import read_scan
-from atlas.io.shear import orthogonal
-from atlas.io.table import write_table
+from atlas.io.inspection import open_files
 from atlas.io.text import find_name, suggestion
+from atlas.recipe.reading import load_sections
 from atlas.registration.register import POSES
 from atlas.release.outputs import output_folder
 from atlas.release.reader import Release
-from atlas.report.new_scans import FILE, NewScan, render_overview
 
 Result = dict[str, Any]
 
 _TABLE_ENDINGS = (".tsv", ".csv", ".txt", ".xlsx")
-_SUMMARY = ("age_estimated", "out_of_range", "similarity", "brain_overlap", "poor_fit")
-_FEW = 3  # scans, which are done sooner than workers would start
-_BYTES_PER_VOXEL = 160
 
 
 @devices.falls_back_to_cpu
@@ -50,7 +43,9 @@ def register(
     pose: str = "search",
     channel: str | None = None,
     format: str = "itk",
+    settings: Mapping[str, Any] | None = None,
     workers: int | None = None,
+    scheduler: str | None = None,
     device: str = "auto",
     progress: Progress | None = None,
 ) -> Result | list[Result]:
@@ -61,7 +56,9 @@ def register(
     each scan then gets a folder of its own, and a list is returned. `format="fsl"` adds FSL warps.
     `ignore` is a mask of voxels to leave out, and `where` gives values of the atlas's covariates. With
     `refine=False`, labels are only carried over, and do not follow the scan's intensities.
-    `pose="headers"` trusts the pose in the scan's header, and searches for no other.
+    `pose="headers"` trusts the pose in the scan's header, and searches for no other. `settings` overrides
+    the release's `preprocess` keys. A table resumes, and runs where a build would: on the dask cluster at
+    `scheduler`, or in the queue that the `cluster` keys of `settings` name.
     """
     opened, progress = Release.open(release), progress or Progress()
     devices.check_request(device)
@@ -69,7 +66,8 @@ def register(
     if pose not in POSES:
         raise InputError(f"There is no pose `{pose}`. {suggestion(str(pose), POSES)}")
     model, setting = opened.model, Setting.of(opened.model.covariates, where)
-    common = Request("", None, setting, refine, trust_headers=pose == "headers")
+    recipe = load_sections({"preprocess": model.preprocess.model_dump(), "cluster": {}}, settings)
+    common = Request("", None, setting, refine, pose == "headers", recipe.preprocess, format)
     if _is_cohort(image):
         if any(option is not None for option in (age, mask, ignore)):
             raise InputError(
@@ -77,9 +75,11 @@ def register(
             )
         scans = _read_scans(Path(str(image)), model, channel, progress)
         requests = _requests(scans, model, common)
-        return _register_all(
-            opened, scans, requests, output_folder(out, opened.root), format, workers, device, progress
-        )
+        folder, site = output_folder(out, opened.root), Workers(workers, scheduler, recipe.cluster, device)
+        done = register_table(opened, scans, requests, folder, site, progress)
+        return [{"id": scan.id} | scan.result for scan in done]
+    if scheduler or recipe.cluster.queue:
+        progress.note("One scan is registered on this machine. A cluster is used for a table of them.")
     name, number = _channel(model, channel), _age(model, age)
     headers = [open_image(source) for source in (image, mask, ignore) if source is not None]
     for header in headers:
@@ -90,7 +90,7 @@ def register(
         output_folder(out, opened.root),
     )
     with devices.using(device):
-        return _register(opened.root, {name: image}, mask, ignore, request, folder, format).result
+        return register_files(opened.root, Files({name: image}, mask, ignore), request, folder).result
 
 
 def _is_cohort(image: Source) -> bool:
@@ -164,94 +164,3 @@ def _requests(scans: list[Scan], model: Model, common: Request) -> list[Request]
     if problems:
         raise InputError(*problems)
     return requests
-
-
-def _register_all(
-    release: Release,
-    scans: list[Scan],
-    requests: list[Request],
-    folder: Path,
-    format: str,
-    workers: int | None,
-    device: str,
-    progress: Progress,
-) -> list[Result]:
-    from atlas.execution.cluster import open_runner
-
-    x, y, z = release.model.shape
-    with open_runner(
-        None,
-        workers=min(workers, len(scans)) if workers else 1 if len(scans) <= _FEW else workers,
-        device=device,
-        worker_memory=(1 << 30) + _BYTES_PER_VOXEL * x * y * z,
-        progress=progress,
-    ) as runner:
-        progress.phase("New scans", 1.0)
-        outcomes = runner.run(
-            Task(
-                _attempt,
-                release.root,
-                scan,
-                request,
-                folder,
-                format,
-                stage="Registering",
-                label=f"scan {scan.id}",
-            )
-            for scan, request in zip(scans, requests, strict=True)
-        )
-    done = [outcome for outcome in outcomes if not isinstance(outcome, str)]
-    problems = [outcome for outcome in outcomes if isinstance(outcome, str)]
-    _write_summaries(folder, done)
-    with atomic(folder / FILE) as temporary:
-        temporary.write_bytes(
-            render_overview(release.model, done, problems, refined=all(r.refine for r in requests))
-        )
-    if problems:
-        raise InputError(*problems, f"The results of the other {len(done)} scans are in {folder}.")
-    return [{"id": scan.id} | scan.result for scan in done]
-
-
-def _write_summaries(folder: Path, done: list[NewScan]) -> None:
-    rows = []
-    for id, result in ((scan.id, scan.result) for scan in done):
-        interval, warnings = result["age_interval"] or (None, None), " ".join(result["warnings"])
-        rows.append((id, file_stem(id), result["age"], *interval, *map(result.get, _SUMMARY), warnings))
-    write_table(
-        folder / "results.tsv", ("id", "folder", "age", "age_low", "age_high", *_SUMMARY, "warnings"), rows
-    )
-    volumes = [(scan.id, *volume_row(volume)) for scan in done for volume in scan.volumes]
-    write_table(folder / "volumes.tsv", ("id", *VOLUME_COLUMNS), volumes)
-
-
-def _attempt(root: Path, scan: Scan, request: Request, folder: Path, format: str) -> NewScan | str:
-    """One bad file must not cost the other scans their results: its problem is returned."""
-    try:
-        return _register(
-            root, scan.images, scan.mask, scan.ignore, request, folder / file_stem(scan.id), format
-        )
-    except InputError as error:
-        return f"Scan {scan.id}: {error}"
-
-
-def _register(
-    root: Path,
-    images: Mapping[str, Source],
-    mask: Source | None,
-    ignore: Source | None,
-    request: Request,
-    folder: Path,
-    format: str,
-) -> NewScan:
-    release = Release.open(root, devices.current())
-    headers = [open_image(source) for source in images.values()]
-    for header in headers:
-        image_contents(header)
-        if len(header.grid.axes) != len(release.model.grid.axes):
-            raise InputError(f"{header.name} is {len(header.grid.axes)}D, but the atlas is not.")
-    view = orthogonal(headers[0].grid)
-    outcome = register_scan(
-        release, read_scan(images, mask, ignore=ignore).to(release.device), view, request, folder
-    )
-    fsl.update_warps(f"{folder}/", next(iter(images.values())), format)
-    return outcome

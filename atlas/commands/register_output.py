@@ -1,6 +1,7 @@
 """One new scan against a release: its transforms, labels and scores, as files."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -8,22 +9,29 @@ import numpy as np
 
 from atlas.analysis import scores
 from atlas.analysis.age import Dating, Estimate, carried_affine, estimate_age
-from atlas.analysis.blend import Blend
+from atlas.analysis.assessment import ODD_SIZE, Assessment
 from atlas.analysis.covariates import Setting
 from atlas.analysis.fit import AtlasFit
-from atlas.analysis.measure import Labelling, partial_structures, strengths_of
 from atlas.analysis.model import THIN, Model
 from atlas.analysis.norms import reaches
-from atlas.analysis.scores import Volume, score_volumes
+from atlas.analysis.scores import Volume
+from atlas.analysis.verdict import Verdict
 from atlas.analysis.z_map import z_map
+from atlas.errors import InputError
+from atlas.execution import device as devices
 from atlas.geometry.grid import Grid
-from atlas.geometry.image import Image
 from atlas.groupwise.growth import locate
 from atlas.groupwise.template import most_likely
+from atlas.io import fsl
 from atlas.io.files import atomic
+from atlas.io.headers import Source, open_image
 from atlas.io.images import write_image
+from atlas.io.inspection import image_contents
+from atlas.io.scans import read_scan
+from atlas.io.shear import orthogonal
 from atlas.io.table import write_table
 from atlas.io.text import listing, sentence
+from atlas.preprocess.settings import PreprocessSettings
 from atlas.registration.scan import PreparedScan
 from atlas.release.documents import millilitres
 from atlas.release.outputs import json_bytes
@@ -37,9 +45,6 @@ VOLUME_COLUMNS = (
     *("label_set", "index", "name", "volume_ml", "mean_ml", "sd_ml", "z", "map_ml"),
     *("centile", "partial", "note"),
 )
-LEAST_SIMILARITY = 0.3
-LEAST_OVERLAP = 0.85
-ODD_SIZE = 4.0  # standard deviations of brain volume that suggest a wrong age or mask
 
 _Z_95 = 1.96
 
@@ -53,6 +58,15 @@ class Request:
     setting: Setting
     refine: bool
     trust_headers: bool
+    preprocess: PreprocessSettings
+    format: str  # of the transforms
+
+
+@dataclass(frozen=True, eq=False)
+class Files:
+    images: Mapping[str, Source]  # by channel
+    mask: Source | None
+    ignore: Source | None
 
 
 def volume_row(volume: Volume) -> tuple[Any, ...]:
@@ -62,10 +76,29 @@ def volume_row(volume: Volume) -> tuple[Any, ...]:
     return volume.label_set, volume.index, volume.name, *sizes, *rest
 
 
-def register_scan(
-    release: Release, scan: PreparedScan, view: Grid, request: Request, folder: Path
-) -> NewScan:
-    """Write everything about one scan, whose file lies on `view`."""
+def register_files(root: Path, files: Files, request: Request, folder: Path) -> NewScan:
+    """Measure one scan against the release at `root`, and write everything about it into `folder`."""
+    release = Release.open(root, devices.current())
+    release = replace(release, model=release.model.model_copy(update={"preprocess": request.preprocess}))
+    headers = [open_image(source) for source in files.images.values()]
+    for header in headers:
+        image_contents(header)
+        if len(header.grid.axes) != len(release.model.grid.axes):
+            raise InputError(f"{header.name} is {len(header.grid.axes)}D, but the atlas is not.")
+    scan = read_scan(
+        files.images,
+        files.mask,
+        ignore=files.ignore,
+        quantitative=release.model.quantitative,
+        settings=request.preprocess,
+    )
+    outcome = _register(release, scan.to(release.device), orthogonal(headers[0].grid), request, folder)
+    fsl.update_warps(f"{folder}/", next(iter(files.images.values())), request.format)
+    return outcome
+
+
+def _register(release: Release, scan: PreparedScan, view: Grid, request: Request, folder: Path) -> NewScan:
+    """The scan's file lies on `view`."""
     model, age, setting = release.model, request.age, request.setting
     undated, trusting = age is None and len(model.knots) > 1, request.trust_headers
     dating = estimate_age(release, scan, setting.terms, trust_headers=trusting) if undated else None
@@ -73,43 +106,53 @@ def register_scan(
     atlas_age = float(np.clip(model.ages[0] if age is None else age, model.ages[0], model.ages[-1]))
     scored_age = atlas_age if age is None else age
     start = carried_affine(dating.fit, atlas_age) if dating else None
-    fit = AtlasFit.of(release, scan, atlas_age, start, trust_headers=trusting)
-    (folder / "result.json").unlink(missing_ok=True)  # written last, so that it vouches for the rest
-    inverse = fit.registration.inverse()
-    write_transform(folder / "to-atlas.nii.gz", fit.forward, model.grid)
-    write_transform(folder / "from-atlas.nii.gz", inverse, view)
-    z = z_map(fit, setting) if reaches(model.ages, scored_age) and not setting.beyond else None
-    _write_jacobians(fit, z, folder)
-    strengths = strengths_of(model, fit.similarity()) if request.refine else dict.fromkeys(model.labels, 0.0)
-    sizes, maps = _write_labels(
-        Labelling(Blend.at(release, atlas_age, view, inverse), fit.scan), strengths, folder
+    found = Assessment.of(
+        release, scan, atlas_age, view, start, refine=request.refine, trust_headers=trusting
     )
-    partial = partial_structures(release, atlas_age, fit.scan, fit.forward)
-    volumes = score_volumes(model, scored_age, setting, sizes, partial, refined=request.refine)
+    fit, verdict = found.fit, found.verdict(scored_age, setting)
+    volumes = found.volumes(scored_age, setting, verdict)
+    scored = reaches(model.ages, scored_age) and not setting.beyond and not verdict.poor_fit
+    z = z_map(fit, setting, found.doubtful_region(verdict)) if scored else None
+
+    (folder / "result.json").unlink(missing_ok=True)  # written last, so that it vouches for the rest
+    write_transform(folder / "to-atlas.nii.gz", fit.forward, model.grid)
+    write_transform(folder / "from-atlas.nii.gz", found.inverse, view)
+    _write_jacobians(fit, z, folder)
+    _write_labels(found, folder)
     write_table(folder / "volumes.tsv", VOLUME_COLUMNS, map(volume_row, volumes))
     result = {
         "format_version": FORMAT_VERSION,
         "atlas": model.name,
         "atlas_version": model.version,
+        "poor_fit": verdict.poor_fit,
+        "doubts": verdict.sentences,
+        "repairs": fit.scan.repair_keys,
+        "anatomy": model.anatomy,
         **_age_facts(model, age, dating),
         "atlas_age": atlas_age if model.age_unit else None,
         "where": setting.values,
         "channels": list(scan.channels),
-        "refinement": strengths,
-        **_fit_facts(fit),
+        "refinement": found.strengths,
+        "similarity": round(fit.similarity, 3),
+        "brain_overlap": round(fit.overlap(), 3),
         "brain_volume_z": volumes[0].z,
         "brain_volume_centile": volumes[0].centile,
         "brain_volume_partial": volumes[0].partial,
     }
     result["warnings"] = [
+        *verdict.sentences,
         *_warnings(model, result),
-        *_score_warnings(model, volumes, setting, has_map=z is not None),
+        *(
+            []
+            if verdict.poor_fit
+            else _score_warnings(model, volumes, setting, verdict, has_map=z is not None)
+        ),
         *map(sentence, fit.scan.notes),
     ]
-    pictures = view_scan(fit, inverse, {name: Image.of(m, view) for name, m in maps.items()}, z)
-    outcome = NewScan(request.name, scored_age, result, volumes, pictures.thumbnail)
+    pictures = view_scan(found, z)
+    outcome = NewScan(request.name, scored_age, result, volumes, pictures.thumbnail, verdict.gravity)
     with atomic(folder / FILE) as temporary:
-        temporary.write_bytes(render_scan(model, outcome, pictures, setting, refined=request.refine))
+        temporary.write_bytes(render_scan(model, outcome, pictures, setting))
     with atomic(folder / "result.json") as temporary:
         temporary.write_bytes(json_bytes(result))
     return outcome
@@ -130,16 +173,14 @@ def _write_jacobians(fit: AtlasFit, z: np.ndarray | None, folder: Path) -> None:
         write_image(path, shortened(z), fit.grid)
 
 
-def _write_labels(
-    labelling: Labelling, strengths: dict[str, float], folder: Path
-) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Write the mask and every label set. Returns the sums and counts of the structures, and the maps."""
-    model, grid, labels = labelling.blend.atlas.model, labelling.blend.grid, labelling.refined(strengths)
+def _write_labels(found: Assessment, folder: Path) -> None:
+    """The mask, and every label set as it was refined and as it was carried."""
+    labelling = found.labelling
+    model, grid = labelling.blend.atlas.model, labelling.blend.grid
     write_image(folder / "mask.nii.gz", labelling.brain >= 0.5, grid)
-    maps = {name: write_label_set(folder, name, model.labels[name], labels[name], grid) for name in labels}
     for name, carried in labelling.carried.items():
+        write_label_set(folder, name, model.labels[name], found.labels[name], grid)
         write_labels(folder / f"desc-carried_{name}.nii.gz", most_likely(carried, grid.shape), grid)
-    return np.array([labelling.volumes(labels), labelling.counts(maps)]), maps
 
 
 def _age_facts(model: Model, age: float | None, dating: Dating | None) -> dict[str, Any]:
@@ -165,15 +206,6 @@ def _interval(estimate: Estimate) -> tuple[float, float] | None:
     return round(max(0.0, estimate.age - reach), 2), round(max(0.0, estimate.age + reach), 2)
 
 
-def _fit_facts(fit: AtlasFit) -> dict[str, Any]:
-    similarity, overlap = round(fit.similarity(), 3), round(fit.overlap(), 3)
-    return {
-        "similarity": similarity,
-        "brain_overlap": overlap,
-        "poor_fit": similarity < LEAST_SIMILARITY or overlap < LEAST_OVERLAP,
-    }
-
-
 def _warnings(model: Model, result: dict[str, Any]) -> list[str]:
     messages = []
     if result["out_of_range"]:
@@ -184,12 +216,6 @@ def _warnings(model: Model, result: dict[str, Any]) -> list[str]:
             f"{subject} outside the atlas's range, {model.span}. The nearest template was used, "
             "so labels and scores are less reliable."
         )
-    if result["poor_fit"]:
-        messages.append(
-            f"The scan fits the atlas badly (local correlation {result['similarity']:.2f}, overlap "
-            f"{result['brain_overlap']:.2f}). Check that it is a {result['channels'][0]} image of a whole "
-            f"{model.anatomy}, give a mask if it shows more, and look at the labels before using any result."
-        )
     people = float(
         np.interp(result["atlas_age"] or 0, model.ages, [knot.effective_size for knot in model.knots])
     )
@@ -197,20 +223,30 @@ def _warnings(model: Model, result: dict[str, Any]) -> list[str]:
         messages.append(f"The atlas rests on only {people:.1f} people here, so z-scores are rough or absent.")
     if lacking := [name for name in model.drivers if name not in result["channels"]]:
         messages.append(f"The build was also driven by {', '.join(lacking)}, which this registration lacked.")
+    if unlike := [name for name, own in result["refinement"].items() if not model.has_norms(name, own)]:
+        messages.append(
+            f"This release has no norms for labels that are refined as strongly as {listing(unlike)} was "
+            "here, so its scores are rough. Build the atlas again."
+        )
     if absent := [name for name in model.labels if name not in model.label_sets_at(result["atlas_age"] or 0)]:
         messages.append(f"The atlas has no {', '.join(absent)} labels at this age.")
     return messages
 
 
-def _score_warnings(model: Model, volumes: list[Volume], setting: Setting, *, has_map: bool) -> list[str]:
+def _score_warnings(
+    model: Model, volumes: list[Volume], setting: Setting, verdict: Verdict, *, has_map: bool
+) -> list[str]:
     whole, messages = volumes[0], [f"{sentence} There are no scores." for sentence in setting.beyond]
-    if whole.z is not None and whole.norm and abs(whole.norm.t(whole.size)) > ODD_SIZE:
+    is_odd = whole.z is not None and whole.norm and abs(whole.norm.t(whole.size)) > ODD_SIZE
+    if is_odd and all(doubt.check != "size" for doubt in verdict.doubts):
         messages.append(
             f"The {model.anatomy}'s volume is far from the cohort's (z = {whole.z:+.1f}). "
             "Check the age and mask."
         )
     if cut := [volume.name for volume in volumes if volume.partial]:
         messages.append(f"These are partly cut off or ignored, and have no score: {listing(cut)}.")
+    if touched := [volume.name for volume in volumes if volume.reason == scores.DOUBTFUL]:
+        messages.append(f"These reach into the doubtful region, and have no score: {listing(touched)}.")
     if lacking := [volume.name for volume in volumes if volume.reason == scores.TOO_FEW]:
         messages.append(f"The atlas has too few scans to score {listing(lacking)}.")
     if not has_map and not {volume.reason for volume in volumes} & {scores.NO_AGE, scores.NO_VALUE}:

@@ -63,7 +63,6 @@ def _run(plan: SeriesPlan, options: dict[str, Any], folder: Path, device: str, p
     from atlas.commands.series_output import SeriesWriter
     from atlas.pipeline.series import solve
     from atlas.series.model import SeriesSettings
-    from atlas.series.trajectory import Trajectory
 
     with open_runner(
         folder / _WORK, workers=1, device=device, worker_memory=plan.memory, progress=progress
@@ -71,9 +70,7 @@ def _run(plan: SeriesPlan, options: dict[str, Any], folder: Path, device: str, p
         solved = solve(runner, plan, SeriesSettings(**options), progress)
         progress.phase("Writing the results", 0.3)
         progress.expect([])
-        writer = SeriesWriter(
-            plan, solved.scans, Trajectory(solved.space, plan.times, solved.motion.steps), folder
-        )
+        writer = SeriesWriter(plan, solved, folder)
         writer.write(solved.motion.template, options)
     if writer.folded:
         progress.note(f"warning: the brain folds in {listing(writer.folded, 3)}. Try a greater smoothness.")

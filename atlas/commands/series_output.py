@@ -1,6 +1,6 @@
 """The files that `atlas series` writes."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from atlas.io.files import atomic, file_stem
 from atlas.io.images import write_image
 from atlas.io.table import write_table
 from atlas.pipeline.planning.series import SeriesPlan, link_name
-from atlas.registration.scan import PreparedScan
+from atlas.pipeline.series import Solved
 from atlas.release.outputs import json_bytes
 from atlas.release.writer import shortened, write_labels, write_transform
 from atlas.report.series import Frame, draw_series
@@ -30,9 +30,9 @@ VOLUME_COLUMNS = ("id", "age", "label_set", "label", "name", "carried_ml", "own_
 class SeriesWriter:
     """Holds one visit's maps at a time, and keeps only slices and volumes."""
 
-    def __init__(
-        self, plan: SeriesPlan, scans: Sequence[PreparedScan], trajectory: Trajectory, out: Path
-    ) -> None:
+    def __init__(self, plan: SeriesPlan, solved: Solved, out: Path) -> None:
+        scans, trajectory = solved.scans, Trajectory(solved.space, plan.times, solved.motion.steps)
+        self.doubts, self.anatomy = solved.doubts, "head" if all(scan.is_head for scan in scans) else "brain"
         self.plan, self.visits, self.scans, self.trajectory = plan, plan.cohort.scans, scans, trajectory
         self.out, self.files = out, list[str]()
         self.labels = [{"mask": _as_labels(scan.mask), **scan.labels} for scan in scans]
@@ -137,7 +137,7 @@ class SeriesWriter:
                     yield visit.id, f"{visit.age:.10g}", name, label, self._name(name, label), *volumes
 
     def _name(self, label_set: str, label: int) -> str:
-        names = {1: "brain"} if label_set == "mask" else self.plan.cohort.label_names.get(label_set, {})
+        names = {1: self.anatomy} if label_set == "mask" else self.plan.cohort.label_names.get(label_set, {})
         return names.get(label, f"label {label}")
 
     def _slice(self, image: Image, visit: int) -> np.ndarray:
@@ -163,7 +163,11 @@ class SeriesWriter:
             "channels": self.plan.drivers,
             "resolution": self.plan.resolution,
             "age_unit": self.plan.cohort.age_unit,
-            "visits": [{"id": visit.id, "age": visit.age} for visit in self.visits],
+            "anatomy": self.anatomy,
+            "visits": [
+                {"id": visit.id, "age": visit.age, "repairs": scan.repair_keys, "doubts": doubts}
+                for visit, scan, doubts in zip(self.visits, self.scans, self.doubts, strict=True)
+            ],
             "folded": self.folded,
             "files": sorted(self.files),
         }

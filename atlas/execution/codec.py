@@ -46,6 +46,13 @@ def decode(kind: Any, tree: Any, read: Callable[[Any], Any]) -> Any:
     return _tensor(read(tree)) if kind is torch.Tensor else read(tree)
 
 
+def subtree(tree: Any, route: Sequence[str | int]) -> Any:
+    """The part of a tree that a route of fields, keys and indices leads to."""
+    for key in route:
+        tree = tree[key if isinstance(tree, list) else str(key)]
+    return tree
+
+
 def part_of(kind: Any, key: str | int) -> Any:
     """The type of one field or item of a value of type `kind`."""
     kind = _without_none(kind)

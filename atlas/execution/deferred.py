@@ -12,7 +12,6 @@ from typing import Any, Generic, ParamSpec, TypeVar, cast
 
 from atlas.execution import codec
 from atlas.execution.runner import Runner
-from atlas.execution.store import Stored
 from atlas.execution.tasks import InputFile, Task, replaced
 
 Arguments = ParamSpec("Arguments")
@@ -90,17 +89,9 @@ def fetch(runner: Runner, value: Value) -> Value:
 
 
 def locate(runner: Runner, placeholders: Sequence[Any]) -> list[tuple[Path, tuple[str | int, ...]]]:
-    """For each placeholder, the file that holds its value and the route to it there, for `read`."""
+    """For each placeholder, the file that holds its value and the route to it from `value` there."""
     results = runner.compute(each._source for each in placeholders)
     return [(result.path, each._route) for result, each in zip(results, placeholders, strict=True)]
-
-
-def read(kind: Any, stored: Stored, route: Sequence[str | int]) -> Any:
-    """The value of type `kind` that `route` leads to within a task's result."""
-    tree = stored.tree["value"]
-    for key in route:
-        tree = tree[key if isinstance(tree, list) else str(key)]
-    return codec.decode(kind, tree, stored.resolve)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -124,7 +115,9 @@ class _Placeholder:
         kind = codec.hints(self._function)["return"]
         for key in self._route:
             kind = codec.part_of(kind, key)
-        return read(kind, self._source, self._route)
+        return codec.decode(
+            kind, codec.subtree(self._source.tree["value"], self._route), self._source.resolve
+        )
 
 
 def _evaluate(function: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any]) -> dict[str, Any]:

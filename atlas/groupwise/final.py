@@ -86,8 +86,10 @@ def release_units(
     """For each scan and channel, from normalised values to those of a typical scan, or back to its own."""
     units: list[dict[str, Units]] = [{} for _ in scans]
     for name in channels:
-        mode = modes if isinstance(modes, str) else modes.get(name, "scale")
         facts = {n: scan.intensities[name] for n, scan in enumerate(scans) if name in scan.intensities}
+        mode = modes if isinstance(modes, str) else modes.get(name, "scale")
+        if name in keeping_units(scans):
+            mode = "none"
         table = [
             (c.level, c.offset, c.offset + c.level * c.mean, c.level * c.deviation) for c in facts.values()
         ]
@@ -100,6 +102,14 @@ def release_units(
                 "zscore": Units(gain, mean - gain * own.mean, True),
             }[mode]
     return units
+
+
+def keeping_units(scans: Sequence[Summary]) -> list[str]:
+    """The channels that keep their units in most of the scans that have them."""
+    votes = defaultdict(list)
+    for name, own in (pair for scan in scans for pair in scan.intensities.items()):
+        votes[name].append(own.keeps_units)
+    return [name for name, own in votes.items() if 2 * sum(own) >= len(own)]
 
 
 def shape_of(placement: Placement, growth: Growth, expected: Field | None = None) -> Shape:

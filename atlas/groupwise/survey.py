@@ -9,7 +9,7 @@ import torch
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, label_volumes, row_ends
 from atlas.registration.affine import COARSE, Moments
-from atlas.registration.mask_kind import MaskKind
+from atlas.registration.interior import Interior
 from atlas.registration.scan import PreparedScan, mask_on
 
 _DIRECTIONS = np.array([d for d in product((-2, -1, 0, 1, 2), repeat=3) if d > (0, 0, 0) and 2 in np.abs(d)])
@@ -24,6 +24,7 @@ class Intensities:
     stripped: bool
     mean: float
     deviation: float
+    keeps_units: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,8 @@ class Summary:
     centre: np.ndarray
     grid: Grid  # of the mask
     preview_grid: Grid
-    mask_kind: MaskKind
+    is_head: bool
+    is_whole: bool  # whether nothing within its field of view is unknown
     notes: tuple[str, ...]
 
 
@@ -46,11 +48,12 @@ class Summary:
 class Surveyed:
     scan: PreparedScan
     preview: PreparedScan  # as coarse as the affine step allows
+    interior: Interior
     summary: Summary
 
 
 def survey(scan: PreparedScan) -> Surveyed:
-    radius, preview = Moments.of(scan.image).radius, replace(scan, labels={})
+    radius, preview = Moments.of(scan.image).radius, replace(scan, labels={}, before=None)
     while preview.image.grid.voxel_size * 2 <= 1.1 * COARSE[0] * radius:
         preview = preview.reduced(2)
     tissue = {name: _tissue(channel.image, scan.mask) for name, channel in scan.channels.items()}
@@ -58,7 +61,9 @@ def survey(scan: PreparedScan) -> Surveyed:
         brain_volume=float(scan.mask.data.sum(dtype=torch.float64)) * scan.mask.grid.voxel_volume,
         label_volumes={name: label_volumes(image) for name, image in scan.labels.items()},
         intensities={
-            name: Intensities(c.offset, c.level, c.stripped, tissue[name].mean(), tissue[name].std())
+            name: Intensities(
+                c.offset, c.level, c.stripped, tissue[name].mean(), tissue[name].std(), c.keeps_units
+            )
             for name, c in scan.channels.items()
         },
         signature=[*np.percentile(next(iter(tissue.values())), [10, 30, 50, 70, 90]), np.log(radius)],
@@ -66,10 +71,11 @@ def survey(scan: PreparedScan) -> Surveyed:
         centre=Moments.of(preview.image).centre,
         grid=scan.mask.grid,
         preview_grid=preview.image.grid,
-        mask_kind=MaskKind.of(scan),
+        is_head=scan.is_head,
+        is_whole=scan.unknown is None and scan.first.assumed is None,
         notes=scan.notes,
     )
-    return Surveyed(scan, preview, summary)
+    return Surveyed(scan, preview, Interior.of(scan), summary)
 
 
 def _tissue(image: Image, mask: Image) -> np.ndarray:

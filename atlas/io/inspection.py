@@ -35,7 +35,6 @@ class Contents:
     flatness: float  # the share of them that equal their neighbour: near 1 for labels, near 0 for MRI
     non_finite: int = 0
     negative: bool = False
-    stripped: bool = True  # whether the background is one value
     layout: LabelLayout | None = None  # of a label map
 
 
@@ -71,7 +70,6 @@ def inspect_files(files: Files, driver: str) -> tuple[dict[str, Grid], list[Find
         elif is_label_set(column):
             layouts = {k[0]: c.layout for k, c in contents.items() if k[1] == column and c.layout}
             findings += doubt_layouts(column, layouts)
-    findings += _unmasked(contents, driver)
     findings += _misplaced(files, contents, driver)
     boxes = {
         id: contents.get((id, "mask"), c).box for (id, column), c in contents.items() if column == driver
@@ -95,10 +93,7 @@ def image_contents(header: Header) -> Contents:
     contrast = np.abs(sample.astype(np.float32) - np.median(_rim(sample)))
     level = _level(contrast) or float(high) - float(low)
     foreground = contrast > 0.2 * level
-    stripped = bool((_rim(contrast) == 0).mean() > 0.3)
-    return Contents(
-        _box(foreground, grid), level, _flatness(sample, foreground), non_finite, bool(low < 0), stripped
-    )
+    return Contents(_box(foreground, grid), level, _flatness(sample, foreground), non_finite, bool(low < 0))
 
 
 def looks_like_labels(name: str, values: np.ndarray) -> bool:
@@ -217,17 +212,6 @@ def _misplaced(files: Files, contents: dict[tuple[str, str], Contents], driver: 
         elif np.any(indices.min(axis=0) > np.array(image.shape)) or np.any(indices.max(axis=0) < -1):
             problem = f"does not overlap the {driver} image in world coordinates"
             yield _about(id, column, f"{name} {problem}. Repair its header, or register it to the image.")
-
-
-def _unmasked(contents: dict[tuple[str, str], Contents], driver: str) -> Iterator[Finding]:
-    images = {id: found for (id, column), found in contents.items() if column == driver}
-    heads = [id for id, found in images.items() if not found.stripped and (id, "mask") not in contents]
-    if 0 < len(heads) < len(images):
-        yield Finding(
-            "warning",
-            f"Masks differ in kind: {listing(heads)} would be taken whole, with no mask and not stripped, "
-            "unlike the other scans. Give them masks, or the build must guess where the brain is.",
-        )
 
 
 def _odd_sizes(boxes: dict[str, Grid], files: Files, driver: str) -> Iterator[Finding]:

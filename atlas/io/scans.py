@@ -9,8 +9,9 @@ from atlas.errors import InputError
 from atlas.geometry.image import Image
 from atlas.io.headers import Source, open_image
 from atlas.io.images import canonical, read_image, read_labels, read_mask
-from atlas.registration.prepare import EmptyImage, prepare
-from atlas.registration.repair import unwrapped
+from atlas.preprocess.settings import PreprocessSettings
+from atlas.preprocess.steps import EmptyImage, prepare
+from atlas.preprocess.wraparound import unwrapped
 from atlas.registration.scan import PreparedScan
 
 
@@ -21,6 +22,7 @@ def read_scan(
     background: Mapping[str, Sequence[int]] | None = None,
     ignore: Source | None = None,
     quantitative: Collection[str] = (),
+    settings: PreprocessSettings | None = None,
 ) -> PreparedScan:
     """A prepared scan on the CPU. `background` lists, by label set, the values to read as 0."""
     brain, ignored = (None if m is None else Image.of(*canonical(*read_mask(m))) for m in (mask, ignore))
@@ -30,7 +32,7 @@ def read_scan(
         for name, source in (labels or {}).items()
     }
     try:
-        return prepare(channels, brain, maps, ignored, quantitative)
+        return prepare(channels, brain, ignored, settings or PreprocessSettings(), maps, quantitative)
     except EmptyImage as error:
         name, cause = error.args
         raise InputError(

@@ -19,7 +19,6 @@ from atlas.groupwise.upright import centred_on, mid_plane, upright
 from atlas.io.scans import read_scan
 from atlas.pipeline.anchoring import earlier_space
 from atlas.pipeline.planning.plan import Plan
-from atlas.registration import evening
 from atlas.registration.scan import Channel, PreparedScan
 
 
@@ -51,22 +50,6 @@ class AffineGraph:
             moved = pairwise.moved_by_means(frame, fetch(self.runner, maps), self.plan.kernel.counts)
             frame = self.layout.centred(moved)
         return frame
-
-    def shadings(self, frame: Frame, name: str) -> dict[int, tuple[np.ndarray, float]]:
-        """For each scan that is clearly shaded in one channel, `evening.excess`."""
-        measure, peers, found = defer(evening.measure, "Measuring bias", keep=True), {}, {}
-        for knot in self.plan.knots:
-            peers[knot] = [n for n in nearest_scans(self.plan.kernel, knot) if self._has(n, name)]
-            mean = self._mean(frame, knot, name)
-            for n in range(len(self.previews)):
-                if peers[knot] and self._has(n, name) and self._nearest_knot(n) == knot:
-                    found[n] = measure(mean, self._channel(n, name), frame.affines[n])
-        found, clear = fetch(self.runner, found), {}
-        for n, own in found.items():
-            others = [found[m] for m in {n, *peers[self._nearest_knot(n)]} if m in found]
-            if excess := evening.excess(own, others, frame.affines[n]):
-                clear[n] = excess
-        return clear
 
     def space(self, frame: Frame, warn: Callable[[str], None]) -> Space:
         """The atlas's pose, sizes and grids."""
@@ -103,17 +86,14 @@ class AffineGraph:
         ]
         return np.array(fetch(self.runner, affines))
 
-    def _mean(self, frame: Frame, age: float, name: str | None = None) -> Image:
-        """Of one channel, by default the driving one."""
-        near = {n: w for n, w in nearest_scans(self.plan.kernel, age).items() if self._has(n, name)}
-        parts = [(w, self._channel(n, name), frame.affines[n]) for n, w in near.items()]
+    def _mean(self, frame: Frame, age: float) -> Image:
+        parts = [
+            (w, self._channel(n), frame.affines[n]) for n, w in nearest_scans(self.plan.kernel, age).items()
+        ]
         return defer(affine_mean, "Averaging", cost=2)(Streamed(parts), self.layout.mean_grid(frame))
 
-    def _channel(self, scan: int, name: str | None = None) -> Channel:
-        return self.previews[scan].channels[name or next(iter(self.plan.drivers))]
-
-    def _has(self, scan: int, name: str | None) -> bool:
-        return name is None or name in self.plan.cohort.scans[scan].images
+    def _channel(self, scan: int) -> Channel:
+        return self.previews[scan].channels[next(iter(self.plan.drivers))]
 
     def _nearest_knot(self, scan: int) -> float:
         return min(self.plan.knots, key=lambda knot: abs(knot - self.plan.kernel.ages[scan]))

@@ -4,14 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
-from atlas.errors import Finding
+from atlas.analysis.model import FACE_WARNING
+from atlas.errors import Doubt, Finding
 from atlas.execution.deferred import defer, fetch, tasks_of
 from atlas.execution.progress import Progress
 from atlas.execution.runner import Runner
 from atlas.groupwise.alignment import CohortLayout, Space
-from atlas.groupwise.frame import choose_seed
 from atlas.groupwise.placement import Placement
 from atlas.groupwise.round import Round, no_motion
 from atlas.groupwise.state import AtlasState, Member, Membership
@@ -23,7 +21,7 @@ from atlas.pipeline.measuring import measure_cohort
 from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.preparation import Prepared
 from atlas.pipeline.publish import publish
-from atlas.pipeline.reporting import write_reports
+from atlas.pipeline.reporting import look_at_results, write_reports
 from atlas.pipeline.rounds import RoundGraph
 from atlas.pipeline.symmetry import SymmetricRoundGraph, pair_labels
 from atlas.pipeline.templates import covariate_effects, final_templates, scan_units
@@ -32,10 +30,8 @@ from atlas.registration.scan import PreparedScan, only
 
 
 def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> None:
-    progress.phase("Reading", 0.04)
-    quantitative = plan.recipe.template.quantitative(plan.cohort.channels)
-    prepared = Prepared.read(runner, plan.cohort, next(iter(plan.drivers)), quantitative)
-    prepared = prepared.masked_alike(runner, plan.kernel.ages, plan.kernel.weights)
+    progress.phase("Preparing", 0.08)
+    prepared = Prepared.of(runner, plan.cohort, plan.recipe, next(iter(plan.drivers)), plan.kernel.ages)
     findings = list(plan.findings)
 
     def warn(message: str) -> None:
@@ -43,7 +39,13 @@ def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> 
         progress.note(message)
         findings.append(Finding("warning", message))
 
-    space, prepared = _align(runner, plan, prepared, progress, warn)
+    if prepared.anatomy == "head":
+        progress.note(f"warning: {FACE_WARNING} For an atlas of brains, give at least one scan a mask.")
+    for n, scan in enumerate(plan.cohort.scans):
+        for doubt in prepared.doubts(n):
+            progress.note(message := f"warning: scan {scan.id}: {doubt}")
+            findings.append(Doubt("warning", message.removeprefix("warning: "), (scan.id,), doubt))
+    space = _align(runner, plan, prepared, progress, warn)
     scans, summaries = prepared.scans, prepared.summaries
     for note in prepared.notes():
         progress.note(note)
@@ -58,36 +60,33 @@ def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> 
     templates = final_templates(plan, scans, summaries, state, space.released, partners, effects)
     runner.compute(tasks_of([templates, state, effects]))
     finished = record_build(
-        runner, plan, folder, scans, summaries, state, effects, templates, history, space.released
+        runner, plan, folder, prepared, state, effects, templates, history, space.released
     )
 
     progress.phase("Norms", 0.08)
-    measured = measure_cohort(runner, finished, scans, scan_units(plan, summaries), state, templates, effects)
+    measured = measure_cohort(
+        runner, finished, prepared, scan_units(plan, summaries), state, templates, effects
+    )
     runner.prune(tasks_of([templates, state, effects]), final=True)
 
     progress.phase("Report", 0.03)
-    model = describe(finished, measured)
-    shareable = write_reports(runner, finished, model, measured)
+    views, looks = look_at_results(runner, finished)
+    model = describe(finished, measured, [look.signs for look in looks])
+    shareable = write_reports(finished, model, measured, views, looks, progress)
     progress.phase("Release", 0.05)
     publish(runner, finished, model, {"report.html": shareable}, progress)
 
 
 def _align(
     runner: Runner, plan: Plan, prepared: Prepared, progress: Progress, warn: Callable[[str], None]
-) -> tuple[Space, Prepared]:
-    """The affine step, and the scans without the shading that it shows."""
-    seed = choose_seed(plan.kernel.ages, np.array([summary.signature for summary in prepared.summaries]))
-    layout = CohortLayout(plan.kernel, prepared.summaries, seed)
+) -> Space:
+    layout = CohortLayout(plan.kernel, prepared.summaries, prepared.seed(plan.kernel.ages))
     graph = AffineGraph(runner, plan, layout, [each.preview for each in prepared.surveyed])
-    progress.phase("Affine 1 of 2", 0.03)
+    progress.phase("Affine 1 of 2", 0.01)
     frame = graph.to_seed()
-    progress.phase("Affine 2 of 2", 0.05)
+    progress.phase("Affine 2 of 2", 0.03)
     frame = graph.to_each_other(frame) if plan.recipe.method == "pairwise" else graph.to_means(frame)
-    quantitative = plan.recipe.template.quantitative(plan.cohort.channels)
-    shadings = {
-        name: graph.shadings(frame, name) for name in plan.cohort.channels if name not in quantitative
-    }
-    return graph.space(frame, warn), prepared.evened(runner, shadings)
+    return graph.space(frame, warn)
 
 
 def _initial_state(plan: Plan, scans: Sequence[PreparedScan], space: Space) -> AtlasState:

@@ -1,15 +1,17 @@
 """What may be said of a finished build in public. Whatever is not chosen here stays out of the release."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from atlas.analysis.measure import strengths_of
 from atlas.analysis.model import Credits, Knot, Model, Norm
 from atlas.analysis.norms import fit_norms
-from atlas.analysis.probe import Probe
-from atlas.analysis.refine import ladder
+from atlas.analysis.probe import Probe, probed_strengths
+from atlas.analysis.signs import Signs
+from atlas.analysis.verdict import usual_signs
 from atlas.analysis.z_map import fit_map_norm
 from atlas.groupwise.kernel import Kernel
 from atlas.pipeline.finished import Finished
@@ -21,7 +23,7 @@ from atlas.version import __version__
 # The other keys hold paths, IDs, or the names and values of the cohort table's columns.
 PUBLIC_KEYS = {
     *("format_version", "name", "age_unit", "ages", "resolution", "rounds", "tolerance", "method"),
-    *("kernel", "registration", "growth", "template", "pairwise", "release"),
+    *("anatomy", "preprocess", "kernel", "registration", "growth", "template", "pairwise", "release"),
 }
 
 
@@ -39,15 +41,19 @@ class Measured:
     model: Model  # without norms
     carried: np.ndarray
     refined: np.ndarray
+    strongest: np.ndarray
     partial: np.ndarray
     probes: dict[int, Probe]  # by scan
 
 
-def describe(finished: Finished, measured: Measured) -> Model:
+def describe(finished: Finished, measured: Measured, signs: Sequence[Signs]) -> Model:
     """The release's model."""
     model, kernel = measured.model, finished.kernel
     carried = _norms(finished, measured, measured.carried, dict.fromkeys(model.labels, 0.0))
     refined = _norms(finished, measured, measured.refined, model.refinement)
+    strengths = strengths_of(model, -1)
+    adapting = [name for name, strength in strengths.items() if strength != model.refinement[name]]
+    strongest = _norms(finished, measured, measured.strongest, strengths) if adapting else refined
     anew, member = np.sum([(1e-9, 1e-9), *(probe.scatter for probe in measured.probes.values())], 0)
     inflation = float(np.clip(np.sqrt(anew / member), 0.8, 2))
 
@@ -61,12 +67,14 @@ def describe(finished: Finished, measured: Measured) -> Model:
                 "brain_volume": refined[k][0],
                 "label_volumes": by_label(refined[k], knot.label_sets),
                 "carried_volumes": by_label(carried[k], filter(model.refinement.get, knot.label_sets)),
+                "strongest_volumes": by_label(strongest[k], (n for n in knot.label_sets if n in adapting)),
                 "maps": fit_map_norm(kernel, knot.age, inflation) if finished.is_deformable else None,
             }
         )
         for k, knot in enumerate(model.knots)
     ]
-    return model.model_copy(update={"knots": tuple(knots)})
+    usual = usual_signs(signs, {n: probe.signs for n, probe in measured.probes.items()})
+    return model.model_copy(update={"knots": tuple(knots), "usual": usual})
 
 
 def outline(finished: Finished) -> Model:
@@ -87,7 +95,10 @@ def outline(finished: Finished) -> Model:
             "age_unit": recipe.age_unit if finished.has_ages else None,
             "scans": len(cohort.scans),
             "people": len(np.unique(finished.kernel.subjects)),
-            "skull_stripped": all(scan.mask for scan in cohort.scans),
+            "skull_stripped": finished.anatomy == "brain",
+            "anatomy": finished.anatomy,
+            "preprocess": recipe.preprocess,
+            "quantitative": recipe.template.quantitative(cohort.channels),
             **finished.grid.to_json(),
             "centre": finished.growth.centre.tolist(),
             "channels": cohort.channels,
@@ -147,14 +158,12 @@ def _norms(
 ) -> list[list[Norm | None]]:
     """By knot and structure, from whole structures alone, and as wide as the probes show new scans to be."""
     model = measured.model
-    nearest = {
-        name: np.abs(np.subtract(ladder(len(own)), strengths[name])).argmin()
-        for name, own in model.labels.items()
-    }
-    rungs = [nearest.get(name, 0) for name, _, _ in model.structures]
+    places = {name: probed_strengths(model, name).index(strengths[name]) for name in model.labels}
     anew = np.full_like(volumes, np.nan)
     for n, probe in measured.probes.items():
-        anew[n] = probe.volumes[np.array(rungs), np.arange(len(rungs))]
+        for column, (name, _, _) in enumerate(model.structures):
+            if name in probe.volumes:
+                anew[n, column] = probe.volumes[name][places.get(name, 0)][column]
     return fit_norms(finished.kernel, finished.knots, np.where(measured.partial, np.nan, volumes), anew)
 
 

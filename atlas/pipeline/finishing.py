@@ -16,83 +16,87 @@ from atlas.geometry.grid import Grid
 from atlas.groupwise.effects import Effects
 from atlas.groupwise.round import Round
 from atlas.groupwise.state import AtlasState
-from atlas.groupwise.survey import Summary
 from atlas.groupwise.template import Template
 from atlas.io.files import atomic
-from atlas.pipeline.finished import FILE, FORMAT_VERSION, Finished
+from atlas.pipeline.finished import Finished
 from atlas.pipeline.planning.plan import Plan
-from atlas.registration.scan import PreparedScan
+from atlas.pipeline.preparation import Prepared
+from atlas.pipeline.record import FILE, Address, BuildRecord, KernelRecord, ScanRecord
+from atlas.recipe.model import Recipe
 
 
 def record_build(
     runner: Runner,
     plan: Plan,
     folder: Path,
-    prepared: Sequence[PreparedScan],
-    summaries: Sequence[Summary],
+    prepared: Prepared,
     state: AtlasState,
     effects: Effects,
     templates: Sequence[Template],
     history: Sequence[Round],
     grid: Grid,
 ) -> Finished:
-    def addresses(placeholders: Sequence[Any]) -> list[Any]:
+    def addresses(placeholders: Sequence[Any]) -> list[Address]:
         return [[path.relative_to(folder).as_posix(), *route] for path, route in locate(runner, placeholders)]
 
-    scans: list[dict[str, Any]] = [
-        {
-            "prepared": address,
-            "velocities": [],
-            "brain_volume": summary.brain_volume,
-            "label_volumes": {name: list(volumes.items()) for name, volumes in summary.label_volumes.items()},
-        }
-        for address, summary in zip(addresses(prepared), summaries, strict=True)
-    ]
     places = [member.placement for member in state.members]
+    velocities: dict[int, list[tuple[float, Address]]] = {}
     for row, place, address in zip(
         state.membership.scans, places, addresses([p.velocity for p in places]), strict=True
     ):
-        scans[row]["affine"] = place.affine
-        scans[row]["velocities"].append([place.age, address])
+        velocities.setdefault(row, []).append((place.age, address))
+    affines = {row: place.affine for row, place in zip(state.membership.scans, places, strict=True)}
+    scans = [
+        ScanRecord(
+            prepared=address,
+            affine=affines[row].tolist(),
+            velocities=velocities[row],
+            brain_volume=summary.brain_volume,
+            label_volumes={name: list(volumes.items()) for name, volumes in summary.label_volumes.items()},
+        )
+        for row, (address, summary) in enumerate(
+            zip(addresses(prepared.scans), prepared.summaries, strict=True)
+        )
+    ]
     doubts: dict[str, list[str]] = {}
     for finding in (finding for finding in plan.findings if isinstance(finding, Doubt)):
         for id in finding.scans:
             doubts.setdefault(id, []).append(finding.reason)
-    last_round = max(0, (len(history) or plan.recipe.rounds) - 1)
-    record = {
-        "format_version": FORMAT_VERSION,
-        "recipe": _resolved(plan),
-        "cohort": asdict(plan.cohort),
-        "kernel": asdict(plan.kernel),
-        "has_ages": plan.has_ages,
-        "knots": plan.knots,
-        "drivers": list(plan.drivers.items()),
-        "settings": asdict(plan.schedule.from_scratch(last_round)),
-        "grid": grid.to_json(),
-        "rounds": [asdict(entry) for entry in history],
-        "warnings": [finding.message for finding in plan.findings if finding.severity == "warning"],
-        "doubts": doubts,
-        "log_stretches": state.growth.log_stretches,
-        "centre": state.growth.centre,
-        "steps": addresses([state.growth.steps[k] for k in range(len(plan.knots) - 1)]),
-        "stretch_effects": effects.log_stretches,
-        "velocity_effects": list(map(addresses, effects.velocities)),
-        "templates": addresses(templates),
-        "scans": scans,
-    }
+    kernel = {name: v.tolist() if isinstance(v, np.ndarray) else v for name, v in asdict(plan.kernel).items()}
+    record = BuildRecord(
+        recipe=_resolved(plan),
+        cohort=plan.cohort,
+        kernel=KernelRecord(**kernel),
+        has_ages=plan.has_ages,
+        anatomy=prepared.anatomy,
+        knots=plan.knots,
+        drivers=list(plan.drivers.items()),
+        settings=plan.schedule.from_scratch(max(0, (len(history) or plan.recipe.rounds) - 1)),
+        grid=grid.to_json(),
+        rounds=list(history),
+        warnings=[finding.message for finding in plan.findings if finding.severity == "warning"],
+        doubts=doubts,
+        log_stretches=state.growth.log_stretches.tolist(),
+        centre=state.growth.centre.tolist(),
+        steps=addresses([state.growth.steps[k] for k in range(len(plan.knots) - 1)]),
+        stretch_effects=effects.log_stretches.tolist(),
+        velocity_effects=list(map(addresses, effects.velocities)),
+        templates=addresses(templates),
+        scans=scans,
+    )
     key = hashlib.sha256(_dumps(record).encode()).hexdigest()[:32]
     with atomic(folder / FILE) as temporary:
-        temporary.write_text(_dumps(record | {"key": key}), encoding="utf-8")
+        temporary.write_text(_dumps(record.model_copy(update={"key": key})), encoding="utf-8")
     return Finished(folder, key)
 
 
-def _resolved(plan: Plan) -> dict[str, Any]:
-    recipe = plan.recipe.model_dump(mode="json")
-    recipe["registration"]["channels"] = plan.drivers
-    return recipe | {"ages": list(plan.knots) if plan.has_ages else None, "resolution": plan.resolution}
-
-
-def _dumps(record: dict[str, Any]) -> str:
-    return json.dumps(
-        record, default=lambda x: x.tolist() if isinstance(x, np.ndarray | np.generic) else str(x)
+def _resolved(plan: Plan) -> Recipe:
+    registration = plan.recipe.registration.model_copy(update={"channels": plan.drivers})
+    ages = list(plan.knots) if plan.has_ages else None
+    return plan.recipe.model_copy(
+        update={"registration": registration, "ages": ages, "resolution": plan.resolution}
     )
+
+
+def _dumps(record: BuildRecord) -> str:
+    return json.dumps(record.model_dump(), default=str)

@@ -16,9 +16,11 @@ from atlas.groupwise.effects import Effects
 from atlas.groupwise.final import Units
 from atlas.groupwise.growth import neighbours
 from atlas.groupwise.state import AtlasState, Member
+from atlas.groupwise.survey import Summary
 from atlas.groupwise.template import Template
 from atlas.pipeline.describe import Measured, outline
 from atlas.pipeline.finished import Finished
+from atlas.pipeline.preparation import Prepared
 from atlas.registration.scan import PreparedScan
 
 _STAGE = "Measuring the cohort"
@@ -34,14 +36,20 @@ _UNCREDITED = {
 def measure_cohort(
     runner: Runner,
     finished: Finished,
-    scans: Sequence[PreparedScan],
+    prepared: Prepared,
     units: Sequence[dict[str, Units]],
     state: AtlasState,
     templates: Sequence[Template],
     effects: Effects,
 ) -> Measured:
     """Every scan's labels and volumes from its registration in the build, and a few probes."""
-    model, kernel = outline(finished), finished.kernel
+    fixed = {
+        name: own.refinement for name, own in finished.recipe.labels.items() if own.refinement is not None
+    }
+    model, kernel, scans = outline(finished), finished.kernel, prepared.scans
+    model = model.model_copy(
+        update={"refinement": {name: fixed[name] for name in model.labels if name in fixed}}
+    )
     effects = replace(effects, velocities=[Streamed(list(row)) for row in effects.velocities])
     members = _members(scans, state, kernel.ages)
 
@@ -51,14 +59,14 @@ def measure_cohort(
         return BuiltAtlas(model.model_copy(update=_UNCREDITED), near, state.growth.spanning(span), effects)
 
     probes, copies = {}, 2 if finished.recipe.template.symmetric else 1
-    for n, knot in _probed(finished).items():
+    for n, knot in _probed(finished, prepared.summaries).items():
         age, terms = state.knots[knot], np.zeros(0) if kernel.terms is None else kernel.terms[n]
         probe = defer(run_probe, _STAGE, label=f"scan {finished.cohort.scans[n].id}", keep=True, cost=10)
         probes[n] = probe(
             atlas_for([n], [age]), knot, members[n], float(kernel.weights(age)[n]) / copies, units[n], terms
         )
     probes = fetch(runner, probes)
-    model = _with_strengths(finished, model, list(probes.values()))
+    model = _with_strengths(model, list(probes.values()))
 
     batches = []
     for batch in np.array_split(np.arange(len(scans)), min(-(-len(scans) // _BATCH), 64)):
@@ -66,14 +74,15 @@ def measure_cohort(
         measure = defer(measure_members, _STAGE, keep=True, cost=len(batch))
         batches.append(measure(atlas, Streamed([members[n] for n in batch]), finished.is_deformable))
     rows = [row for batch in fetch(runner, batches) for row in batch]
-    carried, refined = np.array([row.carried for row in rows]), np.array([row.refined for row in rows])
+    carried, refined, strongest = (
+        np.array(each) for each in zip(*((r.carried, r.refined, r.strongest) for r in rows), strict=True)
+    )
     if not finished.is_deformable:  # an affine map says nothing of single structures
         own: list[dict] = [
             {"mask": {None: finished.brain_volume(n)}, **finished.label_volumes(n)} for n in range(len(rows))
         ]
-        carried = refined = np.array([by_structure(model, sets) for sets in own])
-    model = model.model_copy(update={"anatomy": "head" if all(row.is_head for row in rows) else "brain"})
-    return Measured(model, carried, refined, np.array([row.partial for row in rows]), probes)
+        carried = refined = strongest = np.array([by_structure(model, sets) for sets in own])
+    return Measured(model, carried, refined, strongest, np.array([row.partial for row in rows]), probes)
 
 
 def _members(scans: Sequence[PreparedScan], state: AtlasState, ages: np.ndarray) -> list[Member]:
@@ -84,24 +93,27 @@ def _members(scans: Sequence[PreparedScan], state: AtlasState, ages: np.ndarray)
     return [Member(scan, nearest[n]) for n, scan in enumerate(scans)]
 
 
-def _probed(finished: Finished) -> dict[int, int]:
+def _probed(finished: Finished, summaries: Sequence[Summary]) -> dict[int, int]:
     """The scans to probe, each with its nearest knot."""
     kernel, knots, scans = finished.kernel, np.array(finished.knots), finished.cohort.scans
     if not finished.is_deformable:
         return {}
     nearest = np.abs(kernel.ages[:, None] - knots).argmin(1)
     shares = kernel.by_person(np.array([kernel.weights(knot) for knot in knots]))[nearest, kernel.subjects]
-    complete = np.array([len(scan.labels) == len(finished.cohort.label_sets) for scan in scans])
-    usable = np.array([not (scan.ignore or scan.id in finished.doubts) for scan in scans])
-    return {n: int(nearest[n]) for n in choose_probes(kernel.ages, knots[nearest], shares * usable, complete)}
+    labelled = np.array([len(scan.labels) == len(finished.cohort.label_sets) for scan in scans])
+    whole = np.array([summary.is_whole for summary in summaries])
+    usable = np.array([scan.id not in finished.doubts for scan in scans])
+    return {
+        n: int(nearest[n])
+        for n in choose_probes(kernel.ages, knots[nearest], shares * usable, [labelled, whole])
+    }
 
 
-def _with_strengths(finished: Finished, model: Model, probes: list[Probe]) -> Model:
+def _with_strengths(model: Model, probes: list[Probe]) -> Model:
     strengths, fits = {}, {}
     for name, labels in model.labels.items():
-        settings = finished.recipe.labels.get(name)
-        if settings and settings.refinement is not None:
-            strengths[name] = settings.refinement
+        if name in model.refinement:  # the recipe fixes it
+            strengths[name] = model.refinement[name]
         elif own := [probe for probe in probes if name in probe.dice]:
             strengths[name] = choose_strength(np.mean([probe.dice[name] for probe in own], 0), len(labels))
             fits[name] = round(float(np.mean([probe.similarity for probe in own])), 2)

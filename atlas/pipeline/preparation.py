@@ -1,23 +1,23 @@
-"""The graph that reads the scans, and then mends those that differ in kind from the others."""
+"""The graph that reads the scans, and reconciles each with the others of about its age."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 
 from atlas.execution.deferred import defer, fetch, input_file
 from atlas.execution.runner import Runner
+from atlas.groupwise.frame import choose_seed
 from atlas.groupwise.survey import Summary, Surveyed, survey
 from atlas.io.cohort import Cohort, Scan
 from atlas.io.scans import read_scan
-from atlas.registration import shading
-from atlas.registration.mask_kind import MaskKinds
-from atlas.registration.remasking import remasked
+from atlas.pipeline.reconciling import PeerGraph
+from atlas.preprocess.outline import Disagreement
+from atlas.preprocess.settings import PreprocessSettings
+from atlas.recipe.model import Recipe
 from atlas.registration.scan import PreparedScan
-
-Shading = tuple[np.ndarray, float]  # as `evening.excess` gives it
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,39 +27,53 @@ class Prepared:
     cohort: Cohort
     surveyed: list[Surveyed]
     summaries: list[Summary]
+    disagreements: Sequence[Disagreement] = ()  # of outlines after any repair, if the scans were compared
 
     @classmethod
-    def read(cls, runner: Runner, cohort: Cohort, driver: str, quantitative: Sequence[str]) -> Self:
-        surveyed = [_surveyed(scan, driver, quantitative) for scan in cohort.scans]
-        return cls(cohort, surveyed, _summaries(runner, surveyed))
+    def of(cls, runner: Runner, cohort: Cohort, recipe: Recipe, driver: str, ages: np.ndarray) -> "Prepared":
+        """The scans after every repair."""
+        prepared = cls._read(runner, cohort, recipe, driver, recipe.anatomy == "head" or None)
+        if recipe.anatomy == "brain" and prepared.anatomy == "head":
+            prepared = cls._read(runner, cohort, recipe, driver, False)
+        settings = recipe.preprocess
+        if len(ages) < 2 or (settings.outline == "off" and settings.bias != "auto"):
+            return prepared
+        names, search = [f"scan {scan.id}" for scan in cohort.scans], recipe.registration.pose == "search"
+        changed, disagreements = PeerGraph(
+            runner,
+            prepared.surveyed,
+            names,
+            ages,
+            driver,
+            prepared._usual(),
+            prepared.seed(ages),
+            settings,
+            search,
+        ).reconciled()
+        surveyed = [changed.get(n, old) for n, old in enumerate(prepared.surveyed)]
+        return cls(cohort, surveyed, _summaries(runner, surveyed), disagreements)
 
     @property
     def scans(self) -> list[PreparedScan]:
         return [each.scan for each in self.surveyed]
 
-    def masked_alike(
-        self, runner: Runner, ages: np.ndarray, weights: Callable[[float], np.ndarray]
-    ) -> "Prepared":
-        """`weights` says how much each scan counts at an age."""
-        kinds, changed = MaskKinds.of([summary.mask_kind for summary in self.summaries]), {}
-        for n, scan in enumerate(self.cohort.scans):
-            if chosen := kinds.donors(n, ages, weights(ages[n])):
-                remask = defer(_remasked, "Matching masks", label=f"scan {scan.id}", cost=10)
-                changed[n] = remask(self.surveyed[n].scan, [self.surveyed[m].scan for m in chosen])
-        return self._with(runner, changed)
+    @property
+    def anatomy(self) -> Literal["brain", "head"]:
+        return "head" if all(summary.is_head for summary in self.summaries) else "brain"
 
-    def evened(self, runner: Runner, shadings: Mapping[str, Mapping[int, Shading]]) -> "Prepared":
-        """Without the `shadings`, which are given by channel and scan."""
-        even, changed = defer(_evened, "Removing bias"), {}
-        for n in sorted({n for shaded in shadings.values() for n in shaded}):
-            own = {name: shaded[n] for name, shaded in shadings.items() if n in shaded}
-            changed[n] = even(self.surveyed[n].scan, own)
-        return self._with(runner, changed)
+    def seed(self, ages: np.ndarray) -> int:
+        """The first target of affine registration."""
+        usual = self._usual()
+        return usual[choose_seed(ages[usual], np.array([self.summaries[n].signature for n in usual]))]
 
     def notes(self) -> Iterator[str]:
-        """What was mended, as warnings for the user."""
+        """What was repaired, as warnings for the user."""
         for scan, summary in zip(self.cohort.scans, self.summaries, strict=True):
             yield from (f"warning: scan {scan.id}: {note}" for note in summary.notes)
+
+    def doubts(self, scan: int) -> list[str]:
+        """What is still wrong with a scan's outline."""
+        return self.disagreements[scan].doubts() if self.disagreements else []
 
     def labels_in(self, columns: Iterable[str]) -> dict[str, set[int]]:
         """The labels that any scan has, for those of the columns that are label sets."""
@@ -69,17 +83,19 @@ class Prepared:
             if name in self.cohort.label_sets
         }
 
-    def _with(self, runner: Runner, changed: dict[int, Surveyed]) -> "Prepared":
-        summaries = dict(zip(changed, _summaries(runner, list(changed.values())), strict=True))
-        return Prepared(
-            self.cohort,
-            [changed.get(n, old) for n, old in enumerate(self.surveyed)],
-            [summaries.get(n, old) for n, old in enumerate(self.summaries)],
-        )
+    @classmethod
+    def _read(cls, runner: Runner, cohort: Cohort, recipe: Recipe, driver: str, is_head: bool | None) -> Self:
+        surveyed = [_surveyed(scan, recipe, cohort.channels, driver, is_head) for scan in cohort.scans]
+        return cls(cohort, surveyed, _summaries(runner, surveyed))
+
+    def _usual(self) -> list[int]:
+        """The brains, or all scans if all are heads."""
+        brains = [n for n, summary in enumerate(self.summaries) if not summary.is_head]
+        return brains or list(range(len(self.summaries)))
 
 
 def _summaries(runner: Runner, surveyed: Sequence[Surveyed]) -> list[Summary]:
-    """Each is kept by itself, so that a scan which is mended later need not be stored twice."""
+    """Each is kept by itself, so that a scan which is repaired later need not be stored twice."""
     return fetch(
         runner, [defer(_same, "Reading scans", keep=True, cost=0)(each.summary) for each in surveyed]
     )
@@ -89,17 +105,9 @@ def _same(summary: Summary) -> Summary:
     return summary
 
 
-def _remasked(scan: PreparedScan, others: Sequence[PreparedScan]) -> Surveyed:
-    return survey(remasked(scan, others))
-
-
-def _evened(scan: PreparedScan, shadings: Mapping[str, Shading]) -> Surveyed:
-    for name, (form, fold) in shadings.items():
-        scan = shading.removed(scan, name, form, fold)
-    return survey(scan)
-
-
-def _surveyed(scan: Scan, driver: str, quantitative: Sequence[str]) -> Surveyed:
+def _surveyed(
+    scan: Scan, recipe: Recipe, channels: tuple[str, ...], driver: str, is_head: bool | None
+) -> Surveyed:
     images = {name: input_file(scan.images[name]) for name in sorted(scan.images, key=lambda n: n != driver)}
     labels = {name: input_file(path) for name, path in scan.labels.items()}
     read = defer(_read, "Reading scans", label=f"scan {scan.id}", io=True)
@@ -109,7 +117,9 @@ def _surveyed(scan: Scan, driver: str, quantitative: Sequence[str]) -> Surveyed:
         labels,
         scan.background,
         scan.ignore and input_file(scan.ignore),
-        quantitative,
+        recipe.template.quantitative(channels),
+        recipe.preprocess,
+        is_head,
     )
 
 
@@ -120,5 +130,8 @@ def _read(
     background: Mapping[str, Sequence[int]],
     ignore: Path | None,
     quantitative: Sequence[str],
+    settings: PreprocessSettings,
+    is_head: bool | None,
 ) -> Surveyed:
-    return survey(read_scan(images, mask, labels, background, ignore, quantitative))
+    scan = read_scan(images, mask, labels, background, ignore, quantitative, settings)
+    return survey(scan if is_head is None else replace(scan, is_head=is_head))

@@ -1,43 +1,56 @@
 """The build's last look at itself: report.html, and the version of it that goes into the release."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import NamedTuple
 
 import numpy as np
 
 from atlas.analysis.covariates import Setting
-from atlas.analysis.member_fit import MemberFit, Target, measure_fit
 from atlas.analysis.misfit import find_misfits
 from atlas.analysis.model import Model
+from atlas.analysis.signs import Signs, Target, measure_signs
+from atlas.analysis.verdict import Verdict, judge
 from atlas.execution import device
+from atlas.execution.progress import Progress
 from atlas.execution.runner import Runner
 from atlas.execution.tasks import Task
+from atlas.geometry.image import Image
+from atlas.geometry.transform import Transform
 from atlas.io.files import atomic
 from atlas.io.text import listing, sentence
 from atlas.pipeline.describe import Measured
 from atlas.pipeline.finished import Finished
 from atlas.report.page import Private, Public, ScanFacts, render_pages
 from atlas.report.pictures import Extent
-from atlas.report.views import TemplateView, posed_thumbnail, view_template
+from atlas.report.views import TemplateView, posed, repair_picture, thumbnail, view_template
 
 FILE = "report.html"
 _STAGE = "Writing the report"
 _BATCH = 6  # scans to a task, or more in a large cohort, whose record takes longer to read
 
 
-class _Look(NamedTuple):
-    fit: MemberFit
+class Look(NamedTuple):
+    """One scan against its nearest template."""
+
+    signs: Signs
     thumbnail: str
+    repair_picture: str | None
+    repairs: list[str]
     notes: list[str]
-    doubts: list[str]
 
 
-def write_reports(runner: Runner, finished: Finished, model: Model, measured: Measured) -> bytes:
+def write_reports(
+    finished: Finished,
+    model: Model,
+    measured: Measured,
+    views: Sequence[TemplateView],
+    looks: Sequence[Look],
+    progress: Progress,
+) -> bytes:
     """Write the builder's report, and return the page without anything about single scans."""
-    knots, ages = finished.knots, finished.kernel.ages
-    nearest = np.abs(ages[:, None] - knots).argmin(1)
-    views, looks = _look(runner, finished, nearest)
-    fits = [looks[n].fit for n in range(len(ages))]
+    knots, ages, nearest = finished.knots, finished.kernel.ages, _nearest_knots(finished)
+    fits = [look.signs for look in looks]
     counts = np.bincount(nearest, minlength=len(knots)).tolist()
     public = Public(model, finished.recipe.method, views, counts, [asdict(r) for r in finished.rounds])
     settings = [
@@ -57,21 +70,28 @@ def write_reports(runner: Runner, finished: Finished, model: Model, measured: Me
         deformations=np.array([fit.deformation for fit in fits]),
         age_unit=model.age_unit or "",
     )
-    scans = [
-        ScanFacts(
-            scan.id,
-            float(ages[n]),
-            int(nearest[n]),
-            fits[n],
-            misfits[n].with_doubts([*finished.doubts.get(scan.id, ()), *looks[n].doubts]),
-            looks[n].thumbnail,
-            measured.refined[n],
-            measured.partial[n],
-            settings[n].values,
-            [*looks[n].notes, *_cut(model, measured.partial[n])],
+    scans = []
+    for n, (scan, look) in enumerate(zip(finished.cohort.scans, looks, strict=True)):
+        verdict = Verdict.of(judge(look.signs, model.usual) if finished.is_deformable else [])
+        scans.append(
+            ScanFacts(
+                scan.id,
+                float(ages[n]),
+                int(nearest[n]),
+                look.signs,
+                misfits[n].with_doubts([*finished.doubts.get(scan.id, ()), *verdict.sentences]),
+                verdict.poor_fit,
+                look.thumbnail,
+                measured.refined[n],
+                measured.partial[n],
+                settings[n].values,
+                [*look.notes, *_cut(model, measured.partial[n])],
+                look.repairs,
+                look.repair_picture,
+            )
         )
-        for n, scan in enumerate(finished.cohort.scans)
-    ]
+    if suspects := [scan.id for scan in scans if scan.misfit.is_suspect]:
+        progress.note(f"warning: the report has doubts about {listing(suspects)}.")
     own, shared = render_pages(
         public, Private(scans, finished.warnings, [finished.kernel.width(a) for a in knots])
     )
@@ -85,10 +105,9 @@ def _cut(model: Model, partial: np.ndarray) -> list[str]:
     return [f"Partly cut off or ignored, and left out of the norms: {listing(names)}."] if names else []
 
 
-def _look(
-    runner: Runner, finished: Finished, nearest: np.ndarray
-) -> tuple[list[TemplateView], dict[int, _Look]]:
-    """Each knot's view, and each scan's fit to its `nearest` knot with its thumbnail."""
+def look_at_results(runner: Runner, finished: Finished) -> tuple[list[TemplateView], list[Look]]:
+    """Each knot's view, and each scan's look."""
+    nearest = _nearest_knots(finished)
     seen = runner.run(
         Task(_view, finished, knot, stage=_STAGE, io=True) for knot in range(len(finished.knots))
     )
@@ -96,33 +115,40 @@ def _look(
     for knot, (_, target, extent) in enumerate(seen):
         members = np.flatnonzero(nearest == knot).tolist()
         for start in range(0, len(members), size):
-            tasks.append(
-                Task(_fits, finished, target, extent, members[start : start + size], stage=_STAGE, io=True)
-            )
-    return [view for view, _, _ in seen], {n: fit for batch in runner.run(tasks) for n, fit in batch.items()}
+            batch = members[start : start + size]
+            tasks.append(Task(_looks, finished, knot, target, extent, batch, stage=_STAGE, io=True))
+    looks = {n: look for batch in runner.run(tasks) for n, look in batch.items()}
+    return [view for view, _, _ in seen], [looks[n] for n in range(len(nearest))]
+
+
+def _nearest_knots(finished: Finished) -> np.ndarray:
+    return np.abs(finished.kernel.ages[:, None] - finished.knots).argmin(1)
 
 
 def _view(finished: Finished, knot: int) -> tuple[TemplateView, Target, Extent]:
     template, driver = finished.template(knot), next(iter(finished.drivers))
-    target = Target.of(template, driver, finished.knots[knot], device.current())
+    plain = Image.of((template.means or template.channels)[driver], template.grid, device.current())
+    target = Target.of(plain, template.mask)
     return view_template(template, driver, finished.growth, knot), target, Extent.of(template.mask)
 
 
-def _fits(finished: Finished, target: Target, extent: Extent, scans: list[int]) -> dict[int, _Look]:
+def _looks(
+    finished: Finished, knot: int, target: Target, extent: Extent, scans: list[int]
+) -> dict[int, Look]:
+    age, growth = finished.knots[knot], finished.growth
     copies = 2 if finished.recipe.template.symmetric else 1  # a scan shares its weight with its mirror image
-    shares = (finished.kernel.weights(target.age) / copies).tolist()
+    shares, to_shape = (finished.kernel.weights(age) / copies).tolist(), np.linalg.inv(growth.size(age))
 
-    to_shape = np.linalg.inv(finished.growth.size(target.age))
-
-    def look(n: int) -> _Look:
-        scan, placement = finished.prepared(n), finished.placement(n, target.age)
-        image = scan.image
-        fit = measure_fit(scan, placement, shares[n], finished.growth, target)
-        return _Look(
-            fit,
-            posed_thumbnail(image, placement.affine @ to_shape, finished.grid, extent),
-            [sentence(note) for note in scan.notes if note != scan.mask_note],
-            [sentence(scan.mask_note)] if scan.mask_note else [],
+    def look(n: int) -> Look:
+        scan, placement = finished.prepared(n), finished.placement(n, age)
+        forward = Transform(placement.affine, placement.coarse_deformation(growth, age), to_shape)
+        where = posed(placement.affine @ to_shape, finished.grid, extent), finished.grid, extent
+        return Look(
+            measure_signs(scan, forward, target, shares[n])[0],
+            thumbnail(scan.image, *where),
+            repair_picture(scan, *where),
+            scan.repair_keys,
+            list(map(sentence, scan.notes)),
         )
 
     return {n: look(n) for n in scans}

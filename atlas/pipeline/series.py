@@ -13,7 +13,7 @@ from atlas.pipeline.preparation import Prepared
 from atlas.registration.guides import channel_weights, choose_guides
 from atlas.registration.scan import PreparedScan, only
 from atlas.series import methods
-from atlas.series.alignment import CommonSpace, align_visits, shadings
+from atlas.series.alignment import CommonSpace, align_visits
 from atlas.series.model import Motion, SeriesSettings
 
 
@@ -22,6 +22,7 @@ class Solved:
     scans: list[PreparedScan]
     space: CommonSpace
     motion: Motion
+    doubts: list[list[str]]  # by visit
 
 
 def solve(runner: Runner, plan: SeriesPlan, settings: SeriesSettings, progress: Progress) -> Solved:
@@ -30,27 +31,28 @@ def solve(runner: Runner, plan: SeriesPlan, settings: SeriesSettings, progress: 
     prepared, space = _align(runner, plan)
     for note in prepared.notes():
         progress.note(note)
+    doubts = [prepared.doubts(n) for n in range(len(plan.times))]
+    for visit, own in zip(plan.cohort.scans, doubts, strict=True):
+        for doubt in own:
+            progress.note(f"warning: scan {visit.id}: {doubt}")
+    if prepared.anatomy == "head":
+        progress.note("The visits show whole heads, so the mask and its volume are of the head.")
     progress.phase(f"Registering with {settings.method}", 0.6)
     guides = choose_guides(prepared.labels_in(plan.drivers), plan.recipe.registration.guides)
     driving = [only(scan, plan.drivers, guides) for scan in prepared.scans]
     weights = channel_weights(plan.drivers, guides)
     motion = defer(_estimate, "Registering")(driving, space, plan.times, weights, settings)
-    return fetch(runner, Solved(prepared.scans, space, motion))
+    return fetch(runner, Solved(prepared.scans, space, motion, doubts))
 
 
 def _align(runner: Runner, plan: SeriesPlan) -> tuple[Prepared, CommonSpace]:
     cohort, driver, times = plan.cohort, next(iter(plan.drivers)), np.array(plan.times)
-    quantitative = plan.recipe.template.quantitative(cohort.channels)
-    prepared = Prepared.read(runner, cohort, driver, quantitative)
-    prepared = prepared.masked_alike(runner, times, lambda _: np.ones(len(times)))
-    scans, search = prepared.scans, plan.recipe.registration.pose == "search"
-    align = defer(align_visits, "Aligning")
-    space = fetch(runner, align([only(scan, [driver]) for scan in scans], plan.resolution, search=search))
-    measure, found = defer(shadings, "Measuring bias"), {}
-    for name in (name for name in cohort.channels if name not in quantitative):
-        having = {n: scans[n].channels[name] for n, visit in enumerate(cohort.scans) if name in visit.images}
-        found[name] = measure(having, space)
-    return prepared.evened(runner, fetch(runner, found)), space
+    prepared = Prepared.of(runner, cohort, plan.recipe, driver, times)
+    scans, search = (
+        [only(scan, [driver]) for scan in prepared.scans],
+        plan.recipe.registration.pose == "search",
+    )
+    return prepared, fetch(runner, defer(align_visits, "Aligning")(scans, plan.resolution, search=search))
 
 
 def _estimate(

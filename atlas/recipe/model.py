@@ -7,6 +7,7 @@ from pydantic import Field
 
 from atlas.execution.settings import ClusterSettings
 from atlas.groupwise.schedule import Schedule
+from atlas.preprocess.settings import PreprocessSettings
 from atlas.section import Section
 
 FORMAT_VERSION = 1
@@ -114,6 +115,9 @@ class Recipe(Section):
     """The unit of every age. If left out, a unit that the table states, as in `age (years)`, is used."""
     exclude: list[str] = []
     """IDs of scans to leave out."""
+    anatomy: Literal["brain", "head"] | None = None
+    """What the atlas is of, where the scans cannot show it. Default: `head` if no scan has a mask or is
+    stripped."""
     covariates: list[str] = []
     """Columns, of categories or numbers, that shape, size and norms depend on as well as on age."""
     ages: list[Weight] | None = None
@@ -135,6 +139,7 @@ class Recipe(Section):
     list of alternatives."""
     labels: dict[str, LabelSettings] = {}
     """Settings by label column: `dseg` or `dseg_NAME`."""
+    preprocess: PreprocessSettings = PreprocessSettings()
     kernel: KernelSettings = KernelSettings()
     registration: RegistrationSettings = RegistrationSettings()
     growth: GrowthSettings = GrowthSettings()

@@ -60,6 +60,19 @@ def make_recipe(
                 _holder(values, keys).pop(keys[-1], None)
 
 
+def load_sections(written: Mapping[str, Any], settings: Mapping[str, Any] | None) -> Recipe:
+    """A recipe of only the sections in `written`, overridden by dotted `settings`. Other keys are refused."""
+    known = " or ".join(f"`{section}.`" for section in written)
+    if foreign := [key for key in settings or {} if not find_name(key.partition(".")[0], written)]:
+        raise InputError(
+            *(f"`{key}` is not a setting of this command. Its settings begin with {known}" for key in foreign)
+        )
+    recipe, problems = make_recipe(written, Path(), settings)
+    if problems:
+        raise InputError(*problems)
+    return recipe
+
+
 def parse_settings(options: Iterable[str] | None) -> dict[str, Any]:
     """`KEY=VALUE` texts as a mapping of dotted keys. Values are TOML; quotes and brackets are optional."""
     pairs = [option.partition("=") for option in options or ()]

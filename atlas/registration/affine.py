@@ -100,17 +100,34 @@ def as_given(fixed: Image, moving: Image) -> np.ndarray:
     )
 
 
-def find_within(brain: Image, head: Image, unknown: Unknown) -> np.ndarray:
-    """The affine from a stripped brain to the brain within a head, which has another centre and size."""
-    ours, theirs, plane = Moments.of(brain), Moments.of(head), _plane(brain)
-    pyramids = _Pyramid(brain, ours.radius, unknown[0]), _Pyramid(head, ours.radius, unknown[1])
-    along_neck = 0.35 * theirs.radius * np.linalg.eigh(theirs.covariance)[1][:, -1]
-    starts = [np.eye(4)]
-    for side, scale in product((0, 1, -1), (1.0, 0.75 * theirs.radius / ours.radius)):
-        starts += _starts(ours, replace(theirs, centre=theirs.centre + side * along_neck), scale, plane, head)
-    scouted = _scouted(pyramids, ours, np.array(starts), _generators("similarity", plane))
-    fits = _plausible(pyramids, ours, scouted, _generators("affine", plane))
-    return pose.choose(pyramids[0].at(COARSE[0]), pyramids[1].at(COARSE[0]), fits, unknown).whole()
+def find_within(
+    part: Image, whole: Image, beyond: Image, given: np.ndarray, *, search: bool
+) -> list[np.ndarray]:
+    """Candidate similarity maps from an image to its place in one that shows more, as a brain in a head.
+
+    `beyond` marks the voxels of `part` that do not count. For its own size and for one that nearly fills
+    `whole`, there is the best place in the pose of the headers or of the affine `given`, and in any other
+    if `search` allows that.
+    """
+    ours, theirs, plane = Moments.of(part), Moments.of(whole), _plane(part)
+    pyramids = _Pyramid(part, ours.radius, beyond), _Pyramid(whole, theirs.radius, None)
+    scouting, level = (_Level.of(*pyramids, ours, *each) for each in (_SCOUTING, _SEARCH))
+    shifts = 0.35 * theirs.radius * _principal(theirs, _plane(whole)).T
+    turn, found = affine.nearest_rotation(given[:3, :3]), list[np.ndarray]()
+    for scale in (1.0, 0.75 * theirs.radius / ours.radius):
+        expected, others = [], []
+        for centre in theirs.centre + np.vstack([np.zeros(3), shifts, -shifts]):
+            poses = _starts(ours, replace(theirs, centre=centre), scale, plane, whole)
+            expected += [poses[0], affine.from_parts(scale * turn, centre - ours.centre, ours.centre)]
+            others += poses[1:]
+        for starts in (expected, others) if search else (expected,):
+            fits, costs = scouting.refine(np.array(starts), _generators("rigid", plane), _SCOUTING_STEPS)
+            finalists = fits[np.argsort(costs, kind="stable")[:_FINALISTS]]
+            fits, costs = level.refine(finalists, _generators("similarity", plane), _SEARCH_STEPS)
+            best = fits[np.argmin(costs)]
+            if all(np.abs((best - other) @ level.frame).max() > _SEARCH[0] * ours.radius for other in found):
+                found.append(best)
+    return found
 
 
 def _scouted(pyramids: "_Pyramids", ours: Moments, starts: np.ndarray, motions: np.ndarray) -> np.ndarray:

@@ -25,18 +25,20 @@ def views(fixed: Image, moving: Image) -> tuple[Image, Image, tuple[float, ...]]
 
 
 def fluid_level(image: Image) -> float | None:
-    """The intensity of fluid in a normalised scalar image, if it is stripped and its fluid is bright.
-
-    Fluid is taken to be the longer tail of the intensities inside the brain.
-    """
+    """The intensity of fluid in a normalised scalar image, if it is stripped and its fluid is bright."""
     step = max(1, round((image.data.numel() / 200_000) ** (1 / 3)))
     sample = image.data[::step, ::step, ::step]
     background = sample == 0
     values = sample[~filters.dilate(background, 1)].cpu().numpy()  # the outermost voxels are partly empty
     if background.float().mean() < _LEAST_BACKGROUND or not values.size:
         return None
-    darkest, typical, fluid, brightest = np.percentile(values, [2, 50, 95, 98])
-    return float(fluid) if brightest - typical > typical - darkest else None
+    return float(np.percentile(values, 95)) if has_bright_fluid(values) else None
+
+
+def has_bright_fluid(values: np.ndarray) -> bool:
+    """Whether the longer tail of a brain's intensities is the bright one."""
+    darkest, typical, brightest = np.percentile(values, [2, 50, 98])
+    return bool(brightest - typical > typical - darkest)
 
 
 def immersed(image: Image, level: float) -> Image:

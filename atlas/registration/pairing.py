@@ -61,12 +61,20 @@ def pull(image: Image, matrix: np.ndarray, grid: Grid, unknown: Image | None = N
     image = image.smoothed_for(grid.moved(matrix).voxel_size)
     points = Transform(matrix).voxels(grid, image.grid, image.data.device)
     channels = image.data.reshape(*image.grid.shape, -1)
-    before, after = (_FAR * ~_cuts_anatomy(channels[..., 0], end) for end in (0, -1))
-    seen = sampling.inside(points, tuple(before + image.grid.shape + after), -before)
-    return Image(sample(channels, points, "cubic"), grid), Image(seen, grid)
+    return Image(sample(channels, points, "cubic"), grid), Image(_seen(channels[..., 0], points), grid)
 
 
-def _cuts_anatomy(volume: Tensor, end: int) -> np.ndarray:
+def seen_within(mask: Image, grid: Grid) -> Tensor:
+    """1 on `grid`, and 0 beyond any face of the mask's own grid that cuts the mask."""
+    return _seen(mask.data, Transform().voxels(grid, mask.grid, mask.data.device))
+
+
+def _seen(volume: Tensor, points: Tensor) -> Tensor:
+    before, after = (_FAR * ~cuts_anatomy(volume, end) for end in (0, -1))
+    return sampling.inside(points, tuple(before + volume.shape + after), -before)
+
+
+def cuts_anatomy(volume: Tensor, end: int) -> np.ndarray:
     """For each axis, whether anatomy covers more than a fiftieth of the face at that `end`."""
     return np.array(
         [float((volume.select(axis, end).abs() > FOREGROUND).float().mean()) > 0.02 for axis in range(3)]

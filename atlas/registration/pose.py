@@ -7,6 +7,7 @@ individual the right way round. A brief deformable registration tells the two ap
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 from atlas.geometry import affine, field
 from atlas.geometry.field import Field
@@ -67,13 +68,19 @@ class Trial:
 
     def whole(self) -> np.ndarray:
         """The affine map that is nearest, within the anatomy, to the matrix and the deformation together."""
-        flow = field.exp(self.velocity)
-        anatomy = self.pair.reduced().fixed[..., 0].abs() > FOREGROUND
-        points = flow.grid.world(anatomy.nonzero().cpu().numpy())
-        centre = points.mean(0)
-        design = np.column_stack([points - centre, np.ones(len(points))])
-        shift = np.linalg.lstsq(design, flow.vectors[anatomy].cpu().numpy(), rcond=1e-6)[0].T
-        return self.matrix @ affine.from_parts(np.eye(3) + shift[:, :3], shift[:, 3], centre)
+        return nearest_affine(
+            self.matrix, self.velocity, self.pair.reduced().fixed[..., 0].abs() > FOREGROUND
+        )
+
+
+def nearest_affine(matrix: np.ndarray, velocity: Field, anatomy: Tensor) -> np.ndarray:
+    """The least-squares affine of matrix∘exp(velocity), within a boolean mask on the velocity's grid."""
+    flow = field.exp(velocity)
+    points = flow.grid.world(anatomy.nonzero().cpu().numpy())
+    centre = points.mean(0)
+    design = np.column_stack([points - centre, np.ones(len(points))])
+    shift = np.linalg.lstsq(design, flow.vectors[anatomy].cpu().numpy(), rcond=1e-6)[0].T
+    return matrix @ affine.from_parts(np.eye(3) + shift[:, :3], shift[:, 3], centre)
 
 
 def choose(fixed: Image, moving: Image, fits: np.ndarray, unknown: Unknown) -> Trial:

@@ -9,7 +9,7 @@ from atlas.geometry import field
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.transform import Transform
-from atlas.registration import affine, demons, immersion, quality, shading, shooting, svffd
+from atlas.registration import affine, demons, immersion, quality, shooting, svffd
 from atlas.registration.pair import Pair
 from atlas.registration.pairing import pair_up, working_grid
 from atlas.registration.pyramid import pyramid_depth
@@ -17,7 +17,6 @@ from atlas.registration.scan import PreparedScan
 from atlas.registration.settings import Settings
 
 POSES = ("search", "headers")
-_CLEAR_SHADING = 1.5  # fold: unlike contrasts and ventricles alone give 1.3
 
 # Each returns the velocity v for which moving∘exp(v) matches fixed, refined from a start on any grid.
 METHODS: dict[str, Callable[[Pair, Settings, Field | None], Field]] = {
@@ -104,8 +103,6 @@ def register(
     matrix = start.affine
     if matrix is None or not start.is_final:
         matrix = align(fixed, moving, matrix, search=matrix is None and not start.trust_headers)
-        if (even := _shaded_like(moving, fixed, matrix)) is not None:
-            moving, matrix = even, align(fixed, even, matrix)
     ours, theirs, weights = fixed.driver(), moving.driver(), tuple(weights)
     grid = grid or working_grid(ours)
     if immerse:
@@ -124,20 +121,6 @@ def deform(pair: Pair, settings: Settings, initial: Field | None = None) -> Fiel
     """The deformable part alone: the velocity v for which moving∘exp(v) matches fixed."""
     settings = _for_cold_start(settings, pair.grid) if initial is None else settings
     return METHODS[settings.method](pair, settings, initial)
-
-
-def _shaded_like(moving: PreparedScan, fixed: PreparedScan, matrix: np.ndarray) -> PreparedScan | None:
-    """The moving scan with its first channel in the fixed one's shading, if they clearly differ."""
-    ours, theirs = fixed.image.channel(0), moving.image.channel(0)
-    pair = pair_up(
-        ours, theirs, matrix, working_grid(ours).coarser(), unknown=(fixed.unknown, moving.unknown)
-    )
-    form, points = shading.between(pair)
-    if (fold := shading.fold(form, points)) < _CLEAR_SHADING or not pair.shares_contrast()[0]:
-        return None
-    return shading.removed(
-        moving, next(iter(moving.channels)), shading.pulled(form, np.linalg.inv(matrix)), fold
-    )
 
 
 def _for_cold_start(settings: Settings, grid: Grid) -> Settings:

@@ -14,6 +14,7 @@ from atlas.ops import sampling
 from atlas.registration.guides import Guides, smooth_map
 from atlas.registration.pair import FOREGROUND
 
+MARGIN = 4  # voxels kept around the anatomy
 UNSEEN = 1e-6  # the weight of a made-up value: better than a hole where no scan is known
 
 
@@ -22,8 +23,8 @@ class Channel:
     """`image` is (original − offset) / level, cropped from the field of view `view`.
 
     A voxel is anatomy, known background, or unknown. Unknown voxels lie beyond `view` or under `unknown`.
-    They hold made-up values, pull on nothing and enter no mean. `assumed` voxels hold the fluid that a tight
-    mask cut off: they guide registration, but enter a mean only where no other scan saw anything.
+    They hold made-up values, pull on nothing, and enter a mean only where no scan is known. So do `assumed`
+    voxels, which hold the fluid that a tight mask cut off, except that they guide registration.
     """
 
     image: Image
@@ -33,6 +34,7 @@ class Channel:
     stripped: bool  # whether everything outside the brain was set to 0
     unknown: Image | None = None  # 1 or 0, on the grid of `image`
     assumed: Image | None = None  # likewise
+    keeps_units: bool = False  # as a quantitative image or a map of probabilities does
 
     def covers(self, points: Tensor) -> Tensor:
         """1 where the channel is known at voxel positions in `image`, otherwise next to 0."""
@@ -52,6 +54,12 @@ class Channel:
         return replace(self, image=change(self.image), unknown=unknown, assumed=assumed)
 
 
+@dataclass(frozen=True)
+class Repair:
+    key: str  # of the recipe's `[preprocess]` section
+    note: str  # what was done, as a sentence for the user
+
+
 @dataclass(frozen=True, eq=False)
 class PreparedScan:
     """What a scan lacks is left out. Each image has its own grid."""
@@ -60,9 +68,9 @@ class PreparedScan:
     mask: Image  # 1 in the brain: the scan's own mask, or else its foreground
     labels: dict[str, Image]
     is_head: bool = False  # whether it has no mask and is not stripped, so that `mask` holds more than brain
-    notes: tuple[str, ...] = ()  # what was mended, as sentences for the user
+    repairs: tuple[Repair, ...] = ()
     guides: Guides = field(default_factory=dict)  # the labels that drive registration
-    mask_note: str | None = None  # the one of `notes` that says how its mask differs from the others
+    before: Image | None = None  # its first channel and mask (X, Y, Z, 2) before it was reconciled
 
     @classmethod
     def of(cls, image: Image) -> Self:
@@ -87,8 +95,25 @@ class PreparedScan:
         """1 where the scan is known at voxel positions in `image`, otherwise 0."""
         return self.first.covers(points).round()
 
-    def noting(self, note: str) -> "PreparedScan":
-        return replace(self, notes=(*self.notes, note))
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return tuple(repair.note for repair in self.repairs)
+
+    @property
+    def repair_keys(self) -> list[str]:
+        return list(dict.fromkeys(repair.key for repair in self.repairs))
+
+    def repaired(self, key: str, note: str) -> "PreparedScan":
+        """The scan with one more entry in `repairs`."""
+        return replace(self, repairs=(*self.repairs, Repair(key, note)))
+
+    def with_labels_in(self, mask: Image) -> "PreparedScan":
+        """The scan without the labels that lie outside a mask."""
+        labels = {
+            name: Image(image.data * (resample(mask, image.grid).data >= 0.5), image.grid)
+            for name, image in self.labels.items()
+        }
+        return replace(self, labels=labels)
 
     def driver(self) -> Image:
         """Every channel, and a smooth map for each of `guides`, as the channels (X, Y, Z, C) of one image."""
@@ -113,7 +138,8 @@ class PreparedScan:
     def _with_each(self, change: Callable[[Image], Image]) -> "PreparedScan":
         channels = {name: channel.with_each(change) for name, channel in self.channels.items()}
         labels = {name: change(image) for name, image in self.labels.items()}
-        return replace(self, channels=channels, mask=change(self.mask), labels=labels)
+        before = self.before and change(self.before)
+        return replace(self, channels=channels, mask=change(self.mask), labels=labels, before=before)
 
 
 def only(scan: PreparedScan, columns: Iterable[str], guides: Guides | None = None) -> PreparedScan:
@@ -121,7 +147,7 @@ def only(scan: PreparedScan, columns: Iterable[str], guides: Guides | None = Non
     guides = guides or {}
     channels = {name: scan.channels[name] for name in columns if name not in guides}
     labels = {name: scan.labels[name] for name in guides}
-    return PreparedScan(channels, scan.mask, labels, scan.is_head, scan.notes, guides)
+    return PreparedScan(channels, scan.mask, labels, scan.is_head, scan.repairs, guides)
 
 
 def mask_on(mask: Image, grid: Grid) -> np.ndarray:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from atlas.analysis import source
-from atlas.analysis.model import Model
+from atlas.analysis.model import FACE_WARNING, Model
 from atlas.release import layout
 from atlas.release.layout import Layout
 
@@ -40,7 +40,8 @@ def readme(model: Model, recipe: Mapping[str, Any]) -> str:
     credits = model.credits
     terms = f"Licence: {credits.license}. `CITATION.cff` says how to cite this atlas."
     references = "\n".join(f"- {reference}" for reference in credits.references)
-    parts = [f"# {model.name}", credits.description, _summary(model), "## Use", _use(model)]
+    face = FACE_WARNING if model.anatomy == "head" else ""
+    parts = [f"# {model.name}", credits.description, _summary(model), face, "## Use", _use(model)]
     parts += ["## Methods", _methods(model, recipe), model.privacy_warning() or ""]
     parts += ["## Files", _files(model), "## Terms and credit", terms, references]
     return "\n\n".join(filter(None, parts)) + "\n"

@@ -22,27 +22,30 @@ class NewScan:
     result: dict[str, Any]
     volumes: list[Volume]
     thumbnail: str
+    gravity: float  # of its doubts, for sorting
 
 
-def render_scan(model: Model, scan: NewScan, view: ScanView, setting: Setting, *, refined: bool) -> bytes:
+def render_scan(model: Model, scan: NewScan, view: ScanView, setting: Setting) -> bytes:
     data = atlas_data(model) | {
         "channels": list(view.channels),
         "knots": [{"channels": view.channels, "overlays": view.overlays}],
         "zShown": Z_SHOWN if "z" in view.overlays else None,
-        "charts": centile_charts(model, setting, refined=refined),
+        "charts": centile_charts(model, setting, scan.result["refinement"]),
         "scans": [_row(model, scan)],
     }
-    return render("scan.html", ["viewer.js", "new_scans.js"], model, data, scan=scan).encode(errors="replace")
+    return render(
+        "scan.html", ["viewer.js", "new_scans.js"], model, data, scan=scan, repair=view.repair
+    ).encode(errors="replace")
 
 
-def render_overview(
-    model: Model, scans: Sequence[NewScan], problems: Sequence[str], *, refined: bool
-) -> bytes:
+def render_overview(model: Model, scans: Sequence[NewScan], problems: Sequence[str]) -> bytes:
     rows = [
         _row(model, scan) | {"thumbnail": scan.thumbnail, "page": f"./{quote(file_stem(scan.id))}/{FILE}"}
-        for scan in scans
+        for scan in sorted(scans, key=lambda scan: (-scan.gravity, -max(abs(v.z or 0) for v in scan.volumes)))
     ]
-    data = atlas_data(model) | {"charts": centile_charts(model, refined=refined), "scans": rows}
+    strengths = [scan.result["refinement"] for scan in scans]
+    commonest = max(strengths, key=strengths.count, default=None)
+    data = atlas_data(model) | {"charts": centile_charts(model, None, commonest), "scans": rows}
     return render("overview.html", ["new_scans.js"], model, data, problems=problems).encode(errors="replace")
 
 
@@ -54,7 +57,8 @@ def _row(model: Model, scan: NewScan) -> dict[str, Any]:
         "age": short(scan.age),
         "interval": scan.result["age_interval"],
         "where": scan.result["where"],
-        "suspect": scan.result["poor_fit"],
+        "suspect": bool(scan.result["doubts"]),
+        **{key: scan.result[key] for key in ("poor_fit", "doubts", "repairs")},
         "correlation": scan.result["similarity"],
         "reasons": scan.result["warnings"],
         "volumes": [v and short(v.size) for v in volumes],

@@ -8,8 +8,8 @@ import numpy as np
 
 from atlas.analysis import misfit
 from atlas.analysis.measure import by_structure
-from atlas.analysis.member_fit import MemberFit
 from atlas.analysis.model import Model
+from atlas.analysis.signs import Signs
 from atlas.report import pictures
 from atlas.report.rendering import atlas_data, centile_charts, render, short
 from atlas.report.views import TemplateView
@@ -33,13 +33,16 @@ class ScanFacts:
     id: str
     age: float
     knot: int  # the template that it was compared with
-    fit: MemberFit
+    fit: Signs
     misfit: misfit.Misfit
+    poor_fit: bool
     thumbnail: str
     volumes: np.ndarray  # of the model's structures, in mm³
     partial: np.ndarray
     where: Mapping[str, str | float | None]
     notes: Sequence[str]
+    repairs: Sequence[str]
+    repair_picture: str | None
 
 
 @dataclass(frozen=True)
@@ -91,14 +94,20 @@ def _knot(model: Model, index: int, view: TemplateView, limit: float | None) -> 
 
 
 def _private_data(public: Public, private: Private) -> dict[str, Any]:
-    ranked = sorted(private.scans, key=lambda scan: (-scan.misfit.score, scan.fit.correlation))
+    ranked = sorted(
+        private.scans, key=lambda scan: (not scan.poor_fit, -scan.misfit.score, scan.fit.correlation)
+    )
     rows = [
         {
             "id": scan.id,
             "age": short(scan.age),
             "knot": scan.knot,
             "score": round(scan.misfit.score, 1),
-            "suspect": scan.misfit.score >= misfit.SUSPECT,
+            "suspect": scan.misfit.is_suspect,
+            "poor_fit": scan.poor_fit,
+            "doubts": scan.misfit.reasons if scan.misfit.is_suspect else (),
+            "repairs": scan.repairs,
+            "repairPicture": scan.repair_picture if rank < MOST_THUMBNAILS else None,
             "reasons": scan.misfit.reasons,
             "correlation": round(scan.fit.correlation, 2),
             "deformation": short(scan.fit.deformation),

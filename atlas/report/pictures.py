@@ -9,6 +9,7 @@ from typing import Self
 
 import numpy as np
 from PIL import Image as Picture
+from scipy import ndimage
 
 from atlas.geometry.grid import Grid
 
@@ -98,6 +99,14 @@ def grey_levels(values: np.ndarray) -> np.ndarray:
 
 def grey_picture(values: np.ndarray, quality: int = 93) -> str:
     return _address(Picture.fromarray(grey_levels(values)), "JPEG", quality=quality, optimize=True)
+
+
+def outlined_picture(values: np.ndarray, own: np.ndarray, used: np.ndarray) -> str:
+    """A grey montage with the edges of two masks: the scan's `own` in orange, and the one `used` in green."""
+    colours = np.repeat(grey_levels(values)[..., None], 3, -1)
+    for mask, colour in (own, (255, 150, 30)), (used, (60, 230, 110)):
+        colours[(mask > 0.5) & ~ndimage.binary_erosion(mask > 0.5)] = colour
+    return _address(Picture.fromarray(colours), "JPEG", quality=85, subsampling=0)
 
 
 def label_colour(value: int) -> tuple[int, ...]:

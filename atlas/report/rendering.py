@@ -2,7 +2,7 @@
 
 import base64
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib.resources import files
 from typing import Any
@@ -45,7 +45,9 @@ def atlas_data(model: Model) -> dict[str, Any]:
     }
 
 
-def centile_charts(model: Model, setting: Setting | None = None, *, refined: bool = True) -> dict[str, Any]:
+def centile_charts(
+    model: Model, setting: Setting | None = None, strengths: Mapping[str, float] | None = None
+) -> dict[str, Any]:
     """Curves by group, age, structure and centile: for one setting, or else for everyone and each level."""
     groups = [("", "", setting or Setting.of(model.covariates))]
     for covariate in () if setting else model.covariates:
@@ -62,7 +64,7 @@ def centile_charts(model: Model, setting: Setting | None = None, *, refined: boo
         ]
 
     def curves(own: Setting, age: float) -> list[list[float | None] | None]:
-        norms = expectations(model, age, own, refined=refined)
+        norms = expectations(model, age, own, strengths)
         return [[size and short(size) for size in norm.centiles()] if norm else None for norm in norms]
 
     return {

@@ -1,11 +1,10 @@
 """What the pages show of one template or one new scan: slices, overlays and volumes."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from atlas.analysis.fit import AtlasFit
+from atlas.analysis.assessment import Assessment
 from atlas.analysis.maps import growth_rate
 from atlas.geometry import affine
 from atlas.geometry.grid import Grid
@@ -13,6 +12,7 @@ from atlas.geometry.image import Image, Interpolation, resample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.template import Template, most_likely
+from atlas.registration.scan import PreparedScan, stacked
 from atlas.report import pictures
 
 THUMBNAIL = 96  # pixels a side
@@ -64,14 +64,15 @@ class ScanView:
     """Montages of a new scan, affinely aligned with the template."""
 
     channels: dict[str, str]
-    overlays: dict[str, str]  # by label set, and "z"
+    overlays: dict[str, str]  # by label set, "misfit" and "z"
     thumbnail: str
+    repair: str | None
 
 
-def view_scan(
-    fit: AtlasFit, inverse: Transform, labels: Mapping[str, Image], z: np.ndarray | None
-) -> ScanView:
-    """`labels` lie in the scan's space, and `inverse` leads from there to the template's, where `z` lies."""
+def view_scan(found: Assessment, z: np.ndarray | None) -> ScanView:
+    """`z` lies on the template's grid."""
+    fit, inverse = found.fit, found.inverse
+    labels = {name: Image.of(own, found.labelling.blend.grid) for name, own in found.label_maps.items()}
     grid, extent, matrix = fit.grid, pictures.Extent.of(fit.brain.cpu().numpy()), fit.registration.affine
     rows = pictures.planes(grid, extent)
 
@@ -85,10 +86,13 @@ def view_scan(
     }
     channels["Template"] = pictures.grey_picture(montage(fit.template.channel(0), "linear", inverse))
     overlays = {name: pictures.label_picture(montage(image, "nearest")) for name, image in labels.items()}
+    misfit = montage(found.misfits.shown(), "linear", inverse)
+    overlays["misfit"] = pictures.rate_picture(misfit * (misfit > 0.3), 1.0)
     if z is not None:
         scores = montage(Image.of(z, grid, fit.brain.device), "nearest", inverse)
         overlays["z"] = pictures.rate_picture(scores * (np.abs(scores) >= Z_SHOWN[0]), Z_SHOWN[1])
-    return ScanView(channels, overlays, thumbnail(fit.scan.image, Transform(matrix), grid, extent))
+    where = Transform(matrix), grid, extent
+    return ScanView(channels, overlays, thumbnail(fit.scan.image, *where), repair_picture(fit.scan, *where))
 
 
 def thumbnail(image: Image, transform: Transform, grid: Grid, extent: pictures.Extent) -> str:
@@ -99,10 +103,26 @@ def thumbnail(image: Image, transform: Transform, grid: Grid, extent: pictures.E
     )
 
 
-def posed_thumbnail(scan: Image, matrix: np.ndarray, grid: Grid, extent: pictures.Extent) -> str:
-    """A scan at its own size, turned and shifted as the affine `matrix` from the template to it says."""
+def repair_picture(
+    scan: PreparedScan, transform: Transform, grid: Grid, extent: pictures.Extent
+) -> str | None:
+    """A repaired scan as it came, with its own outline and the one that was used. None for a clean scan."""
+    if not scan.repairs:
+        return None
+    before = scan.before or stacked([scan.image, scan.mask])
+    squares = [pictures.thumbnail_planes(grid, replace(extent, spread=1.2 * extent.spread), 2 * THUMBNAIL)]
+
+    def montage(image: Image) -> np.ndarray:
+        return pictures.montage(squares, lambda plane: resample(image, plane, transform).numpy())
+
+    return pictures.outlined_picture(*map(montage, (before.channel(0), before.channel(1), scan.mask)))
+
+
+def posed(matrix: np.ndarray, grid: Grid, extent: pictures.Extent) -> Transform:
+    """The turn and shift of an affine from the template into a scan, which shows the scan at its own size."""
     centre = grid.world(extent.centre)
-    rigid = affine.from_parts(
-        affine.nearest_rotation(matrix[:3, :3]), affine.apply(matrix, centre) - centre, centre
+    return Transform(
+        affine.from_parts(
+            affine.nearest_rotation(matrix[:3, :3]), affine.apply(matrix, centre) - centre, centre
+        )
     )
-    return thumbnail(scan, Transform(rigid), grid, extent)

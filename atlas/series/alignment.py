@@ -1,6 +1,6 @@
 """Bring visits of any pose, grid and size into one space, which has their mean size and shear."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -10,13 +10,11 @@ import numpy as np
 from atlas.geometry import affine
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, row_ends
-from atlas.groupwise.alignment import affine_mean
-from atlas.registration import evening
 from atlas.registration.affine import Moments
 from atlas.registration.pair import FOREGROUND
 from atlas.registration.pairing import MARGIN, pull
 from atlas.registration.register import align
-from atlas.registration.scan import Channel, PreparedScan
+from atlas.registration.scan import PreparedScan
 from atlas.series.model import Series
 
 
@@ -50,14 +48,6 @@ class CommonSpace:
         whole = all(bool(seen.all()) for seen in coverage)
         volumes = [image.data for image, _ in pulled]
         return Series(volumes, tuple(times), self.grid, weights, None if whole else coverage)
-
-
-def shadings(channels: Mapping[int, Channel], space: CommonSpace) -> dict[int, tuple[np.ndarray, float]]:
-    """`evening.excess` for each visit that is clearly shaded, from one channel of those that have it."""
-    mean = affine_mean([(1, own, space.affines[n]) for n, own in channels.items()], space.grid.coarser())
-    found = {n: evening.measure(mean, own, space.affines[n]) for n, own in channels.items()}
-    excesses = {n: evening.excess(own, list(found.values()), space.affines[n]) for n, own in found.items()}
-    return {n: excess for n, excess in excesses.items() if excess}
 
 
 def align_visits(scans: Sequence[PreparedScan], resolution: float, *, search: bool = True) -> CommonSpace:

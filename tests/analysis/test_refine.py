@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import ndimage
 
-from atlas.analysis.refine import Evidence, adapted_strength, choose_strength, refine
+from atlas.analysis.refine import Evidence, choose_strength, refine
 from atlas.groupwise.template import Patch, most_likely
 from atlas.phantom.anatomy import CEREBELLUM, VENTRICLES
 from atlas.phantom.brain import Brain
@@ -66,8 +66,3 @@ def test_the_strength_is_the_default_unless_the_cohort_s_scans_speak_against_it(
     assert choose_strength([0.90, 0.915, 0.912], labels=8) == 2
     assert choose_strength([0.90, 0.93, 0.91], labels=8) == 1
     assert choose_strength([0.918, 0.913, 0.901], labels=40) == 0
-
-
-def test_tissues_are_refined_the_more_the_worse_a_scan_fits_beside_the_cohort_s():
-    assert [adapted_strength(0, 8, shortfall) for shortfall in (-0.1, 0.03, 0.15, 0.3)] == [0, 0, 2, 3]
-    assert adapted_strength(0, 40, 0.3) == 0

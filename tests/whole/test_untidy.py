@@ -13,8 +13,9 @@ from atlas.io.scans import read_scan
 from atlas.phantom.anatomy import CSF
 from atlas.phantom.brain import Brain
 from atlas.phantom.imaging import grid_around
+from atlas.preprocess.settings import PreprocessSettings
+from atlas.preprocess.steps import reconcile_pair
 from atlas.registration.register import POSES
-from atlas.registration.remasking import masked_alike
 from benchmarks.scoring import dice
 from tests import flaws
 from tests.shapes import turn
@@ -23,10 +24,10 @@ from tests.whole.building import build, difference, image, scan, volume, write_r
 BRAINS = [Brain(32, 1, seed, affine.from_parts(turn(9 * seed, -5, 4))) for seed in range(4)]
 SETTINGS = {"rounds": 2, "resolution": 2.4}
 NOTES = {
-    flaws.tight: "stops at the cortex",
+    flaws.tight: "outline lacks",
     flaws.head: "whole head",
-    flaws.sloped: "shading",
-    flaws.bowl: "shading",
+    flaws.sloped: "bias field",
+    flaws.bowl: "bias field",
     flaws.spiked: "too bright",
     flaws.wrapped: "unsigned",
 }
@@ -119,7 +120,7 @@ def test_a_widened_mask_ends_where_the_field_of_view_cuts_the_brain(rows):
         return array[:, :, 18:], grid.region((0, 0, 18), array[:, :, 18:].shape)
 
     partial = prepared({name: cut(*cell) for name, cell in flaws.tight(rows[1]).items()})
-    _, widened = masked_alike(prepared(rows[0]), partial)
+    widened = reconcile_pair(prepared(rows[0]), partial, PreprocessSettings(), search=True)[1].scan
     assert widened.mask.data.sum() > 1.1 * partial.mask.data.sum()
     assert (widened.image.data[:, :, 0] > 0).sum() > (partial.image.data[:, :, 0] > 0).sum() > 0
 

@@ -27,9 +27,11 @@ PRIORS = ("none", "uniform", "adaptive")  # the default first
 RECIPE_KEYS = (
     "age_column",
     "age_unit",
+    "anatomy",
     "cohort",
     "exclude",
     "labels",
+    "preprocess",
     "registration.channels",
     "registration.guides",
     "registration.pose",

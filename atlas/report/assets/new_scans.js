@@ -31,7 +31,7 @@ function overviewRow(scan) {
   const oddest = oddestFirst(scan).filter((index) => oddness(scan.z[index]) >= 2).slice(0, 4);
   const about = html("div", { class: "about" }, html("a", { href: scan.page }, scan.id), html("p", { class: "numbers" }, facts(scan).join(" · ")));
   if (oddest.length) about.append(html("p", {}, `Largest scores: ${oddest.map((index) => `${structures[index]} ${zText(scan.z[index])}`).join(", ")}`));
-  about.append(...scan.reasons.map((reason) => html("p", { class: "remark" }, reason)));
+  about.append(...scan.reasons.map((reason) => html("p", { class: scan.doubts.includes(reason) ? "reason" : "remark" }, reason)));
   return html("li", { class: scan.suspect ? "suspect" : "" }, about, html("figure", {}, html("img", { src: scan.thumbnail, alt: "" })));
 }
 
@@ -39,10 +39,9 @@ if (byId("table")) {
   const [scan] = data.scans, labels = oddestFirst(scan).filter((index) => index && scan.volumes[index] !== null);
   byId("facts").append(...facts(scan).map((fact) => html("span", {}, fact)));
   byId("table").append(...[0, ...labels].map((index) => volumeRow(scan, index)));
-  startViewer(Object.keys(data.knots[0].overlays).find((name) => name !== "z") ?? (data.zShown ? "z" : ""));
+  startViewer(scan.suspect ? "misfit" : Object.keys(data.labels).find((name) => data.knots[0].overlays[name]) ?? (data.zShown ? "z" : ""));
   startCentiles({});
 } else {
-  const worst = new Map(data.scans.map((scan) => [scan, Math.max(...scan.z.map(oddness))]));
-  byId("rows").append(...[...data.scans].sort((a, b) => b.suspect - a.suspect || worst.get(b) - worst.get(a)).map(overviewRow));
+  byId("rows").append(...data.scans.map(overviewRow));
   startCentiles({ pick: (scan) => location.assign(scan.page) });
 }

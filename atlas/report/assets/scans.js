@@ -14,6 +14,7 @@ function scanRow(scan) {
   const about = html("div", { class: "about" }, title, html("p", { class: "numbers" }, numbers.join(" · ")));
   about.append(...scan.reasons.map((reason) => html("p", { class: "reason" }, reason)));
   about.append(...scan.notes.map((note) => html("p", { class: "remark" }, note)));
+  if (scan.repairPicture) about.append(picture(scan.repairPicture, "As it came: its own outline is orange, and the one that was used is green."));
   const template = data.unit ? `Template, ${ageText(data.knots[scan.knot].age)}` : "Template";
   const pictures = scan.thumbnail ? [picture(scan.thumbnail, "Scan"), picture(data.thumbnails[scan.knot], template)] : [];
   return html("li", { class: scan.suspect ? "suspect" : "" }, about, ...pictures);

@@ -8,6 +8,8 @@ function showLegend(overlay) {
   if (overlay === "z") {
     const [least, most] = data.zShown, what = `z of local ${data.size.name.toLowerCase()} for the ${data.anatomy}'s size, shown beyond ±${least}`;
     entries = [html("span", {}, what), html("span", {}, `smaller, −${most}`, scale, `+${most}, larger`)];
+  } else if (overlay === "misfit") {
+    entries = [html("span", {}, "Red: it matches the template less well here than elsewhere. Yellow: much less well, or not at all.")];
   } else if (overlay === "growth") {
     const limit = short(data.rateLimit), what = `Local rate of change of ${data.size.name.toLowerCase()}`;
     entries = [html("span", {}, `${what}, per ${data.unit.slice(0, -1)}`), html("span", {}, `−${limit}%`, scale, `+${limit}%`)];
@@ -50,6 +52,7 @@ function startViewer(overlay, describe) {
   byId("channel").append(...data.channels.map((name) => new Option(name)));
   byId("overlay").append(new Option("None", ""), ...Object.keys(data.labels).map((name) => new Option(`Labels (${name})`, name)));
   if (data.rateLimit) byId("overlay").append(new Option("Growth rate", "growth"));
+  if (data.knots[0].overlays.misfit) byId("overlay").append(new Option("Where it does not fit", "misfit"));
   if (data.zShown) byId("overlay").append(new Option("z-map", "z"));
   byId("overlay").addEventListener("input", () => showLegend(byId("overlay").value));
   byId("viewer").addEventListener("input", () => showSlices(describe));

@@ -1,15 +1,15 @@
-"""The results in a work folder of format 1, rearranged as today's codec would have stored them."""
+"""The results in a work folder of an earlier format, rearranged as today's codec would have stored them."""
 
 from typing import Any
 
 Tree = dict[str, Any]
 
 
-def field(old: Tree) -> Tree:
+def field_1(old: Tree) -> Tree:
     return {"vectors": old["velocity"], "grid": old["velocity.grid"]}
 
 
-def scan(old: Tree) -> Tree:
+def scan_1(old: Tree) -> Tree:
     def image(name: str) -> Tree:
         return {"data": old[name], "grid": old[f"{name}.grid"]}
 
@@ -22,7 +22,12 @@ def scan(old: Tree) -> Tree:
     }
 
 
-def template(old: Tree) -> Tree:
+def scan_2(old: Tree) -> Tree:
+    """Its notes are left out: they were for the report, which has been written."""
+    return {name: value for name, value in old.items() if name not in ("notes", "mask_note")}
+
+
+def template_1(old: Tree) -> Tree:
     return {name: old[name] for name in ("grid", "mask", "log_jacobian_mean", "log_jacobian_deviation")} | {
         "channels": {name: old[f"channel.{name}"] for name in old["channels"]},
         "deviations": {name: old[f"deviation.{name}"] for name in old["channels"]},

@@ -1,0 +1,96 @@
+"""The graph that compares each scan of a cohort with its peers, and repairs those that stand out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from atlas.execution.deferred import Streamed, defer, fetch
+from atlas.execution.runner import Runner
+from atlas.groupwise import peers
+from atlas.groupwise.alignment import align_preview
+from atlas.groupwise.survey import Surveyed, survey
+from atlas.preprocess.outline import Disagreement
+from atlas.preprocess.settings import PreprocessSettings
+from atlas.preprocess.steps import Screening, reconcile, screen
+from atlas.registration.interior import Interior
+from atlas.registration.scan import PreparedScan
+
+_STAGE = "Comparing scans"
+
+
+@dataclass(frozen=True, eq=False)
+class PeerGraph:
+    """Scans are placeholders, in order of age. They are compared in the space of the `seed`."""
+
+    runner: Runner
+    surveyed: Sequence[Surveyed]
+    names: Sequence[str]  # for messages
+    ages: np.ndarray
+    driver: str
+    usual: Sequence[int]  # the scans that may serve as peers
+    seed: int
+    settings: PreprocessSettings
+    search: bool
+
+    def reconciled(self) -> tuple[dict[int, Surveyed], list[Disagreement]]:
+        """The scans that stood out, reconciled with the others; and how each scan's outline still differs.
+
+        Scans align badly to a flawed seed. If the seed turns out to be one, they start again from another.
+        """
+        graph, screened = self, self._screened()
+        if self.seed not in (trusted := peers.trusted(screened, self.usual)):
+            graph = replace(self, seed=max(trusted, key=lambda n: screened[n].disagreement.fit))
+            screened = graph._screened()
+            trusted = peers.trusted(screened, self.usual)
+        results = {}
+        for n in sorted(set(range(len(self.ages))) - set(trusted)):
+            mend = defer(_reconcile, _STAGE, label=self.names[n], cost=20)
+            results[n] = mend(
+                self.surveyed[n].scan, *graph._reference(n, trusted), self.settings, self.search
+            )
+        note = defer(_same, _STAGE, keep=True, cost=0)
+        left = fetch(self.runner, {n: note(result[1]) for n, result in results.items()})
+        disagreements = [left.get(n, own.disagreement) for n, own in enumerate(screened)]
+        return {n: result[0] for n, result in results.items()}, disagreements
+
+    @cached_property
+    def _affines(self) -> list[np.ndarray]:
+        """The affine step begins with the same tasks, unless a repair has changed a scan."""
+        target = self.surveyed[self.seed].preview.channels[self.driver].image
+        found = [
+            defer(align_preview, "Aligning to one scan", label=name, keep=True)(
+                target, scan.preview, None, self.search
+            )
+            for name, scan in zip(self.names, self.surveyed, strict=True)
+        ]
+        return fetch(self.runner, found)
+
+    def _screened(self) -> list[Screening]:
+        """A scan is among its own peers, where it cannot sway their median. Of two, each has the other."""
+        found = []
+        for n, (name, own) in enumerate(zip(self.names, self.surveyed, strict=True)):
+            others = [m for m in self.usual if m != n] if len(self.usual) == 2 else self.usual
+            look = defer(screen, _STAGE, label=name, keep=True, cost=2)
+            found.append(look(own.scan, own.interior, *self._reference(n, others), self.settings))
+        return fetch(self.runner, found)
+
+    def _reference(self, scan: int, candidates: Sequence[int]) -> tuple[Interior, np.ndarray]:
+        """The median of a scan's peers, and the affine from there into the scan."""
+        near, grid = peers.nearest(self.ages, scan, candidates), self.surveyed[self.seed].interior.grid
+        size = peers.typical_size([self._affines[n] for n in near])
+        parts = Streamed([(self.surveyed[n].interior, self._affines[n]) for n in near])
+        median = defer(peers.median, _STAGE, transient=True)(parts, grid, size)
+        return median, self._affines[scan] @ np.linalg.inv(size)
+
+
+def _reconcile(
+    scan: PreparedScan, reference: Interior, start: np.ndarray, settings: PreprocessSettings, search: bool
+) -> tuple[Surveyed, Disagreement]:
+    ready = reconcile(scan, reference, settings, start, search=search)
+    return survey(ready.scan), ready.disagreement
+
+
+def _same(disagreement: Disagreement) -> Disagreement:
+    return disagreement

@@ -1,0 +1,43 @@
+"""A further channel that was taken after the head had moved."""
+
+import numpy as np
+import torch
+
+from atlas.geometry import affine
+from atlas.geometry.image import Image, resample
+from atlas.geometry.transform import Transform
+from atlas.ops import filters
+from atlas.registration.affine import align
+from atlas.registration.intensity import normalise
+from atlas.registration.scan import PreparedScan
+from atlas.registration.similarity import local_correlation
+
+# Of the coarser channel's voxel size. Contrasts that agree, in the rescans and phantoms, come to under 0.2.
+_LEAST_MOTION = 0.4
+
+
+def find_motion(scan: PreparedScan, image: Image) -> tuple[np.ndarray, float] | None:
+    """The rigid map from the scan's first channel into `image`, and how far it moves the brain in mm.
+
+    None if they agree already. Only the inside of the brain counts, since one mask may have cut both.
+    """
+    first, inner = scan.image, filters.window_mean(scan.mask.data, 1) > 0.99
+    if scan.unknown is not None:
+        inner &= scan.unknown.data < 0.5
+    if not inner.any():
+        return None
+    other = Image.of(normalise(image.numpy()).data, image.grid)
+    outside = Image((~inner).float(), first.grid)
+    matrix = align(first, other, np.eye(4), rigid=True, unknown=(outside, None))
+    points = first.grid.world(inner.nonzero()[:: int(inner.sum()) // 2000 | 1].numpy())
+    distance = float(np.sqrt(np.square(affine.apply(matrix, points) - points).sum(1).mean()))
+    if distance < _LEAST_MOTION * max(first.grid.voxel_size, image.grid.voxel_size):
+        return None
+    before, after = (_agreement(first, other, each, inner) for each in (np.eye(4), matrix))
+    return (matrix, distance) if after > before else None
+
+
+def _agreement(first: Image, other: Image, matrix: np.ndarray, inner: torch.Tensor) -> float:
+    """The mean squared local correlation, which holds across contrasts."""
+    pulled = resample(other.smoothed_for(first.grid.voxel_size), first.grid, Transform(matrix), "cubic")
+    return float(local_correlation(first.data, pulled.data)[inner].square().mean())

@@ -1,0 +1,48 @@
+"""What an image alone shows of its outline: where it has data, and whether it was stripped to a brain."""
+
+import numpy as np
+import torch
+
+from atlas.ops import filters
+
+# The dark share of a body's outer part. Stripped adults, infants, mice and fetuses have at most 0.005, and
+# the real heads, with their skulls and sinuses, at least 0.06.
+_HOLLOW = 0.025
+
+
+def regions(marked: np.ndarray) -> np.ndarray:
+    """The marked voxels without those that stand nearly alone. A single slice is a region."""
+    if not marked.any():
+        return marked
+    return marked & (filters.window_mean(torch.from_numpy(marked).float(), 1) > 0.25).numpy()
+
+
+def without_filler(array: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The mask without the regions that hold no data, but one value of 0 or less that nothing lies below."""
+    values = array[mask]
+    lowest = np.fmin.reduce(values, initial=np.inf)
+    if not lowest <= 0 or 2 * np.count_nonzero(values == lowest) > values.size:
+        return mask
+    return mask & ~regions(mask & (array == lowest))
+
+
+def enclosed(foreground: np.ndarray) -> np.ndarray:
+    """The voxels that have foreground on both sides along every axis."""
+    result = np.ones_like(foreground)
+    for axis, length in enumerate(foreground.shape):
+        if length > 1:
+            place = np.arange(length).reshape([-1 if n == axis else 1 for n in range(3)])
+            first, back = (x.argmax(axis, keepdims=True) for x in (foreground, np.flip(foreground, axis)))
+            result &= (place >= first) & (place < length - back) & foreground.any(axis, keepdims=True)
+    return result
+
+
+def is_hollow(foreground: np.ndarray, body: np.ndarray, spacing: np.ndarray) -> bool:
+    """Whether much of a `body` is not foreground. Its middle does not count, since ventricles may be dark."""
+    step = max(1, round((body.size / 100_000) ** (1 / 3)))
+    foreground, body = foreground[::step, ::step, ::step], body[::step, ::step, ::step]
+    if not body.any():
+        return False
+    points = np.argwhere(body) * spacing
+    squares = np.square(points - points.mean(0)).sum(1)
+    return bool((~foreground[body][squares >= np.median(squares)]).mean() > _HOLLOW)
