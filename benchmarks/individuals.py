@@ -3,7 +3,6 @@
 ATLAS_DATA=... ATLAS_FETUSES=... python -m benchmarks.individuals FOLDER [ventricles] [settings] [poses]
 """
 
-import argparse
 from itertools import permutations
 from pathlib import Path
 
@@ -106,16 +105,5 @@ def poses(_: Path) -> None:
     scoring.print_table(["Headers", "Pairs", "Wrong"], rows)
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (ventricles, settings, poses)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("folder", type=Path)
-    parser.add_argument("parts", nargs="*", default=list(parts))
-    options = parser.parse_args()
-    options.folder.mkdir(parents=True, exist_ok=True)
-    for name in options.parts:
-        parts[name](options.folder)
-
-
 if __name__ == "__main__":
-    main()
+    scoring.run_parts(__doc__, ventricles, settings, poses)

@@ -1,8 +1,9 @@
 """Scores that the benchmarks share. SimpleITK reads and applies the files, as an independent judge."""
 
+import argparse
 import csv
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import combinations, permutations
 from pathlib import Path
@@ -17,10 +18,27 @@ def data_folder() -> Path:
     return Path(os.environ["ATLAS_DATA"])
 
 
+def folder_of(name: str) -> Path:
+    """A set of real scans that is laid out by itself: FETUSES, HEADS, RESCANS or WEEKS."""
+    if not os.environ.get(f"ATLAS_{name}"):
+        raise SystemExit(f"Set ATLAS_{name} to the folder of those scans (see docs/results.md).")
+    return Path(os.environ[f"ATLAS_{name}"])
+
+
 def fetuses_folder() -> Path:
-    if not os.environ.get("ATLAS_FETUSES"):
-        raise SystemExit("Set ATLAS_FETUSES to the folder of the individual fetuses (see docs/results.md).")
-    return Path(os.environ["ATLAS_FETUSES"])
+    return folder_of("FETUSES")
+
+
+def run_parts(description: str, *parts: Callable[[Path], None]) -> None:
+    """The command line of a benchmark that takes a folder, and the names of the parts to run."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("parts", nargs="*", default=list(named))
+    options = parser.parse_args()
+    options.folder.mkdir(parents=True, exist_ok=True)
+    for name in options.parts:
+        named[name](options.folder)
 
 
 def read_rows(table: str | Path) -> list[dict]:

@@ -71,3 +71,46 @@ def bleeding(row, times=2.0):
     image, brain, level, place = parts(row)
     ball = brain & (np.linalg.norm(place - (18, 10, 12), axis=-1) < 14)
     return with_image(row, np.where(ball, times * level, image)) | {"ignore": (ball, row["T2w"][1])}
+
+
+def loose(row):
+    """The mask takes in a dark skull, and mottled tissue beyond it."""
+    image, brain, level, _ = parts(row)
+    depth = ndimage.distance_transform_edt(~brain, sampling=row["T2w"][1].spacing)
+    mottle = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=image.shape), 1.5)
+    around = level * np.where(depth < 3, 0.15, 0.7 + 0.15 * mottle / mottle.std())
+    return with_image(row, np.where(brain, image, around)) | {"mask": (depth < 7, row["T2w"][1])}
+
+
+def halved(row):
+    _, brain, _, place = parts(row)
+    return row | {"mask": (brain & (place[..., 0] < 0), row["T2w"][1])}
+
+
+def filler(row, value=-1):
+    """Two slices within the mask hold no data."""
+    image, brain, _, _ = parts(row)
+    image, middle = image.copy(), int(np.argwhere(brain)[:, 2].mean())
+    image[:, :, middle : middle + 2] = value
+    return with_image(row, image)
+
+
+def soft(row):
+    """Another site's flatter contrast and softer edges. The anatomy and the mask are right."""
+    return with_image(row, ndimage.gaussian_filter(row["T2w"][0].clip(0) ** 0.55, 0.6))
+
+
+def noisy(row, share):
+    image, _, level, _ = parts(row)
+    return with_image(row, image + np.random.default_rng(4).normal(0, share * level, image.shape))
+
+
+def slid(row, voxels=3):
+    """The upper half has slid forwards."""
+    _, brain, _, _ = parts(row)
+    middle = int(np.argwhere(brain)[:, 2].mean())
+
+    def move(array, grid):
+        return np.concatenate([array[:, :, :middle], np.roll(array[:, :, middle:], voxels, 1)], 2), grid
+
+    return row | {name: move(*row[name]) for name in ("T2w", "mask")}

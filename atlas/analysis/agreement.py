@@ -80,11 +80,13 @@ class LabelAgreement:
         numbered = torch.bucketize(labels, self.values, out_int32=True)
         self.histograms.add(numbered, weight * coverage)
         flat = numbered.cpu().numpy().ravel().astype(np.min_scalar_type(len(self.values)))
-        sizes = np.bincount(flat, minlength=len(self.values))
-        for other, other_sizes, other_weight in self.recent:
-            if (dice := _dice(flat, other, sizes + other_sizes)) is not None:
+        seen = coverage.cpu().numpy().ravel() > 0.5
+        for other, other_seen, other_weight in self.recent:
+            both = seen & other_seen & ((flat > 0) | (other > 0))
+            a, b = flat[both], other[both]
+            if (dice := _dice(a, b, np.bincount(np.concatenate([a, b]), minlength=1))) is not None:
                 self.pairs.append((dice, weight * other_weight))
-        self.recent.append((flat, sizes, weight))
+        self.recent.append((flat, seen, weight))
 
     def figures(self) -> dict[str, float | None]:
         scores, weights = np.reshape(self.pairs, (-1, 2)).T

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from atlas.analysis.model import FACE_WARNING
 from atlas.errors import Doubt, Finding
 from atlas.execution.deferred import defer, fetch, tasks_of
@@ -71,7 +73,8 @@ def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> 
 
     progress.phase("Report", 0.03)
     views, looks = look_at_results(runner, finished)
-    model = describe(finished, measured, [look.signs for look in looks])
+    volumes = np.array([view.volumes(measured.model) for view in views])
+    model = describe(finished, measured, [look.signs for look in looks], volumes)
     shareable = write_reports(finished, model, measured, views, looks, progress)
     progress.phase("Release", 0.05)
     publish(runner, finished, model, {"report.html": shareable}, progress)

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from atlas.analysis.measure import strengths_of
+from atlas.analysis.measure import by_structure, strengths_of
 from atlas.analysis.model import Credits, Knot, Model, Norm
 from atlas.analysis.norms import fit_norms
 from atlas.analysis.probe import Probe, probed_strengths
 from atlas.analysis.signs import Signs
+from atlas.analysis.transient import following_templates
 from atlas.analysis.verdict import usual_signs
 from atlas.analysis.z_map import fit_map_norm
 from atlas.groupwise.kernel import Kernel
@@ -46,14 +47,14 @@ class Measured:
     probes: dict[int, Probe]  # by scan
 
 
-def describe(finished: Finished, measured: Measured, signs: Sequence[Signs]) -> Model:
-    """The release's model."""
+def describe(finished: Finished, measured: Measured, signs: Sequence[Signs], templates: np.ndarray) -> Model:
+    """The release's model, with the members' `signs` and the `templates`' volumes by knot and structure."""
     model, kernel = measured.model, finished.kernel
-    carried = _norms(finished, measured, measured.carried, dict.fromkeys(model.labels, 0.0))
-    refined = _norms(finished, measured, measured.refined, model.refinement)
+    carried = _norms(finished, measured, templates, measured.carried, dict.fromkeys(model.labels, 0.0))
+    refined = _norms(finished, measured, templates, measured.refined, model.refinement)
     strengths = strengths_of(model, -1)
     adapting = [name for name, strength in strengths.items() if strength != model.refinement[name]]
-    strongest = _norms(finished, measured, measured.strongest, strengths) if adapting else refined
+    strongest = _norms(finished, measured, templates, measured.strongest, strengths) if adapting else refined
     anew, member = np.sum([(1e-9, 1e-9), *(probe.scatter for probe in measured.probes.values())], 0)
     inflation = float(np.clip(np.sqrt(anew / member), 0.8, 2))
 
@@ -154,7 +155,11 @@ def _knots(finished: Finished, label_sets: Iterable[str]) -> list[Knot]:
 
 
 def _norms(
-    finished: Finished, measured: Measured, volumes: np.ndarray, strengths: Mapping[str, float]
+    finished: Finished,
+    measured: Measured,
+    templates: np.ndarray,
+    volumes: np.ndarray,
+    strengths: Mapping[str, float],
 ) -> list[list[Norm | None]]:
     """By knot and structure, from whole structures alone, and as wide as the probes show new scans to be."""
     model = measured.model
@@ -164,7 +169,22 @@ def _norms(
         for column, (name, _, _) in enumerate(model.structures):
             if name in probe.volumes:
                 anew[n, column] = probe.volumes[name][places.get(name, 0)][column]
-    return fit_norms(finished.kernel, finished.knots, np.where(measured.partial, np.nan, volumes), anew)
+    whole, kernel = np.where(measured.partial, np.nan, volumes), finished.kernel
+    return following_templates(
+        lambda factors: fit_norms(kernel, finished.knots, whole / factors, anew / factors),
+        kernel.ages,
+        finished.knots,
+        templates,
+        _presence(finished, model),
+    )
+
+
+def _presence(finished: Finished, model: Model) -> np.ndarray:
+    """By knot and structure, the share of the labelled scans near that age whose own labels have it."""
+    own = [by_structure(model, {"mask": {None: 1}, **finished.label_volumes(n)}) for n in range(model.scans)]
+    weights = np.array([finished.kernel.weights(knot) for knot in finished.knots])
+    labelled = weights @ np.isfinite(own)
+    return weights @ (np.array(own) > 0) / np.where(labelled > 0, labelled, np.nan)
 
 
 def _public_width(kernel: Kernel, age: float) -> float | None:

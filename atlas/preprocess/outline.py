@@ -98,7 +98,7 @@ def cut_to_outline(scan: PreparedScan, fit: InteriorFit) -> PreparedScan:
     """The scan without what lies beyond the carried outline. Bright fluid that adjoins the outline stays."""
     grid = scan.image.grid
     carried = fit.to_scan(fit.reference.outline, grid) > 0.5
-    kept = _with_fluid(carried, scan.image, fit)
+    kept = _with_fluid(carried, scan.image, fit, max(fit.score, 0) ** 4 / 2)  # a good fit is trusted more
     if fit.reference.fluid:  # the edge of fluid is soft, and its outer half is as dark as tissue
         kept |= filters.gaussian(kept.float(), fit.scan.grid.voxel_size / grid.spacing / 3) > 0.15
     if not scan.is_head:  # the reference says nothing of what its field of view does not hold
@@ -144,18 +144,20 @@ def _mostly(marked: Tensor, among: Tensor, grid: Grid, fit: InteriorFit) -> Tens
     return filters.gaussian(among * (marked.float() - 0.4), 1.5 * fit.scan.grid.voxel_size / grid.spacing) > 0
 
 
-def _with_fluid(brain: Tensor, image: Image, fit: InteriorFit) -> Tensor:
-    """A boolean mask, grown through any sheet of an image that is brighter than tissue, if fluid is bright.
+def _with_fluid(brain: Tensor, image: Image, fit: InteriorFit, strictness: float = 0.0) -> Tensor:
+    """A boolean mask, grown through any sheet of an image that looks like fluid, if fluid is bright.
 
     How much fluid lies around a brain varies too much to be carried. Nothing grows across a dark skull.
+    With `strictness`, a voxel must lie that share of the way from tissue to fluid.
     """
-    if fit.reference.fluid is None:
+    if fit.reference.fluid is None or not brain.any():
         return brain
     values, scale = (
         image.data / _level(image.data, brain),
         max(1.0, fit.scan.grid.voxel_size / image.grid.voxel_size),
     )
-    bright, reach = values > 1, round(_DEEP * scale)
+    fluid = float(np.percentile(values[brain][::7].cpu().numpy(), 95))
+    bright, reach = values > 1 + strictness * (fluid - 1), round(_DEEP * scale)
     near = brain
     for _ in range(reach):  # the carried outline may end within the cortex
         near = near | (

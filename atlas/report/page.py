@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from atlas.analysis import misfit
-from atlas.analysis.measure import by_structure
 from atlas.analysis.model import Model
 from atlas.analysis.signs import Signs
 from atlas.report import pictures
@@ -88,7 +87,7 @@ def _knot(model: Model, index: int, view: TemplateView, limit: float | None) -> 
         "shapePeople": knot.shape_effective_size,
         "channels": view.channels,
         "overlays": view.labels | {"growth": rates},
-        "volumes": _volumes(by_structure(model, {"mask": {None: view.brain_volume}, **view.label_volumes})),
+        "volumes": _volumes(view.volumes(model)),
         "norms": [norm and (norm.mean, norm.deviation) for norm in model.norms(index)],
     }
 

@@ -6,6 +6,8 @@ import numpy as np
 
 from atlas.analysis.assessment import Assessment
 from atlas.analysis.maps import growth_rate
+from atlas.analysis.measure import by_structure
+from atlas.analysis.model import Model
 from atlas.geometry import affine
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, Interpolation, resample
@@ -29,6 +31,10 @@ class TemplateView:
     thumbnail: str
     brain_volume: float
     label_volumes: dict[str, dict[int, float]]
+
+    def volumes(self, model: Model) -> np.ndarray:
+        """Of each of the model's structures."""
+        return by_structure(model, {"mask": {None: self.brain_volume}, **self.label_volumes})
 
 
 def view_template(template: Template, driver: str, growth: Growth, knot: int) -> TemplateView:

@@ -1,14 +1,20 @@
 """Small builds from images in memory."""
 
+import json
+import re
+
+import nibabel as nib
 import numpy as np
 
 import atlas
 from atlas.geometry.image import Image, resample
 from atlas.io.images import write_image
+from atlas.io.scans import read_scan
 from atlas.io.table import write_table
 from atlas.phantom.brain import Brain
 from atlas.phantom.imaging import grid_around, render
 from atlas.pipeline.finished import Finished
+from tests import flaws
 
 
 def scan(brain=None, voxel_size=2.8, **options):
@@ -20,6 +26,33 @@ def scan(brain=None, voxel_size=2.8, **options):
 
 def people(count, age=32, **options):
     return [scan(Brain(age, 1, seed), noise=0.01, seed=seed, **options) for seed in range(count)]
+
+
+def roomy_scans(brains, voxel_size=2.4):
+    """Masked rows, with room for a skull around each brain."""
+
+    def roomy(brain):
+        grid = grid_around(brain, voxel_size)
+        return grid.region((-4, -4, -4), np.add(grid.shape, 8))
+
+    return [flaws.masked(scan(b, grid=roomy(b), noise=0.01, seed=b.seed)) for b in brains]
+
+
+def files(row):
+    return {
+        name: nib.Nifti1Image(array * 1.0 if array.dtype == bool else array, grid.affine)
+        for name, (array, grid) in row.items()
+    }
+
+
+def prepared(row, **options):
+    found = files(row)
+    return read_scan({"T2w": found["T2w"]}, found.get("mask"), ignore=found.get("ignore"), **options)
+
+
+def report_data(folder):
+    page = (folder / "report.html").read_text(encoding="utf-8")
+    return json.loads(re.search(r'id="data"[^>]*>(.*?)</script>', page, re.S)[1])
 
 
 def write_rows(folder, rows):

@@ -12,20 +12,31 @@ from atlas.io.itk import read_field
 from atlas.io.scans import read_scan
 from atlas.phantom.anatomy import CSF
 from atlas.phantom.brain import Brain
-from atlas.phantom.imaging import grid_around
 from atlas.preprocess.settings import PreprocessSettings
 from atlas.preprocess.steps import reconcile_pair
 from atlas.registration.register import POSES
 from benchmarks.scoring import dice
 from tests import flaws
 from tests.shapes import turn
-from tests.whole.building import build, difference, image, scan, volume, write_rows
+from tests.whole.building import (
+    build,
+    difference,
+    files,
+    image,
+    prepared,
+    report_data,
+    roomy_scans,
+    volume,
+    write_rows,
+)
 
 BRAINS = [Brain(32, 1, seed, affine.from_parts(turn(9 * seed, -5, 4))) for seed in range(4)]
 SETTINGS = {"rounds": 2, "resolution": 2.4}
 NOTES = {
     flaws.tight: "outline lacks",
     flaws.head: "whole head",
+    flaws.loose: "more than the brain",
+    flaws.filler: "outline lacks",
     flaws.sloped: "bias field",
     flaws.bowl: "bias field",
     flaws.spiked: "too bright",
@@ -43,29 +54,13 @@ class Heard(Progress):
 
 @pytest.fixture(scope="module")
 def rows():
-    def roomy(brain):
-        grid = grid_around(brain, 2.4)
-        return grid.region((-4, -4, -4), np.add(grid.shape, 8))
-
-    return [flaws.masked(scan(b, grid=roomy(b), noise=0.01, seed=b.seed)) for b in BRAINS]
+    return roomy_scans(BRAINS)
 
 
 @pytest.fixture(scope="module")
 def clean(rows, tmp_path_factory):
     folder = tmp_path_factory.mktemp("clean")
     return folder, build(folder, rows, **SETTINGS)
-
-
-def files(row):
-    return {
-        name: nib.Nifti1Image(array * 1.0 if array.dtype == bool else array, grid.affine)
-        for name, (array, grid) in row.items()
-    }
-
-
-def prepared(row, **options):
-    found = files(row)
-    return read_scan({"T2w": found["T2w"]}, found.get("mask"), ignore=found.get("ignore"), **options)
 
 
 def distance_from_truth(field, row, fixed, moving):
@@ -94,7 +89,9 @@ def test_a_build_mends_a_flaw_and_says_so(rows, clean, tmp_path, flaw):
         clean[1].brain_volume(1), rel=0.1 if flaw is flaws.tight else 0.03
     )
     assert [NOTES[flaw] in " ".join(found.prepared(n).notes) for n in range(4)] == [False, True, False, False]
-    assert NOTES[flaw] in (tmp_path / "out/report.html").read_text()
+    listed = {scan["id"]: scan for scan in report_data(tmp_path / "out")["scans"]}
+    assert NOTES[flaw] in " ".join(listed["s1"]["notes"]) and listed["s1"]["repairPicture"]
+    assert [bool(listed[f"s{n}"]["repairs"]) for n in range(4)] == [False, True, False, False]
 
 
 def test_nothing_outside_a_mask_or_under_ignore_has_any_effect(rows):
@@ -136,7 +133,10 @@ def test_a_brain_fits_an_atlas_of_heads(rows, tmp_path):
 
 def test_a_channel_that_keeps_its_units_keeps_its_shading(rows):
     row = flaws.sloped(rows[0])
-    channel = prepared(row, quantitative=["T2w"]).first
+    both = reconcile_pair(
+        prepared(rows[1]), prepared(row, quantitative=["T2w"]), PreprocessSettings(), search=True
+    )
+    channel = both[1].scan.first
     restored = channel.image.numpy()[channel.image.numpy() != 0] * channel.level + channel.offset
     assert np.sort(restored) == pytest.approx(np.sort(row["T2w"][0][row["mask"][0]]), rel=1e-4)
 
@@ -199,3 +199,69 @@ def test_trusted_headers_keep_a_pose_that_a_search_would_correct(rows, clean, tm
         assert sign * atlas.pair(fixed, turned, tmp_path, pose=pose)["affine"][0][0] > 0.5
     fits = [atlas.register(clean[0] / "out/release", turned, tmp_path / pose, pose=pose) for pose in POSES]
     assert fits[0]["similarity"] > fits[1]["similarity"] + 0.05
+
+
+def test_a_clean_cohort_gives_the_same_atlas_with_every_repair_off(rows, clean, tmp_path):
+    off = {f"preprocess.{key}": "off" for key in PreprocessSettings.model_fields}
+    assert np.array_equal(image(build(tmp_path, rows, **SETTINGS, **off)), image(clean[1]))
+
+
+def test_softer_scans_are_left_alone(rows, clean, tmp_path):
+    found = build(tmp_path, [*map(flaws.soft, rows[:2]), *rows[2:]], **SETTINGS)
+    assert [found.prepared(n).repairs for n in range(4)] == [()] * 4
+    assert volume(found) == pytest.approx(volume(clean[1]), rel=0.02)
+
+
+def test_a_hemisphere_is_partial_and_does_not_shrink_the_template(rows, clean, tmp_path):
+    found = build(tmp_path, [rows[0], flaws.halved(rows[1]), *rows[2:]], **SETTINGS)
+    assert volume(found) == pytest.approx(volume(clean[1]), rel=0.03)
+    assert {scan["id"] for scan in report_data(tmp_path / "out")["scans"] if 0 in scan["partial"]} == {"s1"}
+
+
+def test_most_masks_may_be_tight(rows, tmp_path):
+    found = build(tmp_path, [rows[0], *map(flaws.tight, rows[1:])], rounds=0)
+    assert [found.prepared(n).repair_keys for n in range(4)] == [[], *[["outline"]] * 3]
+
+
+def test_register_follows_the_release_unless_it_is_told_otherwise(rows, tmp_path):
+    build(tmp_path, rows, rounds=1, **{"preprocess.outline": "off"})
+    head, release = files(flaws.head(rows[1]))["T2w"], tmp_path / "out/release"
+    left = atlas.register(release, head, tmp_path / "new")
+    assert (left["repairs"], left["poor_fit"]) == ([], True) and "whole head" in " ".join(left["doubts"])
+    repaired = atlas.register(release, head, tmp_path / "new", settings={"preprocess.outline": "auto"})
+    assert (repaired["repairs"], repaired["doubts"]) == (["outline"], [])
+    for settings, message in ({"rounds": 2}, "not a setting"), ({"preprocess.bias": "n5"}, "n4"):
+        with pytest.raises(atlas.InputError, match=message):
+            atlas.register(release, head, tmp_path / "new", settings=settings)
+
+
+def test_pair_writes_the_scan_as_it_was_repaired(rows, tmp_path):
+    fixed, moving, warped = files(rows[0]), files(flaws.sloped(rows[0])), {}
+    for way in "auto", "off":
+        masks = {"fixed_mask": fixed["mask"], "moving_mask": moving["mask"]}
+        result = atlas.pair(fixed["T2w"], moving["T2w"], tmp_path, settings={"preprocess.bias": way}, **masks)
+        assert result["repairs"] == ["bias"] * (way == "auto")
+        values = [
+            each.get_fdata()[rows[0]["mask"][0]]
+            for each in (nib.load(tmp_path / "warped.nii.gz"), fixed["T2w"])
+        ]
+        warped[way] = np.corrcoef(values)[0, 1]
+    assert warped["auto"] > 0.95 and warped["off"] < 0.6
+
+
+def test_a_fixed_image_s_bias_is_not_given_to_the_moving_one(rows):
+    both = reconcile_pair(
+        prepared(flaws.sloped(rows[0])), prepared(rows[1]), PreprocessSettings(), search=True
+    )
+    assert [each.scan.repair_keys for each in both] == [["bias"], []]
+
+
+@pytest.mark.parametrize(("anatomy", "expected"), [(None, "head"), ("brain", "brain")])
+def test_an_atlas_of_heads_says_so_unless_the_recipe_knows_better(rows, tmp_path, anatomy, expected):
+    table, heard = write_rows(tmp_path, [flaws.head(row, noise=0) for row in rows[:3]]), Heard()
+    out = atlas.build(
+        table, tmp_path / "out", settings={"rounds": 0, "anatomy": anatomy}, workers=1, progress=heard
+    )
+    assert report_data(out)["anatomy"] == expected
+    for text in heard.text, (out / "release/README.md").read_text():
+        assert ("show a face" in text) == (expected == "head")

@@ -1,0 +1,113 @@
+"""What one scan shows alone: its channels, its labels, and the repairs that need no reference."""
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from atlas.geometry import affine
+from atlas.geometry.image import Image, label_volumes, resample
+from atlas.io.scans import read_scan
+from atlas.ops import sampling
+from atlas.phantom.anatomy import CEREBELLUM
+from atlas.phantom.brain import Brain
+from atlas.phantom.imaging import grid_around
+from atlas.preprocess.settings import PreprocessSettings
+from benchmarks.scoring import read_rows
+from tests import flaws
+from tests.shapes import turn
+from tests.whole.building import build, files, image, prepared, scan
+
+
+@pytest.fixture(scope="module")
+def row():
+    brain = Brain(32, 1, 3)
+    grid = grid_around(brain, (2.0, 2.2, 2.5)).moved(affine.from_parts(turn(8, -6, 11)))
+    return flaws.masked(
+        scan(
+            brain, grid=grid.region((-3, -3, -3), np.add(grid.shape, 6)), noise=0.01, channels=("T2w", "T1w")
+        )
+    )
+
+
+def with_second(row, motion, **settings):
+    found = files(row)
+    moved = nib.Nifti1Image(found["T1w"].dataobj, motion @ found["T1w"].affine)
+    return read_scan(
+        {"T2w": found["T2w"], "T1w": moved}, found["mask"], settings=PreprocessSettings(**settings)
+    )
+
+
+def test_a_second_contrast_that_moved_is_put_back(row):
+    motion = affine.from_parts(turn(4, 0, -3), (3, -4, 2))
+    found, still = with_second(row, motion), with_second(row, np.eye(4))
+    assert (found.repair_keys, still.repair_keys) == (["channels"], [])
+    inside = row["T1w"][1].world(np.argwhere(row["mask"][0]))
+    back = found.channels["T1w"].view.affine @ still.channels["T1w"].view.inverse
+    assert np.linalg.norm(affine.apply(back, inside) - inside, axis=1).max() < 0.5
+    assert with_second(row, motion, channels="off").repair_keys == []
+
+
+def test_a_second_contrast_that_agrees_is_left_exactly_as_it_is(row):
+    on, off = (with_second(row, np.eye(4), channels=way).channels["T1w"].image for way in ("auto", "off"))
+    assert np.array_equal(on.numpy(), off.numpy()) and np.array_equal(on.grid.affine, off.grid.affine)
+
+
+def test_a_map_of_probabilities_is_averaged_in_its_own_units(tmp_path):
+    rows = [flaws.masked(scan(Brain(32, 1, seed))) for seed in range(3)]
+    for n, row in enumerate(rows):  # of unlike extents, so that scaling them alike would show
+        labels, grid = row["dseg"]
+        row["second"] = np.float32(np.isin(labels, [CEREBELLUM, CEREBELLUM + n])), grid
+    found = build(tmp_path, rows, rounds=1, **{"registration.channels": {"T2w": 1}})
+    assert image(found, channel="second").max() == pytest.approx(1, abs=1e-3)
+
+
+def test_labels_end_with_their_file_and_with_the_mask(row):
+    (labels, grid), found = row["dseg"], files(row)
+    places = np.argwhere(labels == CEREBELLUM)
+    first, stop = places.min(0), places.max(0) + 1
+    only = (labels * (labels == CEREBELLUM))[tuple(map(slice, first, stop))]
+    cropped = nib.Nifti1Image(only, grid.region(first, stop - first).affine)
+    kept = read_scan({"T2w": found["T2w"]}, found["mask"], {"dseg": cropped}).labels["dseg"]
+    everywhere = sampling.affine_positions(grid.shape, kept.grid.inverse @ grid.affine, None)
+    assert float(sampling.linear((kept.data > 0).float(), everywhere).sum()) == pytest.approx(
+        len(places), rel=1e-3
+    )
+
+    half = flaws.halved(row)["mask"]
+    cut = read_scan({"T2w": found["T2w"]}, files({"mask": half})["mask"], {"dseg": found["dseg"]})
+    assert label_volumes(cut.labels["dseg"]) == pytest.approx(label_volumes(Image.of(labels * half[0], grid)))
+
+
+@pytest.mark.parametrize("value", [-1, 0])
+def test_filler_is_no_part_of_the_mask(row, value):
+    flawed, grid = flaws.filler(row, value), row["mask"][1]
+    expected = row["mask"][0] & (flawed["T2w"][0] != value)
+    assert np.array_equal(resample(prepared(flawed).mask, grid).numpy() > 0.5, expected)
+
+
+@pytest.mark.parametrize(("flaw", "key"), [(flaws.spiked, "spikes"), (flaws.wrapped, "wraparound")])
+def test_a_repair_can_be_switched_off(row, flaw, key):
+    on, off = (prepared(flaw(row), settings=PreprocessSettings(**{key: way})) for way in ("auto", "off"))
+    assert (on.repair_keys, off.repair_keys) == ([key], [])
+    assert np.ptp(off.image.numpy()) > 1.2 * np.ptp(on.image.numpy())
+
+
+def test_n4_removes_a_bias_field_without_a_reference(row):
+    truth, inside = prepared(row).image.numpy(), prepared(row).mask.numpy() > 0
+    errors = {}
+    for way in "off", "n4":
+        found = prepared(flaws.sloped(row, 3), settings=PreprocessSettings(bias=way))
+        errors[way] = np.log(found.image.numpy()[inside] / truth[inside]).std()
+    assert found.repair_keys == ["bias"] and errors["n4"] < 0.4 * errors["off"]
+
+
+@pytest.mark.real_data
+def test_no_real_brain_is_repaired_or_taken_for_a_head_by_itself():
+    for table, channel in (
+        ("mice/cohort.tsv", "T2w"),
+        ("ixi/small.tsv", "T1w"),
+        ("fetal-sba/cohort.tsv", "T2w"),
+    ):
+        for each in read_rows(table):
+            found = read_scan({channel: each[channel]})
+            assert (found.repairs, found.is_head) == ((), False), each["id"]

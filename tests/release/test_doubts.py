@@ -1,0 +1,166 @@
+"""A wrong result is marked, and a sound one is not."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import atlas
+from atlas.analysis.scores import DOUBTFUL, POOR_FIT
+from atlas.phantom.anatomy import CEREBELLUM
+from atlas.phantom.brain import Brain
+from atlas.release.reader import Release
+from tests import flaws
+from tests.release.reading import rows
+from tests.whole.building import build, files, report_data, roomy_scans, write_rows
+from tests.whole.test_untidy import Heard
+
+
+@pytest.fixture(scope="module")
+def scans():
+    return roomy_scans([Brain(32, 1, seed) for seed in range(9)], 2.2)
+
+
+@pytest.fixture(scope="module")
+def release(scans, tmp_path_factory):
+    return build(tmp_path_factory.mktemp("doubts"), scans[:6], rounds=3).folder / "release"
+
+
+def register(release, row, out):
+    found = files(row)
+    return atlas.register(release, found["T2w"], out, mask=found["mask"], ignore=found.get("ignore"))
+
+
+def stretched(row, scales):
+    return {name: (array, grid.moved(np.diag([*scales, 1]))) for name, (array, grid) in row.items()}
+
+
+def interleaved(row):
+    image = row["T2w"][0].copy()
+    image[:, :, ::2] = np.roll(image[:, :, ::2], 3, 1)
+    return flaws.with_image(row, image)
+
+
+def thick(row):
+    return {
+        name: (a[:, :, ::3], g.__class__(a[:, :, ::3].shape, g.affine @ np.diag([1, 1, 3, 1])))
+        for name, (a, g) in row.items()
+    }
+
+
+def test_clean_scans_have_no_doubt(release, scans, tmp_path):
+    for row in scans[6:]:
+        result = register(release, row, tmp_path)
+        assert (result["doubts"], result["repairs"], result["poor_fit"]) == ([], [], False)
+    assert not any(scan["suspect"] for scan in report_data(release.parent)["scans"])
+
+
+@pytest.mark.parametrize(
+    ("flaw", "words"),
+    [
+        (flaws.slid, "from one slice to the next"),
+        (interleaved, "even and odd slices"),
+        (thick, "too thick"),
+        (lambda row: flaws.noisy(row, 0.3), "Its noise"),
+        (lambda row: flaws.with_image(row, ndimage.gaussian_filter(row["T2w"][0], 1.5)), "much softer"),
+        (lambda row: stretched(row, (1, 1, 1.4)), "as stretched"),
+        (lambda row: stretched(row, (1.3, 1.3, 1.3)), "usual volume"),
+    ],
+)
+def test_a_flaw_that_cannot_be_repaired_is_named(release, scans, tmp_path, flaw, words):
+    result = register(release, flaw(scans[6]), tmp_path)
+    assert words in " ".join(result["doubts"])
+    assert result["warnings"][: len(result["doubts"])] == result["doubts"]
+
+
+def test_a_poor_fit_has_no_scores(release, scans, tmp_path):
+    result = register(release, flaws.noisy(scans[6], 1.0), tmp_path)
+    assert result["poor_fit"] and result["brain_volume_z"] is None
+    assert {(row["z"], row["note"]) for row in rows(tmp_path / "volumes.tsv")} == {("n/a", POOR_FIT)}
+    assert not (tmp_path / "logjacobian_z.nii.gz").exists()
+
+
+def test_an_unmarked_lesion_costs_only_the_scores_that_it_touches(release, scans, tmp_path):
+    marked = flaws.bleeding(scans[6], 0.3)
+    result = register(release, {name: cell for name, cell in marked.items() if name != "ignore"}, tmp_path)
+    assert "can explain" in " ".join(result["doubts"]) and not result["poor_fit"]
+    notes = {int(row["index"]): row["note"] for row in rows(tmp_path / "volumes.tsv")[1:]}
+    touched = np.unique(marked["dseg"][0][ndimage.binary_dilation(marked["ignore"][0], iterations=3)])
+    assert {index for index, note in notes.items() if note == DOUBTFUL} <= set(touched)
+    assert DOUBTFUL in notes.values() and notes[CEREBELLUM] == "n/a"
+    assert register(release, marked, tmp_path)["doubts"] == []
+
+
+def test_a_build_doubts_its_members_by_the_same_checks(scans, tmp_path):
+    build(tmp_path, [*scans[:5], flaws.slid(scans[5])], rounds=2)
+    first, *others = report_data(tmp_path / "out")["scans"]
+    assert (
+        first["id"] == "s5" and first["suspect"] and "from one slice to the next" in " ".join(first["doubts"])
+    )
+    assert not any(scan["doubts"] for scan in others)
+
+
+def test_empty_ignore_masks_change_no_norm(release, scans, tmp_path):
+    rows = [row | {"ignore": (np.zeros_like(row["mask"][0]), row["mask"][1])} for row in scans[:6]]
+    ours, theirs = (Release.open(path).model for path in (build(tmp_path, rows, rounds=3).folder, release))
+    assert ours.refinement_fit and (ours.knots, ours.usual) == (theirs.knots, theirs.usual)
+
+
+def test_a_scan_is_scored_against_norms_of_its_own_refinement(release, scans, tmp_path):
+    model, means = Release.open(release).model, {}
+    for row in scans[6], flaws.noisy(scans[6], 0.15):
+        strength = register(release, row, tmp_path)["refinement"]["dseg"]
+        means[strength] = float(rows(tmp_path / "volumes.tsv")[2]["mean_ml"])
+    (knot,) = model.knots
+    stored = {model.refinement["dseg"]: knot.label_volumes, 3: knot.strongest_volumes}
+    assert means == pytest.approx(
+        {key: table["dseg"][2].mean / 1000 for key, table in stored.items()}, rel=1e-3
+    )
+    assert len(set(means.values())) == 2
+
+
+def test_a_table_has_its_worst_scan_first_and_resumes(release, scans, tmp_path):
+    table = write_rows(tmp_path, [scans[6], flaws.slid(scans[7]), scans[8]])
+    out, heard = tmp_path / "out", Heard()
+    first = atlas.register(release, table, out, workers=1)
+    assert [result["id"] for result in first] == ["s0", "s1", "s2"]
+    worst, *others = rows(out / "results.tsv")
+    assert worst["id"] == report_data(out)["scans"][0]["id"] == "s1" and "slice" in worst["doubts"]
+    assert not any(row["doubts"].strip() not in ("", "n/a") for row in others)
+
+    def stamps():
+        return [(out / id / "result.json").stat().st_mtime_ns for id in ("s0", "s1", "s2")]
+
+    before, tables = stamps(), (out / "volumes.tsv").read_bytes()
+    (out / "s0/dseg.nii.gz").write_bytes(b"cut")
+    assert atlas.register(release, table, out, workers=1, progress=heard) == first
+    assert [a != b for a, b in zip(before, stamps(), strict=True)] == [True, False, False]
+    assert "2 of 3" in heard.text and (out / "volumes.tsv").read_bytes() == tables
+
+    before = stamps()
+    write_rows(tmp_path, [scans[6], scans[7], scans[8]])
+    assert not any(result["doubts"] for result in atlas.register(release, table, out, workers=1))
+    assert [a != b for a, b in zip(before, stamps(), strict=True)] == [False, True, False]
+
+
+@pytest.mark.slow
+def test_a_label_that_only_some_ages_have_leaves_its_neighbour_sound_scores(tmp_path):
+    deep, white, ages = 6, 3, np.linspace(29, 36, 22)
+
+    def cohort(ages, seed):
+        found = roomy_scans([Brain(age, 1, seed + n) for n, age in enumerate(ages)], 2.8)
+        for age, row in zip(ages, found, strict=True):
+            labels, grid = row["dseg"]
+            row |= {"age": age, "dseg": (np.where((labels == deep) & (age > 32.5), white, labels), grid)}
+        return found
+
+    release = build(tmp_path / "atlas", cohort(ages, 0), rounds=2, ages=[*range(29, 37)]).folder
+    atlas.register(
+        release,
+        write_rows(tmp_path, cohort([31, 31.5, 32, 33, 33.5, 34, 36], 50)),
+        tmp_path / "new",
+        workers=1,
+    )
+    volumes = rows(tmp_path / "new/volumes.tsv")
+    scores = {index: [row["z"] for row in volumes if row["index"] == str(index)] for index in (deep, white)}
+    assert [z != "n/a" for z in scores[deep]] == [True] * 3 + [False] * 4
+    assert np.sqrt(np.mean(np.array(scores[white], float) ** 2)) < 1.5
