@@ -1,12 +1,11 @@
-"""Which device a process computes on."""
+"""Which device a process computes on, and whether a GPU can be trusted."""
 
 import ctypes
 import functools
 import os
-import re
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -20,6 +19,7 @@ CHOICES = ("auto", "cpu", "cuda")
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 _current: ContextVar[str] = ContextVar("device", default="cpu")
+_proven = False  # whether this process's GPU has passed every trial, and has not failed since
 
 
 class GpuError(RunError):
@@ -68,7 +68,7 @@ def visible_gpus(request: str) -> dict[str, int]:
     import torch
 
     listed = os.environ.get("CUDA_VISIBLE_DEVICES")
-    with using(request):
+    with _blaming(gpu=True):
         sizes = [torch.cuda.get_device_properties(n).total_memory for n in range(torch.cuda.device_count())]
     return {listed.split(",")[n].strip() if listed else str(n): size for n, size in enumerate(sizes)}
 
@@ -104,27 +104,57 @@ def choose(request: str) -> str:
 
 @contextmanager
 def using(request: str) -> Iterator[None]:
-    """Make the requested device current, and raise GpuError for what CUDA reports."""
+    """Make the requested device current. On a GPU, raise GpuError for any fault that may be its own."""
     token = _current.set(choose(request))
     try:
-        with _precision():
+        with _checked_gpu() if _current.get() == "cuda" else _blaming(gpu=False):
             yield
-    except RuntimeError as error:
-        if "DefaultCPUAllocator" in str(error):
-            raise MemoryError from error
-        if isinstance(error, RunError) or not re.search("CUDA|CUBLAS|CUDNN|cuDNN|cuFFT", str(error)):
-            raise
-        cause = (
-            "ran out of memory" if "out of memory" in str(error) else f"failed ({str(error).splitlines()[0]})"
-        )
-        raise GpuError(f"The GPU {cause}.") from error
     finally:
         _current.reset(token)
 
 
-def _precision() -> AbstractContextManager[None]:
-    if _current.get() == "cpu":
-        return nullcontext()
+@contextmanager
+def _checked_gpu() -> Iterator[None]:
+    """Compare the GPU with the CPU: fully before its first work, and briefly before each result is kept."""
+    from atlas.ops import agreement
     from atlas.ops.precision import full_float32
 
-    return full_float32()
+    def compare(trials: Iterable[str]) -> None:
+        if trial := agreement.disagreement(current(), trials):
+            raise GpuError(f"The GPU gives other results than the CPU for {trial}.")
+
+    global _proven
+    proven, _proven = _proven, False
+    with _blaming(gpu=True), full_float32():
+        if not proven:
+            compare(agreement.TRIALS)
+        try:
+            yield
+        except InputError:  # wrong arithmetic can make a sound scan look bad
+            compare(agreement.TRIALS)
+            raise
+        compare(agreement.BRIEF)
+    _proven = True
+
+
+@contextmanager
+def _blaming(*, gpu: bool) -> Iterator[None]:
+    """CUDA's libraries each have errors of their own, so while a GPU works any unexplained error is its."""
+    try:
+        yield
+    except (InputError, RunError, OSError, MemoryError):
+        raise
+    except Exception as error:
+        if _is_failed_allocation(error):
+            raise MemoryError from error
+        if (torch := sys.modules.get("torch")) and isinstance(error, torch.OutOfMemoryError):
+            raise GpuError("The GPU ran out of memory.") from error
+        if not gpu:
+            raise
+        first_line = str(error).partition("\n")[0]
+        raise GpuError(f"The GPU failed ({type(error).__name__}: {first_line}).") from error
+
+
+def _is_failed_allocation(error: Exception) -> bool:
+    """torch gives a lack of the host's memory neither a type nor a code. Only the advice depends on this."""
+    return "DefaultCPUAllocator" in str(error)

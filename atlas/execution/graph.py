@@ -4,13 +4,13 @@ import operator
 import pickle
 import queue
 import uuid
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, cast
 
 from atlas.errors import InputError, RunError
 from atlas.execution.calls import Call, Outcomes
+from atlas.execution.device import GpuError
 from atlas.execution.progress import Progress
 from atlas.execution.site import Site, pack
 
@@ -43,11 +43,15 @@ def run_on_cluster(
         yield from _run_graph(connect(), site, calls)
     except KilledWorker as error:
         _, key = cast(tuple[str, str], error.task)
-        if len(calls) == 1:
+        call = calls[key]
+        if call.device == "auto" and connect().counts_gpus:  # a faulty driver ends the process
+            raise GpuError(f"{call.name}: the GPU's worker keeps dying.") from None
+        if len(calls) == 1 and call.device != "auto":
             advice = "Its input may be corrupt, or need more memory than a worker has."
-            raise RunError(f"{calls[key].name}: this task keeps killing its worker. {advice}") from None
-        progress.note(f"{calls[key].name}: its worker died. Trying again alone.")
-        yield from run_on_cluster(connect, site, progress, {key: replace(calls[key], after=())})
+            raise RunError(f"{call.name}: this task keeps killing its worker. {advice}") from None
+        alone = replace(call, after=(), device="cpu" if call.device == "auto" else call.device)
+        progress.note(f"{call.name}: its worker died. Trying again alone, on {alone.device}.")
+        yield from run_on_cluster(connect, site, progress, {key: alone})
     except ImportError as error:
         raise InputError(f"A worker cannot import atlas ({error}). Install it there.") from error
 
@@ -83,8 +87,8 @@ def _submit(connection: Connection, site: Site, calls: Mapping[str, Call]) -> di
     priorities = {(group, key): call.priority for key, call in calls.items()}
     needs = {(group, key): {"GPU": 1} if call.device != "cpu" else {} for key, call in calls.items()}
     resources = {"resources": needs.get} if connection.counts_gpus else {}
-    with dask.annotate(priority=priorities.get, **resources), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")  # its size follows the cohort's
+    quiet = {"distributed.admin.large-graph-warning-threshold": "1 TB"}  # its size follows the cohort's
+    with dask.annotate(priority=priorities.get, **resources), dask.config.set(quiet):
         return dict(zip(connection.client.get(graph, list(graph), sync=False), calls, strict=True))
 
 

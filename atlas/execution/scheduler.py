@@ -63,6 +63,7 @@ def start_scheduler(stack: ExitStack, security: "Security", **address: Any) -> "
 def join_scheduler(stack: ExitStack, address: str, tls: TlsSettings | None, progress: Progress) -> Connection:
     """Connect to a running cluster, by its address or its scheduler file. It is left running."""
     from distributed import Security
+    from distributed.versions import VersionMismatchWarning
 
     _silence_dask(stack)
     is_file = address.endswith(".json")
@@ -71,8 +72,7 @@ def join_scheduler(stack: ExitStack, address: str, tls: TlsSettings | None, prog
     security = tls_security(tls) if tls else Security()
     place = {"scheduler_file" if is_file else "address": address}
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Mismatched versions")  # of libraries; atlas's is checked
+        with warnings.catch_warnings(action="ignore", category=VersionMismatchWarning):  # atlas's is checked
             client = open_client(stack, security=security, timeout=CONNECT_TIMEOUT, **place)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(

@@ -34,7 +34,7 @@ def brief(monkeypatch):
 def test_a_sound_gpu_agrees_and_both_times_are_printed(brief):
     with FakeGpu() as gpu:
         result = run("--voxel-size=4")
-    assert result.exit_code == 0 and gpu.operations > 1000, (result.output, result.exception)
+    assert result.exit_code == 0 and gpu.operations > 5000, (result.output, result.exception)
     assert re.match(r"CPU: [\d.]+ s\nGPU: [\d.]+ s\n", result.stdout)
 
 

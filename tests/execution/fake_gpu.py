@@ -33,6 +33,7 @@ PRODUCTS = (
 def pretend(monkeypatch, *sizes):
     """Have torch report a GPU for each of these sizes in bytes."""
     monkeypatch.setattr(devices, "_has_driver", lambda: True)
+    monkeypatch.setattr(devices, "_proven", False)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: bool(sizes))
     monkeypatch.setattr(torch.cuda, "device_count", lambda: len(sizes))
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda n: SimpleNamespace(total_memory=sizes[n]))

@@ -5,7 +5,7 @@ from atlas.errors import InputError, RunError
 from atlas.execution import device
 from atlas.execution.cluster import open_runner
 from atlas.execution.tasks import Task
-from tests.execution.fake_gpu import pretend
+from tests.execution.fake_gpu import FakeGpu, pretend
 
 
 def where():
@@ -44,7 +44,7 @@ def test_only_the_gpus_that_we_were_given_are_shared_out(monkeypatch, listed, ex
 )
 def test_a_task_sees_its_device(monkeypatch, gpus, asked, used):
     pretend(monkeypatch, *[8e9] * gpus)
-    with open_runner(None, workers=1, device=asked) as runner:
+    with FakeGpu(), open_runner(None, workers=1, device=asked) as runner:
         assert runner.run([Task(where)]) == [{"device": used}]
     assert device.current().type == "cpu"
 

@@ -77,7 +77,7 @@ def test_a_build_in_plain_torch_matches_the_kernels(table, with_kernels, tmp_pat
 def test_a_build_on_a_fake_gpu_mixes_no_devices(cohort_of_two, tmp_path, gpu, settings):
     settings = {"ages": [34, 36], "rounds": 1, "registration.iterations": [2]} | settings
     atlas.build(cohort_of_two, tmp_path, settings=settings, workers=1, device="cuda")
-    assert gpu.operations > 1000
+    assert gpu.operations > 5000
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,8 @@
 """Small tasks for the tests of the runner. Workers import them from here."""
 
 import os
-import resource
 import signal
+import stat
 import time
 from pathlib import Path
 
@@ -11,6 +11,8 @@ import numpy as np
 from atlas.errors import InputError
 from atlas.execution.progress import Progress
 from atlas.execution.tasks import Task
+
+KILL = getattr(signal, "SIGKILL", signal.SIGTERM)  # on Windows, the latter cannot be caught
 
 
 def add(number, *terms):
@@ -56,6 +58,8 @@ def addresses():
 
 def page_faults():
     """Of making 200 MB of volumes twice."""
+    import resource  # which Windows lacks
+
     counts = []
     for _ in range(2):
         before = resource.getrusage(resource.RUSAGE_THREAD).ru_minflt
@@ -69,10 +73,14 @@ def refuse():
 
 
 def die():
-    os.kill(os.getpid(), signal.SIGKILL)
+    os.kill(os.getpid(), KILL)
 
 
-def die_once(flag, ending=signal.SIGKILL):
+def die_on_a_gpu():
+    return die() if os.environ["CUDA_VISIBLE_DEVICES"] else add(1)
+
+
+def die_once(flag, ending=KILL):
     if not flag.exists():
         flag.write_text(str(os.getpid()))
         os.kill(os.getpid(), ending)
@@ -89,6 +97,13 @@ def meet(folder, count, _name):
 def environment():
     """As the worker sees it. /proc shows GLIBC_TUNABLES cut at its first colon."""
     return dict(os.environ)
+
+
+def origin():
+    """How this worker was started, and whether it was given a standard input other than the null device."""
+    import multiprocessing
+
+    return type(multiprocessing.current_process()).__name__, stat.S_ISFIFO(os.fstat(0).st_mode)
 
 
 def meeting(folder: Path, count: int, tasks: int | None = None, **options):

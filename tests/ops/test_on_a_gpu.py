@@ -66,6 +66,7 @@ def test_tf32_is_off_on_a_gpu_and_the_programs_choice_returns(choice):
     program = f"""
 import torch
 from atlas.execution import device
+from tests.execution.fake_gpu import FakeGpu
 matmul, cudnn = torch.backends.cuda.matmul, torch.backends.cudnn
 {choice}
 
@@ -77,7 +78,7 @@ def state():
     return older, matmul.fp32_precision, cudnn.conv.fp32_precision
 
 before, torch.cuda.is_available = state(), lambda: True
-with device.using("cuda"):
+with FakeGpu(), device.using("cuda"):
     assert state() == (("highest", False, False), "ieee", "ieee"), state()
 assert state() == before, (state(), before)
 """
