@@ -13,7 +13,13 @@ from atlas.execution.device import check_request, visible_gpus
 from atlas.execution.graph import Connection, run_on_cluster
 from atlas.execution.lock import hold_folder
 from atlas.execution.progress import Progress
-from atlas.execution.resources import available_cores, available_memory, plan_workers
+from atlas.execution.resources import (
+    LocalWorker,
+    available_cores,
+    available_memory,
+    make_room_for,
+    plan_workers,
+)
 from atlas.execution.runner import Runner
 from atlas.execution.scheduler import join_scheduler
 from atlas.execution.settings import ClusterSettings
@@ -69,22 +75,29 @@ def open_runner(
         elif cluster.queue:
             queues.check_queue(cluster)
             cluster, logs = cluster.model_copy(update={"jobs": workers or cluster.jobs}), store.work / "queue"
+            make_room_for(cluster.jobs * cluster.cores)
             execute = on_cluster(partial(queues.submit_jobs, stack, cluster, worker_memory, logs, progress))
         else:
-            planned = plan_workers(
-                workers,
-                worker_memory,
-                gpus,
-                only_gpus=device == "cuda",
-                cores=available_cores(),
-                memory=available_memory(),
-            )
+            planned = _local_workers(workers, worker_memory, gpus, device, progress)
             device = device if gpus else "cpu"
             if len(planned) == 1:
                 execute = partial(run_here, planned[0].threads)
             else:
                 execute = on_cluster(partial(local.connect, stack, local.launch_nannies(stack), planned))
         yield Runner(store, execute, device, progress)
+
+
+def _local_workers(
+    wanted: int | None, worker_memory: int, gpus: list[str], device: str, progress: Progress
+) -> list[LocalWorker]:
+    plan = partial(
+        plan_workers, only_gpus=device == "cuda", cores=available_cores(), memory=available_memory()
+    )
+    planned = plan(wanted, worker_memory, gpus)
+    if (allowed := make_room_for(len(planned))) == len(planned):
+        return planned
+    progress.note(f"The limit on open files (`ulimit -n`) allows {allowed} of the {len(planned)} workers.")
+    return plan(allowed, worker_memory, gpus)
 
 
 def _gpus_that_fit(device: str, needed: int, progress: Progress) -> list[str]:

@@ -43,6 +43,7 @@ def launch_nannies(stack: ExitStack, *modules: str) -> subprocess.Popen[bytes]:
         stdout=subprocess.DEVNULL,
         env=os.environ | _ONE_THREAD | allocator_environment() | {"PYTHONPATH": os.pathsep.join(sys.path)},
         start_new_session=True,  # Ctrl-C is for this process to handle
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # the same on Windows
     )
     stack.callback(process.communicate)  # closing its input ends it, and the workers
     return process

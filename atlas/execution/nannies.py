@@ -18,42 +18,67 @@ import threading
 import traceback
 from concurrent.futures import Future
 from contextlib import suppress
-from typing import Any, NoReturn
+from typing import Any, BinaryIO, NoReturn
 
-_POSIX = os.name == "posix"
+import psutil
+
+from atlas.execution.resources import make_room_for
 
 
 def main(modules: list[str]) -> NoReturn:
     tempfile.tempdir = scratch = tempfile.mkdtemp(prefix="atlas-")
     try:
-        if _POSIX:  # import torch once, and share its memory, instead of once in every worker
-            from multiprocessing import forkserver
-
-            multiprocessing.set_forkserver_preload(["distributed", "torch", *modules])
-            forkserver.ensure_running()
+        orders = _take_input()
+        method = _start_method(modules)
         order: Future[Any] = Future()
-        threading.Thread(target=_follow_input, args=(order, scratch), daemon=True).start()
-        asyncio.run(_serve(order, scratch))
+        threading.Thread(target=_follow_input, args=(orders, order, scratch), daemon=True).start()
+        asyncio.run(_serve(order, method, scratch))
     except Exception:
         traceback.print_exc()
     _end(scratch)
 
 
-def _follow_input(order: Future[Any], scratch: str) -> NoReturn:
+def _take_input() -> BinaryIO:
+    """Standard input, under a number that no child inherits. The null device takes its place.
+
+    On Windows, a child process or a library that touches a pipe waits until a read of it returns.
+    """
+    private = os.fdopen(os.dup(0), "rb")
+    null = os.open(os.devnull, os.O_RDONLY)
+    os.dup2(null, 0)
+    os.close(null)
+    return private
+
+
+def _start_method(modules: list[str]) -> str:
+    """On Linux, a fork server imports torch once and shares its memory. On macOS it is unsafe to fork."""
+    if sys.platform != "linux" or os.environ.get("ATLAS_START_METHOD") == "spawn":
+        return "spawn"
+    from multiprocessing import forkserver
+
+    multiprocessing.set_forkserver_preload(["distributed", "torch", *modules])
+    try:
+        forkserver.ensure_running()
+    except OSError:  # its socket is in TMPDIR, and a socket's path ends at 108 bytes
+        return "spawn"
+    return "forkserver"
+
+
+def _follow_input(orders: BinaryIO, order: Future[Any], scratch: str) -> NoReturn:
     try:
         with suppress(EOFError):
-            order.set_result(pickle.load(sys.stdin.buffer))
-            sys.stdin.buffer.read()
+            order.set_result(pickle.load(orders))
+            orders.read()
     finally:
         _end(scratch)
 
 
-async def _serve(order: Future[Any], scratch: str) -> None:
+async def _serve(order: Future[Any], method: str, scratch: str) -> None:
     import dask
     from distributed import Nanny
 
     address, config, workers = order.result()
-    method = "forkserver" if _POSIX else "spawn"
+    make_room_for(len(workers))
     dask.config.set(config | {"distributed.worker.multiprocessing-method": method})
 
     async def serve(options: dict[str, Any]) -> None:
@@ -65,8 +90,13 @@ async def _serve(order: Future[Any], scratch: str) -> None:
 
 def _end(scratch: str) -> NoReturn:
     """End the workers, which hold nothing of value, and this process."""
+    if sys.platform == "win32":  # it has no signal for a group, and cannot delete the files that are open
+        for worker in (workers := psutil.Process().children(recursive=True)):
+            with suppress(psutil.Error):
+                worker.kill()
+        psutil.wait_procs(workers, timeout=3)
     shutil.rmtree(scratch, ignore_errors=True)
-    if _POSIX:
+    if sys.platform != "win32":
         os.killpg(os.getpid(), signal.SIGCONT)
         os.killpg(os.getpid(), signal.SIGTERM)  # not SIGKILL: multiprocessing has semaphores to remove
     os._exit(1)

@@ -1,13 +1,18 @@
-"""The cores and memory that this process may really use, and how many workers fit in them."""
+"""The cores, memory and open files that this process may really use, and how many workers fit in them."""
 
 import itertools
 import math
 import os
+import sys
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
+
+# With a margin: the nannies' process was seen with 49 open files for 4 workers, and with 162 for 16.
+_OWN_FILES, _WORKER_FILES = 64, 12
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,22 @@ def available_memory(root: Path = Path("/")) -> int:
             for limit in _numbers(group / name):
                 free = min(free, max(0, limit - _memory_held(group)))
     return free
+
+
+def make_room_for(workers: int) -> int:
+    """Raise this process's limit on open files if so many workers need it. Returns how many it now allows."""
+    if sys.platform == "win32":
+        return workers
+    import resource
+
+    needed, (soft, hard) = _OWN_FILES + _WORKER_FILES * workers, resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft == resource.RLIM_INFINITY or soft >= needed:
+        return workers
+    wanted = needed if hard == resource.RLIM_INFINITY else min(needed, hard)
+    with suppress(ValueError, OSError):  # macOS has a further limit of its own
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+        soft = wanted
+    return max(1, (soft - _OWN_FILES) // _WORKER_FILES)
 
 
 def _memory_held(group: Path) -> int:

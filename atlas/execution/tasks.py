@@ -24,7 +24,7 @@ class InputFile:
     def __init__(self, path: Path | str) -> None:
         self.path = Path(path).absolute()
         self.stamp = self.current_stamp()
-        changed = tuple(part.stat().st_ctime_ns for part in self._parts())
+        changed = tuple((s.st_ctime_ns, s.st_mtime_ns) for s in map(Path.stat, self._parts()))
         self.digest = _digest_files(self._parts(), (self.stamp, changed))
 
     def current_stamp(self) -> Stamp:

@@ -84,7 +84,7 @@ def test_a_scan_that_keeps_killing_workers_is_named(runner):
 def test_the_run_ends_if_the_nannies_are_killed(tmp_path):
     with open_runner(None, workers=2, device="cpu") as runner:
         worker = psutil.Process(runner.compute(meeting(tmp_path / "before", 1))[0]["pid"])
-        worker.parent().parent().kill()
+        next(p for p in worker.parents() if p.ppid() == os.getpid()).kill()
         wait_until(lambda: not is_alive(worker), 5)
         with pytest.raises(RunError, match="same command resumes"):
             runner.compute(meeting(tmp_path / "after", 2))
@@ -110,7 +110,7 @@ def test_each_gpu_has_one_worker_and_the_others_only_read_and_write(tmp_path, mo
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.parametrize("ending", [toy.KILL, signal.SIGINT])
 def test_a_script_needs_no_main_guard_and_its_workers_die_with_it(tmp_path, ending):
     script, room = tmp_path / "script.py", tmp_path / "room"
     script.write_text(
