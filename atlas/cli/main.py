@@ -16,6 +16,7 @@ import typer
 
 from atlas.errors import InputError, RunError
 from atlas.execution.allocator import keep_freed_memory
+from atlas.io.path_length import too_long
 from atlas.version import __version__
 
 # Each is the function NAME in the module atlas.cli.NAME, with _ for -. `--help` lists them in this order.
@@ -65,6 +66,8 @@ def _describe(error: OSError) -> str:
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         place = f" at {error.filename}" if error.filename else ""
         return f"The disk or your quota is full{place}. Free some space and run the same command again."
+    if error.filename and (advice := too_long(error.filename)):
+        return f"{error.filename}: {error.strerror}. {advice}"
     return f"{error.filename}: {error.strerror}." if error.filename else str(error)
 
 

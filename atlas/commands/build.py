@@ -7,8 +7,10 @@ from typing import Any
 from atlas.execution.cluster import open_runner
 from atlas.execution.device import falls_back_to_cpu
 from atlas.execution.progress import Progress
+from atlas.io.path_length import check_length
 from atlas.pipeline.planning.plan import make_plan
 from atlas.pipeline.planning.space import protect_space
+from atlas.release.staging import longest_path
 
 
 @falls_back_to_cpu
@@ -31,6 +33,8 @@ def build(
     progress, folder = progress or Progress(), Path(out).absolute()
     plan = make_plan(source, settings, remote=scheduler is not None)
     protect_space(plan.recipe, folder)
+    label_names = {name: plan.cohort.label_names.get(name, {}) for name in plan.cohort.label_sets}
+    check_length(longest_path(folder / "release", plan.recipe.name, label_names))
     for finding in plan.findings:
         progress.note(finding.message)
     with open_runner(

@@ -16,7 +16,7 @@ from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
 from atlas.io import fsl
 from atlas.io.cohort import Scan
-from atlas.io.files import file_stem
+from atlas.io.files import file_stems
 from atlas.io.images import canonical, read_grid, read_labels, read_mask, write_image
 from atlas.io.scans import read_values
 from atlas.io.table import write_table
@@ -53,6 +53,7 @@ def export(
     scans, ages = finished.cohort.scans, _target_ages(finished, age, progress)
     views = _views(finished, every_file=warped)
     target = output_folder(out, finished.folder / "release")
+    stems = file_stems(scan.id for scan in scans)
     sizes = [prod(view.shape) + prod(finished.grid.shape) for view in views]
     with open_runner(
         None,
@@ -69,7 +70,7 @@ def export(
                 n,
                 ages[n],
                 views[n],
-                target,
+                target / stems[scan.id],
                 warped,
                 jacobians,
                 format,
@@ -80,7 +81,7 @@ def export(
             for n, scan in enumerate(scans)
         )
     rows = [
-        (scan.id, file_stem(scan.id), scan.age, atlas_age if finished.has_ages else None, f"{scale:.6f}")
+        (scan.id, stems[scan.id], scan.age, atlas_age if finished.has_ages else None, f"{scale:.6f}")
         for scan, atlas_age, scale in zip(scans, ages, scales, strict=True)
     ]
     write_table(target / "scans.tsv", ("id", "prefix", "age", "atlas_age", "affine_log_jacobian"), rows)
@@ -117,14 +118,14 @@ def _export_scan(
     number: int,
     age: float,
     view: Grid,
-    folder: Path,
+    prefix: Path,
     warped: bool,
     jacobians: bool,
     format: str,
 ) -> float:
     """Returns the log-Jacobian of the affine part."""
     scan, grid, placement = finished.cohort.scans[number], finished.grid, finished.placement(number, age)
-    driver, prefix = next(iter(finished.drivers)), folder / file_stem(scan.id)
+    driver = next(iter(finished.drivers))
     if not canonical(np.zeros(view.shape, bool), view)[1].matches(
         finished.prepared(number).channels[driver].view
     ):

@@ -52,7 +52,9 @@ def write_recipe(
     recipe, findings = convert(source, _preset(preset), settings, out)
     preamble = [f"A recipe for `atlas build`, made from {source.name}.", _HOW_TO]
     if preset:
-        comments = [line for line in shipped("recipes")[preset].read_text().splitlines() if line[:1] == "#"]
+        comments = [
+            line for line in shipped("recipes")[preset].read_text("utf-8").splitlines() if line[:1] == "#"
+        ]
         preamble += ["", f"From the preset `{preset}`:", *(line[2:] for line in comments)]
     if warnings := [f"- {finding.message}" for finding in findings if finding.severity != "note"]:
         preamble += ["", "Check before building:", *warnings]

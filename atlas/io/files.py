@@ -4,31 +4,58 @@ import hashlib
 import os
 import re
 import sys
+import time
 import unicodedata
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 
+from atlas.errors import RunError
+from atlas.io.path_length import check_length
+
 _LONGEST_STEM = 120
+_WINDOWS_TAKES = r"(?i)^(?=(con|prn|aux|nul|com\d|lpt\d)(\.|$)).|\.$"  # devices' names, and a final dot
+_IN_USE = (5, 32)  # Windows's codes: access denied, sharing violation
+_PATIENCE = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # seconds between attempts
 
 
 @contextmanager
 def atomic(path: Path | str) -> Iterator[Path]:
     """Yield a temporary path with the same ending; it replaces `path` if the block succeeds."""
     path = Path(path)
+    temporary = path.with_name(f".tmp-{uuid.uuid4().hex[:12]}{''.join(path.suffixes[-2:])}")
+    check_length(path, temporary)
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.with_name(f".tmp-{uuid.uuid4().hex[:12]}-{path.name}")
     try:
         yield temporary
-        temporary.replace(path)
+        when_closed(path, lambda: temporary.replace(path))
     except OSError as error:
         if error.errno and (error.filename is None or str(error.filename) == str(temporary)):
             error.filename = str(path)
         raise
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def when_closed(path: Path, change: Callable[[], object]) -> None:
+    """Rename, replace or delete `path`, which Windows refuses while it or a file in it is open.
+
+    Virus scanners and the search index open each new file for a moment, so they are waited for.
+    """
+    for pause in (0, *_PATIENCE):
+        time.sleep(pause)
+        try:
+            change()
+            return
+        except PermissionError as error:
+            if getattr(error, "winerror", None) not in _IN_USE:
+                raise
+    raise RunError(
+        f"{path} cannot be replaced: it is read-only, or another program has it or a file in it open. "
+        "Close that program, and run the same command again."
+    )
 
 
 def sha256(path: Path | str) -> str:
@@ -38,9 +65,25 @@ def sha256(path: Path | str) -> str:
 
 def file_stem(id: str) -> str:
     """An ID as a safe file-name stem. Ordinary IDs are unchanged, and distinct IDs stay distinct."""
-    stem = re.sub(r"^[.-]|[^\w.+-]", lambda match: "".join(f"%{b:02X}" for b in match[0].encode()), id)
-    if len(stem.encode()) <= _LONGEST_STEM:
-        return stem
+    unsafe = (f"{_WINDOWS_TAKES}|" if sys.platform == "win32" else "") + r"^[.-]|[^\w.+-]"
+    stem = re.sub(unsafe, lambda match: "".join(f"%{b:02X}" for b in match[0].encode()), id)
+    return stem if len(stem.encode()) <= _LONGEST_STEM else _with_digest(stem, id)
+
+
+def file_stems(ids: Iterable[str]) -> dict[str, str]:
+    """Each ID's `file_stem`, distinct even on a disk that ignores case, as those of macOS and Windows do.
+
+    Of `a` and `A`, the lower-case one keeps its name and the other gets a digest, on every system.
+    """
+    stems, taken = {}, set[str]()
+    for id in sorted(set(ids), reverse=True):
+        stem = file_stem(id)
+        stems[id] = _with_digest(stem, id) if caseless(stem) in taken else stem
+        taken.add(caseless(stem))
+    return stems
+
+
+def _with_digest(stem: str, id: str) -> str:
     start = stem.encode()[: _LONGEST_STEM - 17].decode(errors="ignore")
     return f"{start}~{hashlib.sha256(id.encode()).hexdigest()[:16]}"
 

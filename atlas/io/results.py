@@ -75,15 +75,17 @@ def _scan_prefix(folder: Path, scan: str | None) -> str:
     if (folder / "to-atlas.nii.gz").is_file() and scan is None:
         _existing(folder / "result.json")
         return f"{folder}/"
-    for name, joint in (("scans.tsv", "_"), ("results.tsv", "/")):
+    for name, column, joint in (("scans.tsv", "prefix", "_"), ("results.tsv", "folder", "/")):
         if not (folder / name).is_file():
             continue
-        ids = [row.cells.get("id", "") for row in read_table(folder / name, lambda c: c == "id").rows]
+        rows = read_table(folder / name, lambda c: c == "id").rows
+        ids = [row.cells.get("id", "") for row in rows]
         if scan is None and len(ids) != 1:
             raise InputError(f"{folder} holds {len(ids)} scans. Name one with --scan. {suggestion('', ids)}")
         if scan is not None and scan not in ids:
             raise InputError(f"{folder} has no scan '{scan}'. {suggestion(scan, ids)}")
-        return f"{folder}/{file_stem(scan or ids[0])}{joint}"
+        id = scan or ids[0]
+        return f"{folder}/{rows[ids.index(id)].cells.get(column) or file_stem(id)}{joint}"
     raise InputError(f"{folder} is the result of one scan. Leave out --scan.")
 
 

@@ -7,6 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from atlas.errors import InputError
+from atlas.io.path_length import check_length
+
+_USUAL_NAME = 40  # characters. A longer one is checked when it is written
 
 
 def output_folder(out: Path | str, release: Path | None = None) -> Path:
@@ -14,6 +17,7 @@ def output_folder(out: Path | str, release: Path | None = None) -> Path:
     folder = Path(out).absolute()
     if release is not None and folder.resolve().is_relative_to(release.resolve()):
         raise InputError(f"{folder} lies in the release, which must stay as it is. Choose another --out.")
+    check_length(folder / ("x" * _USUAL_NAME))
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except (FileExistsError, NotADirectoryError, PermissionError) as error:

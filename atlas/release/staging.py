@@ -4,11 +4,14 @@ import filecmp
 import itertools
 import os
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from atlas.errors import InputError
+from atlas.io.files import when_closed
+from atlas.release import layout
 from atlas.release.checksums import format_checksums, list_files, read_checksums, take_checksums
 from atlas.release.layout import CHECKSUMS
 
@@ -26,8 +29,8 @@ def staged(target: Path, note: Callable[[str], None]) -> Iterator[Path]:
         yield new
         (new / CHECKSUMS).write_bytes(format_checksums(take_checksums(new, list_files(new))))
         if target.exists():
-            target.rename(_beside(target, "old"))
-        new.rename(target)
+            when_closed(target, lambda: target.rename(_beside(target, "old")))
+        when_closed(new, lambda: new.rename(target))
     finally:
         recover(target, note)
 
@@ -37,11 +40,23 @@ def recover(target: Path, note: Callable[[str], None]) -> None:
     target = target.resolve()
     old = _beside(target, "old")
     if old.exists() and not target.exists():
-        old.rename(target)
+        when_closed(old, lambda: old.rename(target))
     if _beside(target, "new").exists():
         shutil.rmtree(_beside(target, "new"))
     if old.exists():
         _retire(old, target, note)
+
+
+def longest_path(target: Path, name: str, label_names: Mapping[str, Mapping[int, str]]) -> Path:
+    """A path at least as long as any that is written for the release of an atlas of this name."""
+    kinds = [
+        layout.probability(label_set, label)
+        for label_set, names in label_names.items()
+        for label in layout.named_labels([*names, 2**31 - 1], names)
+    ]
+    kind = max(["from-cohort100_to-cohort100_mode-image_xfm", *kinds], key=len)
+    template = f"tpl-{layout.letters_and_digits(name) or 'atlas'}"
+    return _beside(target, "new") / template / "cohort-100" / f"{template}_cohort-100_{kind}.nii.gz"
 
 
 def _beside(target: Path, state: str) -> Path:
@@ -62,14 +77,24 @@ def _retire(old: Path, target: Path, note: Callable[[str], None]) -> None:
     aside = next(p for n in itertools.count(1) if not (p := Path(f"{target}-kept-{n}")).exists())
     for name in names:
         if (name in ours and found[name] == ours[name]) or _are_equal(old / name, target / name):
-            (old / name).unlink()
+            when_closed(old / name, partial(_delete, old / name))
             continue
         place = (aside if name in ours or not _is_free(target, name) else target) / name
         place.parent.mkdir(parents=True, exist_ok=True)
-        (old / name).rename(place)
+        when_closed(old / name, partial((old / name).rename, place))
+    if ours:
+        when_closed(old, partial(_delete, old / CHECKSUMS))
     shutil.rmtree(old)
     if aside.exists():
         note(f"Some files of the earlier release were not as it was built. They are now in {aside}.")
+
+
+def _delete(path: Path) -> None:
+    try:
+        path.unlink()
+    except PermissionError:  # Windows deletes no read-only file
+        path.chmod(0o600)
+        path.unlink()
 
 
 def _are_equal(a: Path, b: Path) -> bool:
