@@ -2,26 +2,21 @@
 
 import os
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from atlas.errors import Finding, InputError
+from atlas.io.age_columns import resembles_age, stated_unit
 from atlas.io.ages import convert_age, parse_age, parse_number
 from atlas.io.bids.folder import read_bids
 from atlas.io.cohort import Cohort, Scan
-from atlas.io.columns import (
-    Columns,
-    assign_columns,
-    is_channel,
-    is_known,
-    is_label_set,
-    resembles_age,
-    stated_unit,
-)
+from atlas.io.columns import Columns, assign_columns, is_channel, is_known, is_label_set
 from atlas.io.files import locate
 from atlas.io.label_names import protocol_of, read_label_names
 from atlas.io.limits import MAX_SCANS
+from atlas.io.path_length import too_long
 from atlas.io.selection import Condition, select_rows
 from atlas.io.table import Row, Table, is_missing, read_table
 from atlas.io.text import encoding_notes, listing, simplified, suggestion
@@ -34,10 +29,12 @@ def read_cohort(
     age_column: str | None = None,
     select: Mapping[str, Condition] | None = None,
     exclude: Collection[str] = (),
+    need_ages: bool = True,
 ) -> tuple[Cohort, list[Finding]]:
     """Read a cohort table or a BIDS folder. No image is opened.
 
     Ages come in `age_unit`; by default in the unit that the column's name states, or else weeks.
+    Without `need_ages`, nothing is said of an empty age or of a table without any.
     A table that cannot be understood at all raises InputError. Faults in rows are findings of severity
     "error", and the cohort then holds what could be read: the caller must refuse it.
     """
@@ -47,7 +44,7 @@ def read_cohort(
     else:
         table, names = read_table(path, is_known), {"dseg": path.with_name("labels.tsv")}
         findings = encoding_notes(path)
-    cohort, more = _cohort(table, age_unit, age_column, select or {}, exclude)
+    cohort, more = _cohort(table, age_unit, age_column, select or {}, exclude, need_ages)
     label_names = {name: _label_names(cohort, name, names.get(name), more) for name in cohort.label_sets}
     return replace(cohort, label_names={k: v for k, v in label_names.items() if v}), findings + more
 
@@ -70,27 +67,31 @@ def _cohort(
     age_column: str | None,
     select: Mapping[str, Condition],
     exclude: Collection[str],
+    need_ages: bool,
 ) -> tuple[Cohort, list[Finding]]:
     if not table.rows:
         raise InputError(
             *table.problems or [f"{table.path} has no scans. Give a header, then a row per scan."]
         )
-    columns, problems = assign_columns(table, age_column)
+    columns, findings = assign_columns(table, age_column)
+    problems = [finding.message for finding in findings if finding.severity == "error"]
     channels = tuple(filter(is_channel, columns.files))
     if not columns.id or not channels:
         raise InputError(*problems, *table.problems[:5])
-    findings = [Finding("error", problem) for problem in (*problems, *table.problems)]
+    findings += [Finding("error", problem) for problem in table.problems]
     table = _without_margins(table, columns, findings)
+    columns = _with_sessions(table, columns, select, exclude, findings)
     rows = _chosen_rows(table, columns, select, exclude, findings)
-    if columns.age is None and age_column is None and not problems:
+    if need_ages and columns.age is None and age_column is None and not problems:
         findings.append(_no_ages(table))
     stated = table.units.get(columns.age or "") or stated_unit(columns.age or "")
     unit = age_unit or stated or "weeks"
     if stated and stated != unit:
         findings.append(Finding("note", f"`{columns.age}` is in {stated}, and was converted to {unit}."))
-    scans = tuple(
-        _read_scan(row, columns, table.path.parent, (stated or unit, unit), findings) for row in rows
-    )
+    parts = {columns.age: stated or unit} if columns.age else {}
+    parts |= {columns.postnatal: stated_unit(columns.postnatal) or unit} if columns.postnatal else {}
+    age_of = partial(_age, parts, unit, need_ages)
+    scans = tuple(_read_scan(row, columns, table.path.parent, age_of, findings) for row in rows)
     findings += _repeated_ids(rows, columns)
     label_sets = tuple(filter(is_label_set, columns.files))
     return Cohort(scans, channels, label_sets, age_unit=unit), findings
@@ -121,6 +122,23 @@ def _is_footer(row: Row, columns: Columns) -> bool:
     return (is_total or is_note) and not any(
         row.cells[column].strip("-") for column in columns.files.values()
     )
+
+
+def _with_sessions(
+    table: Table,
+    columns: Columns,
+    select: Mapping[str, Condition],
+    exclude: Collection[str],
+    findings: list[Finding],
+) -> Columns:
+    """If IDs repeat beside a column of sessions, they name subjects."""
+    ids = [id for row in select_rows(table, select).rows if (id := _id(row, columns)) and id not in exclude]
+    if not columns.session or len(columns.id) > 1 or len(set(ids)) == len(ids):
+        return columns
+    (person,) = columns.id
+    message = f"`{person}` repeats, so it names a person, and a scan's ID is `{person}`_`{columns.session}`."
+    findings.append(Finding("note", message))
+    return replace(columns, id=(person, columns.session), subject=columns.subject or person)
 
 
 def _chosen_rows(
@@ -159,14 +177,18 @@ def _id(row: Row, columns: Columns) -> str:
 
 
 def _read_scan(
-    row: Row, columns: Columns, folder: Path, units: tuple[str, str], findings: list[Finding]
+    row: Row,
+    columns: Columns,
+    folder: Path,
+    age_of: Callable[[Row, list[str]], float | None],
+    findings: list[Finding],
 ) -> Scan:
     id = _id(row, columns)
     place = f"{row.place} ({id})" if id and "\n" not in id else row.place
     problems = [] if id else ["The ID is empty. Give every scan its own."]
     if "\n" in id:
         problems.append("The ID spans several lines. Look for an unclosed quote.")
-    age = _age(row.cells[columns.age], *units, problems) if columns.age else None
+    age = age_of(row, problems)
     weight = _weight(row.cells[columns.weight], problems) if columns.weight else 1.0
     metadata = {column: cell for column, cell in row.cells.items() if column not in columns.used}
     problems += [
@@ -178,7 +200,10 @@ def _read_scan(
     cells = {name: row.cells[column] for name, column in columns.files.items()}
     paths = {name: locate(cell, folder) for name, cell in cells.items() if not is_missing(cell)}
     findings += [
-        Finding("error", f"{place}: the {name} file {path} does not exist. {_path_hint(cells[name], folder)}")
+        Finding(
+            "error",
+            f"{place}: the {name} file {path} does not exist. {_path_hint(cells[name], path, folder)}",
+        )
         for name, path in paths.items()
         if not os.path.lexists(path)
     ]
@@ -198,15 +223,19 @@ def _read_scan(
     )
 
 
-def _age(cell: str, own_unit: str, unit: str, problems: list[str]) -> float | None:
-    if is_missing(cell):
-        problems.append(f"The age is missing ('{cell}'). Fill it in, or leave the scan out with `exclude`.")
-        return None
-    try:
-        return convert_age(parse_age(cell, own_unit), own_unit, unit)
-    except InputError as error:
-        problems.extend(error.args)
-        return None
+def _age(parts: Mapping[str, str], unit: str, needed: bool, row: Row, problems: list[str]) -> float | None:
+    """The sum of the columns in `parts`, which gives each one's own unit."""
+    ages = []
+    for column, own_unit in parts.items():
+        if not is_missing(cell := row.cells[column]):
+            try:
+                ages.append(convert_age(parse_age(cell, own_unit), own_unit, unit))
+            except InputError as error:
+                problems.extend(error.args)
+        elif needed:
+            remedy = "Fill it in, or leave the scan out with `exclude`."
+            problems.append(f"The age is missing ('{cell}' in `{column}`). {remedy}")
+    return sum(ages) if parts and len(ages) == len(parts) else None
 
 
 def _weight(cell: str, problems: list[str]) -> float:
@@ -220,8 +249,10 @@ def _weight(cell: str, problems: list[str]) -> float:
     return weight
 
 
-def _path_hint(cell: str, folder: Path) -> str:
-    if cell[1:3] in (":\\", ":/") or cell.startswith("\\\\"):
+def _path_hint(cell: str, path: Path, folder: Path) -> str:
+    if advice := too_long(path):
+        return advice
+    if os.name != "nt" and (cell[1:3] in (":\\", ":/") or cell.startswith("\\\\")):
         return "This is a Windows path; give it as this machine sees it, or relative to the table."
     return f"Correct the path, which is relative to {folder}."
 

@@ -1,27 +1,27 @@
 """What each column of a cohort table holds, judged by its name and its cells."""
 
 import re
-import unicodedata
 from dataclasses import dataclass
 
-from atlas.errors import InputError
-from atlas.io.ages import parse_number, unit_named
+from atlas.errors import Finding, InputError
+from atlas.io.age_columns import AgeColumns, find_ages, is_age
+from atlas.io.ages import parse_number
 from atlas.io.files import locate
 from atlas.io.headers import IMAGE_ENDINGS
 from atlas.io.table import Table, is_missing
-from atlas.io.text import find_name, simplified, suggestion
+from atlas.io.text import find_name, simplified
 
 CONTRASTS = ("T2w", "T1w", "FLAIR", "PDw", "T2starw", "T1map", "T2map", "FA", "MD")
-NO_AGES = "none"
 MASK_COLUMNS = ("mask", "ignore")
 
 _IDS = ("id", "scanid", "imageid")
 _SUBJECTS = ("subject", "subjectid", "participantid", "participant", "patientid")
 _LAST_RESORT_IDS = ("patient", "sub", "case", "scan", "name")  # beside an ID, these may mean anything
 _SESSIONS = ("sessionid", "session", "ses")
+_VISITS = ("visit", "visitid", "timepoint")  # like a session, but only where IDs repeat
 _MASKS = ("mask", "brainmask")
 _LABELS = ("dseg", "seg", "segmentation", "labels", "label", "labelmap", "parcellation")
-_AGE = re.compile(r"(scan)?(age|ga|pma|(gestational|gest|postmenstrual)age){1,2}((at)?(scan|mri))?")
+_DHCP_LABELS = ("drawem9", "drawem17", "drawem87", "ribbon")
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,9 @@ class Columns:
 
     id: tuple[str, ...]  # joined by "_" if there are two: a subject and a session
     subject: str | None
+    session: str | None
     age: str | None
+    postnatal: str | None  # to add to `age`, which is then the age at birth
     weight: str | None
     files: dict[str, str]  # by our name: a channel, "mask", "ignore", "dseg" or "dseg_NAME"
 
@@ -53,23 +55,9 @@ def is_channel(name: str) -> bool:
     return name not in MASK_COLUMNS and not is_label_set(name)
 
 
-def is_age(column: str) -> bool:
-    words = [word for word in _words(column) if word != "in" and not unit_named(word)]
-    return bool(_AGE.fullmatch("".join(words))) or simplified(column) in ("gw", "gestationalweeks")
-
-
-def stated_unit(column: str) -> str | None:
-    """The unit in a name such as `Age (years)`; the first, in `GA (weeks+days)`."""
-    return next(filter(None, map(unit_named, _words(column))), None)
-
-
-def resembles_age(column: str) -> bool:
-    return any(re.fullmatch("ages?|agee|aeg|âge|ga|pma|gest.*|weeks?|time", word) for word in _words(column))
-
-
-def assign_columns(table: Table, age_column: str | None) -> tuple[Columns, list[str]]:
-    """Each column's role, and the problems that leave a role unfilled."""
-    problems: list[str] = []
+def assign_columns(table: Table, age_column: str | None) -> tuple[Columns, list[Finding]]:
+    """Each column's role. Findings are errors if a role stays unfilled, and say how an age was chosen."""
+    problems, findings = list[str](), list[Finding]()
     files = _file_columns(table, problems)
     others = [column for column in table.header if column not in files.values()]
     id, subject, session, weight = (_first(others, n) for n in (_IDS, _SUBJECTS, _SESSIONS, ("weight",)))
@@ -81,35 +69,17 @@ def assign_columns(table: Table, age_column: str | None) -> tuple[Columns, list[
             "Start the table with a header row such as: id, age, T2w."
         )
     try:
-        age = _age_column(table, others, age_column)
+        ages = find_ages(table, others, age_column, findings)
     except InputError as error:
-        age = None
+        ages = AgeColumns()
         problems.extend(error.args)
-    return Columns(identity, subject, age, weight, files), problems
-
-
-def _words(column: str) -> list[str]:
-    column = unicodedata.normalize("NFKC", column)
-    return re.findall(r"[^\W_]+", re.sub("(?<=[a-zA-Z])(?=[A-Z][a-z])", " ", column).lower())
+    session = session or _first(others, _VISITS)
+    columns = Columns(identity, subject, session, ages.main, ages.postnatal, weight, files)
+    return columns, [Finding("error", problem) for problem in problems] + findings
 
 
 def _first(columns: list[str], names: tuple[str, ...]) -> str | None:
     return next(filter(None, (find_name(name, columns) for name in names)), None)
-
-
-def _age_column(table: Table, columns: list[str], chosen: str | None) -> str | None:
-    if chosen is not None:
-        found = find_name(chosen, columns)
-        if found is None and chosen.lower() != NO_AGES:
-            raise InputError(f"`age_column`: {table.path} has no `{chosen}`. {suggestion(chosen, columns)}")
-        return found
-    candidates = list(filter(is_age, columns))
-    if len(candidates) > 1:
-        raise InputError(
-            f"{table.path} has several columns that could be the age: {', '.join(candidates)}. "
-            f'Choose one with the recipe key `age_column`, as in --set age_column="{candidates[0]}".'
-        )
-    return next(iter(candidates), None)
 
 
 def _file_columns(table: Table, problems: list[str]) -> dict[str, str]:
@@ -153,6 +123,8 @@ def _our_name(column: str) -> str:
         return "ignore"
     if plain in _LABELS:
         return "dseg"
+    if plain in _DHCP_LABELS:
+        return f"dseg_{plain}"
     letters = re.sub("[^A-Za-z0-9]", "", column)
     if letters.lower().startswith("dseg"):
         return f"dseg_{letters[4:]}".rstrip("_")

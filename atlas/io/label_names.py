@@ -32,6 +32,12 @@ _DRAWEM_TISSUES = {
     8: "brainstem",
     9: "hippocampi and amygdalae",
 }
+_RIBBON = {  # FreeSurfer's numbers
+    2: "left white matter",
+    3: "left cortex",
+    41: "right white matter",
+    42: "right cortex",
+}
 _FETA_TISSUES = {
     1: "external cerebrospinal fluid",
     2: "grey matter",
@@ -56,6 +62,7 @@ def protocols() -> dict[str, Protocol]:
     return {
         r"drawem(9_|_tissue_labels)": Protocol(_DRAWEM_TISSUES, background=(4,)),
         r"drawem(87_|_all_labels)": Protocol(structures, background=(84,), credit=_STRUCTURES_CREDIT),
+        r"_desc-ribbon_.*dseg\.|^sub-.*_ribbon\.": Protocol(_RIBBON),
         r"^sub-\d{3}_rec-(mial|irtk|nmic)_dseg\.": Protocol(_FETA_TISSUES),
     }
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from atlas.errors import InputError
+from atlas.io.age_columns import is_age
 from atlas.io.ages import parse_age, parse_number
-from atlas.io.columns import is_age
 from atlas.io.files import caseless
 from atlas.io.table import Table, is_missing
 from atlas.io.text import find_name, listing, suggestion

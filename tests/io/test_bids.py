@@ -186,6 +186,21 @@ def test_the_dhcp_structures_have_names_and_their_credit(dhcp, tmp_path):
     assert "Schuh" in credit and "CC BY 4.0" in credit
 
 
+@pytest.mark.parametrize("ribbon", ["desc-ribbon_dseg", "desc-ribbon_space-T2w_dseg", "ribbon"])
+def test_drawem17_and_the_ribbon_are_label_sets_of_their_own(tmp_path, ribbon):
+    lay_out(tmp_path, "T2w", "desc-drawem9_dseg", "desc-drawem17_dseg", ribbon)
+    cohort = make_plan(tmp_path).cohort
+    assert cohort.label_sets == ("dseg", "dseg_drawem17", "dseg_ribbon")
+    assert cohort.scans[0].background == {"dseg": (4,)} and "dseg_drawem17" not in cohort.label_names
+    assert cohort.label_names["dseg_ribbon"][42] == "right cortex"
+
+
+def test_a_postnatal_age_by_session_is_added_to_the_participants_gestation(tmp_path):
+    lay_out(tmp_path, "T2w", age_column="PNA_days")
+    write_rows(tmp_path / "participants.tsv", [["participant_id", "GA"], ["sub-1", 27], ["sub-2", 30]])
+    assert [scan["age"] for scan in checked(tmp_path)["scans"]] == pytest.approx([27 + 38 / 7, 30 + 40 / 7])
+
+
 def test_what_is_left_out_is_listed_by_kind_and_reason(tmp_path):
     lay_out(tmp_path, "T2w", "desc-biasfield_T2w", "space-MNI_T2w", "desc-lesion_mask")
     save(tmp_path / "sub-1/ses-a/func/sub-1_ses-a_task-rest_bold.nii", brain())

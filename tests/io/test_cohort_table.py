@@ -43,9 +43,105 @@ def test_two_age_columns_ask_for_the_recipe_key(read):
     rows = ["id", "GA", "scan_age", "T2w"], ["x", 30, 40, "a.nii"]
     (finding,) = read(*rows)[1]
     assert finding.startswith("error") and "GA, scan_age" in finding and "`age_column`" in finding
+    assert 'age_column="scan_age"' in finding
     assert read(*rows, age_column="Scan age")[0].scans[0].age == 40
     assert read(*rows, age_column="none")[0].scans[0].age is None
     assert "Did you mean `scan_age`" in read(*rows, age_column="scan_agr")[1][0]
+
+
+@pytest.mark.parametrize("names", [("GA", "PMA"), ("Gestational age (weeks)", "Postmenstrual age at MRI")])
+def test_beside_pma_ga_is_the_age_at_birth(read, names):
+    cohort, (finding,) = read(["id", *names, "PNA_days", "T2w"], ["x", 27, "40+3", 94, "a.nii"])
+    assert cohort.scans[0].age == pytest.approx(40 + 3 / 7) and cohort.scans[0].metadata[names[0]] == "27"
+    assert finding.startswith("note") and all(f"`{name}`" in finding for name in names)
+
+
+@pytest.mark.parametrize(
+    ("name", "cell"),
+    [
+        ("PNA_days", 91),
+        ("Postnatal age at scan (weeks)", 13),
+        ("DOL", 91),
+        ("Day of life at MRI", 91),
+        ("days_since_birth", 91),
+        ("ChronologicalAgeWeeks", "13,0"),
+    ],
+)
+def test_a_postnatal_age_is_added_aloud(read, name, cell):
+    rows = ["id", "GA", name, "T2w"], ["x", "27+2", cell, "a.nii"]
+    cohort, (finding,) = read(*rows)
+    assert cohort.scans[0].age == pytest.approx(40 + 2 / 7) and "`GA`" in finding and f"`{name}`" in finding
+    cohort, (finding,) = read(*rows, age_column="GA")
+    assert (
+        cohort.scans[0].age == pytest.approx(27 + 2 / 7) and finding.startswith("warning") and name in finding
+    )
+
+
+def test_a_sum_needs_both_of_its_parts(read):
+    rows = ["id", "GA", "PNA_days", "T2w"], ["x", 27, 91, "a.nii"], ["y", 28, "", "b.nii"]
+    error = read(*rows)[1][-1]
+    assert error.startswith("error") and "row 3" in error and "`PNA_days`" in error
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "PNA",
+        "PNAdays",
+        "corrected_age_weeks",
+        "Age corrected (months)",
+        "CGA",
+        "GA corrected",
+        "MRI_PMA",
+        "MRI age",
+    ],
+)
+def test_ga_is_refused_beside_a_later_age_that_cannot_be_added(read, name):
+    (finding,) = read(["id", "GA", name, "T2w"], ["x", 27, 3, "a.nii"])[1]
+    assert finding.startswith("error") and "`GA`" in finding and f"`{name}`" in finding
+
+
+@pytest.mark.parametrize(
+    ("age", "other", "cell"),
+    [
+        ("GA", "maternal_age", 31),
+        ("GA", "MCA", 1.8),
+        ("GA", "postnatal_steroids", 1),
+        ("GA", "postnatal", "no"),
+        ("GA", "PNA_days", "n/a"),
+        ("GA at scan", "PNA_days", 9),
+        ("PMA", "PNA_days", 9),
+    ],
+)
+def test_other_neighbours_leave_the_age_alone(read, age, other, cell):
+    cohort, findings = read(["id", age, other, "T2w"], ["x", 27, cell, "a.nii"])
+    assert (cohort.scans[0].age, findings) == (27, [])
+
+
+def test_ages_may_be_optional(read):
+    cohort, (finding,) = read(
+        ["id", "age", "T2w"], ["x", "", "a.nii"], ["y", "3+9", "b.nii"], need_ages=False
+    )
+    assert cohort.scans[0].age is None and "9 days" in finding
+    assert not read(["id", "birth_age", "T2w"], ["x", 30, "a.nii"], need_ages=False)[1]
+
+
+def test_sessions_tell_repeated_ids_apart(read):
+    header, rows = (
+        ["id", "Session", "age", "T2w"],
+        [["p", 1, 30, "a.nii"], ["p", 2, 40, "b.nii"], ["q", 1, 31, "a.nii"]],
+    )
+    cohort, (finding,) = read(header, *rows)
+    assert cohort == read(["subject", *header[1:]], *rows)[0] and finding.startswith("note")
+    assert [(scan.id, scan.subject) for scan in cohort.scans] == [("p_1", "p"), ("p_2", "p"), ("q_1", "q")]
+    assert [scan.id for scan in read(header, *rows, exclude=["p_2"])[0].scans] == ["p_1", "q_1"]
+    assert [scan.id for scan in read(header, *rows, select={"session": 1})[0].scans] == ["p", "q"]
+    assert "'p_2' is repeated" in read(header, *rows, rows[1])[1][-1]
+
+
+def test_columns_named_as_dhcps_label_maps_are_label_sets(read):
+    cohort, _ = read(["id", "T2w", "drawem17", "Ribbon"], ["x", "a.nii", "b.nii", "b.nii"])
+    assert (cohort.channels, cohort.label_sets) == (("T2w",), ("dseg_drawem17", "dseg_ribbon"))
 
 
 def test_the_age_at_birth_is_not_the_age(read):

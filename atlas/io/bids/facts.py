@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
 from atlas.errors import Finding, InputError
+from atlas.io.age_columns import is_age, stated_unit
 from atlas.io.ages import convert_age, parse_age, parse_number
 from atlas.io.bids.names import BidsFile, Visit, inherited, parse_name
-from atlas.io.columns import is_age, is_known, stated_unit
+from atlas.io.columns import is_known
 from atlas.io.table import Table, is_missing, read_table
 from atlas.io.text import encoding_notes, find_name, listing, read_text, simplified
 

@@ -16,6 +16,7 @@ _DIALECTS = {  # the dHCP structural pipeline's names, and what its later releas
     r"_brainmask_([a-z]+)$": r"_desc-\1_brainmask",
     r"_drawem_tissue_labels$": "_desc-drawem9_dseg",
     r"_drawem_all_labels$": "_desc-drawem87_dseg",
+    r"_ribbon$": "_desc-ribbon_dseg",
 }
 
 
