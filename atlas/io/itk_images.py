@@ -60,10 +60,20 @@ def load(path: Path) -> SpatialImage:
     fields, _ = _header(path)
     unit = next(iter(re.findall('"([^"]*)"', fields.get("spaceunits", ""))), "mm")
     affine[:3] *= _MILLIMETRES.get(unit.lower(), 1.0)
-    is_unplaced = _is_nrrd(path) and "space" not in fields and len(size) > 2
-    doubts = ("the NRRD header names no space, so LPS axes were used. Check left and right.",) * is_unplaced
+    doubts = _space_doubts(fields) if _is_nrrd(path) and len(size) > 2 else ()
     voxels: Any = _Voxels(path, size, dtype)
     return SpatialImage(voxels, _LPS_TO_RAS @ affine, extra={"doubts": doubts})
+
+
+def _space_doubts(fields: dict[str, str]) -> tuple[str, ...]:
+    """ITK takes every space that names no side of the body, such as `scanner-xyz`, for LPS."""
+    space = fields.get("space", "")
+    if re.fullmatch(
+        r"(right|left)\W*(anterior|posterior)\W*superior(\W*time)?|(ras|las|lps)t?", space.lower()
+    ):
+        return ()
+    cause = f"NRRD space `{space}` does not say how the head lies" if space else "NRRD header names no space"
+    return (f"the {cause}, so LPS axes were used. Check left and right.",)
 
 
 def data_files(path: Path) -> list[Path]:

@@ -132,6 +132,13 @@ def test_a_nrrd_without_a_space_draws_a_warning(tmp_path):
     assert "Check left and right" in open_image(tmp_path / "a.nrrd").doubts[0]
 
 
+@pytest.mark.parametrize("space", ["scanner-xyz", "3D-right-handed", "RAS", "left-anterior-superior"])
+def test_a_nrrd_space_that_names_no_side_of_the_body_draws_a_warning(tmp_path, space):
+    doubts = open_image(nrrd(tmp_path / "a.nrrd", np.ones((2, 3, 4), "f4"), space=space)).doubts
+    expected = [True] * (space in ("scanner-xyz", "3D-right-handed"))
+    assert [space in doubt and "Check left and right" in doubt for doubt in doubts] == expected
+
+
 def test_a_cohort_may_mix_them(tmp_path):
     rows = [
         ["a", nrrd(tmp_path / "a.nrrd", brain(1)).name, metaimage(tmp_path / "a.mhd", tissues()).name],
