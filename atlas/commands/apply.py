@@ -24,7 +24,7 @@ from atlas.release.outputs import output_folder
 
 _OUTPUT_ENDINGS = {
     "an image": (".nii.gz", ".nii"),
-    "points": (".csv", ".tsv", ".txt"),
+    "points": (".csv", ".tsv", ".txt", ".fcsv"),
     "a surface": (".gii",),
 }
 
@@ -60,6 +60,8 @@ def apply(
         _carry_image(open_image(source, several=True), route, target, interpolation, grid, progress)
     elif kind == "points":
         points = tables.read_points(Path(str(source)), lps)
+        if target.suffix == ".fcsv" and not points.is_fiducial_list:
+            raise InputError(f"{source} is not a fiducial list of 3D Slicer. Let --out end in .csv or .tsv.")
         for finding in points.findings:
             progress.note(f"{finding.severity}: {finding.message}")
         tables.write_points(target, points, _carry_points(str(source), points.positions, route, progress))
@@ -73,7 +75,7 @@ def apply(
 
 def _kind(source: Source) -> str:
     name = os.fspath(source).lower() if isinstance(source, str | os.PathLike) else ""
-    if name.endswith((".fcsv", ".json")):
+    if name.endswith(".json"):
         raise InputError(f"{source} is not read. In 3D Slicer, export the control points as a .csv table.")
     return "points" if name.endswith(tables.ENDINGS) else "a surface" if name.endswith(".gii") else "an image"
 

@@ -7,8 +7,8 @@ import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
-from itertools import islice, pairwise
+from dataclasses import dataclass, field, replace
+from itertools import islice, pairwise, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -41,29 +41,39 @@ class Table:
     rows: tuple[Row, ...]
     problems: tuple[str, ...] = ()
     units: dict[str, str] = field(default_factory=dict)  # by column, where something else than its name says
+    titles: tuple[str, ...] = ()  # the lines above the header, with their cells joined by spaces
 
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
 
 
-def read_table(path: Path | str, is_known: Callable[[str], bool] = lambda name: False) -> Table:
+def read_table(
+    path: Path | str, is_known: Callable[[str], bool] = lambda name: False, *, name_spare_cells: bool = False
+) -> Table:
     """Read delimited text or an .xlsx workbook.
 
     The separator, the sheet and the header row are those that give the most column names that
     `is_known` accepts, then the most regular table. Titles above the header and empty rows are skipped.
+    With `name_spare_cells`, cells beyond the header's last name are kept, under their column's number.
     """
     path = Path(path)
     readings = _readings(path)
     scores = [_find_header(reading(), is_known) for reading in readings]
     best = max(range(len(readings)), key=lambda index: scores[index][0])
     try:
-        lines = [(number, cells) for number, cells in readings[best]() if number >= scores[best][1]]
+        lines = list(readings[best]())
     except csv.Error as error:
         raise InputError(f"{path} is not a readable table ({error}). Look for an unclosed quote.") from error
     if not lines:
         raise InputError(f"{path} is empty. A table needs a header row, then one row per entry.")
-    return _assemble(path, lines)
+    titles = tuple(" ".join(filter(None, cells)) for number, cells in lines if number < scores[best][1])
+    lines = lines[len(titles) :]
+    if name_spare_cells:
+        names = lines[0][1]
+        width = max(index + 1 for _, cells in lines for index, cell in enumerate(cells) if cell)
+        names[:] = [name or str(number) for number, name in zip_longest(range(1, width + 1), names[:width])]
+    return replace(_assemble(path, lines), titles=titles)
 
 
 def write_table(

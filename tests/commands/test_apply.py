@@ -184,6 +184,38 @@ def test_a_table_keeps_its_convention_and_its_other_columns(turned, tmp_path, he
     np.testing.assert_allclose(moved, to_fixed(points), atol=1e-3)
 
 
+def fiducials(path, system, points):
+    columns = "id,x,y,z,ow,ox,oy,oz,vis,sel,lock,label,desc,associatedNodeID"
+    top = f"# Markups fiducial file version = 5.6\n# CoordinateSystem = {system}\n# columns = {columns}\n"
+    spare = "" if system.isdigit() else ",2,0"
+    rows = (f"{n},{x},{y},{z},0,0,0,1,1,1,0,F-{n},,{spare}\n" for n, (x, y, z) in enumerate(points))
+    path.write_text(top + "".join(rows))
+    return path
+
+
+@pytest.mark.parametrize("ending", [".csv", ".fcsv"])
+@pytest.mark.parametrize(("system", "sign"), [("LPS", -1), ("1", -1), ("RAS", 1), ("0", 1)])
+def test_slicers_fiducials_keep_their_own_system_under_any_name(turned, tmp_path, system, sign, ending):
+    source, out = (
+        fiducials(tmp_path / f"in{ending}", system, VERTICES * [sign, sign, 1]),
+        tmp_path / f"out{ending}",
+    )
+    run(turned, source, out, "--to fixed")
+    moved = np.loadtxt(out, delimiter=",", usecols=(1, 2, 3)) * [sign, sign, 1]
+    np.testing.assert_allclose(moved, to_fixed(VERTICES), atol=1e-3)
+    before, after = (path.read_text().splitlines() for path in (source, out))
+    assert after[:3] == before[:3] and after[3].split(",")[4:] == before[3].split(",")[4:]
+
+
+def test_fiducials_in_voxels_or_against_the_flag_are_refused(turned, tmp_path):
+    for system, flag, cause in (("2", "", "IJK"), ("RAS", "--lps", "Leave out --lps")):
+        source = fiducials(tmp_path / "in.csv", system, VERTICES)
+        assert cause in run(turned, source, tmp_path / "out.csv", f"--to fixed {flag}", status=2)
+    assert "not a fiducial list" in run(
+        turned, save_points(source, VERTICES), tmp_path / "a.fcsv", "--to fixed", 2
+    )
+
+
 def test_a_spreadsheets_units_and_total_are_not_points(turned, tmp_path):
     rows = [["Zoë", *point] for point in VERTICES]
     table = write_rows(
