@@ -19,8 +19,13 @@ def sample(
         typer.Option(metavar="AGE2", help="Also write the field that resamples AGE into this age's anatomy."),
     ] = None,
     where: WhereOption = None,
+    all_ages: Annotated[
+        bool, typer.Option("--all-ages", help="Write each image as one 4D file over the atlas's ages.")
+    ] = False,
 ) -> None:
     """Write the atlas at any age."""
     from atlas.commands.sample import sample as sample_atlas
 
-    typer.echo(sample_atlas(release, out, age=age, to_age=to_age, where=parse_where(where)))
+    typer.echo(
+        sample_atlas(release, out, age=age, to_age=to_age, where=parse_where(where), all_ages=all_ages)
+    )

@@ -2,6 +2,8 @@
 
 import shutil
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
 
 from atlas.analysis import source
 from atlas.analysis.blend import Blend
@@ -10,6 +12,7 @@ from atlas.analysis.model import Model
 from atlas.errors import InputError
 from atlas.groupwise.template import Patch
 from atlas.io.files import atomic
+from atlas.io.frames import write_frames
 from atlas.io.images import write_image
 from atlas.io.table import write_table
 from atlas.release import layout
@@ -29,35 +32,25 @@ def sample(
     age: float | str | None = None,
     to_age: float | str | None = None,
     where: Where | None = None,
+    all_ages: bool = False,
 ) -> Path:
     """Write the atlas at `age` (a number, or text such as "32+4") into the folder `out`, and return it.
 
     With `to_age`, also `growth.nii.gz`: the ITK field that resamples these images into that age's anatomy.
     `where` gives values of the atlas's covariates, as in `{"sex": "F"}`; the others stay typical.
+    With `all_ages`, each image is one 4D file over the templates' ages, which `sample.json` lists.
     """
     opened = Release.open(release)
     model = opened.model
-    start, end = _ages(model, age, to_age)
+    if all_ages and (age is not None or to_age is not None):
+        raise InputError("--all-ages writes every age. Leave out --age and --to-age.")
+    if all_ages and model.age_unit is None:
+        raise InputError("This atlas is one template without ages. Leave out --all-ages.")
+    start, end = (None, None) if all_ages else _ages(model, age, to_age)
     setting = Setting.of(model.covariates, where)
     if setting.beyond:
         raise InputError(*setting.beyond)
-    folder, growth, varied = output_folder(out, opened.root), opened.growth, setting.terms.any()
-    if varied:
-        _write_blend(
-            Blend.at(opened, start, transform=opened.effects.to_typical(growth, start, setting.terms)), folder
-        )
-    elif start in model.ages:
-        _copy_knot(opened, model.ages.index(start), folder)
-    else:
-        _write_blend(Blend.at(opened, start), folder)
-    if end is not None:
-        way = (
-            opened.effects.growth(growth, end, start, setting.terms)
-            if varied
-            else growth.transform(end, start)
-        )
-        write_transform(folder / "growth.nii.gz", way, model.grid)
-    write_table(folder / "volumes.tsv", NORM_COLUMNS, norm_rows(model, start, setting))
+    folder = output_folder(out, opened.root)
     record = {
         "format_version": FORMAT_VERSION,
         "atlas": model.name,
@@ -66,12 +59,63 @@ def sample(
         "to_age": end,
         "age_unit": model.age_unit,
         "where": setting.values,
-        "channels": opened.model.channels_at(start),
-        "label_sets": opened.model.label_sets_at(start),
     }
+    if start is None:
+        record |= _write_all_ages(opened, setting, folder)
+    else:
+        _write_images(opened, start, setting, folder)
+        if end is not None:
+            _write_growth(opened, start, end, setting, folder)
+        write_table(folder / "volumes.tsv", NORM_COLUMNS, norm_rows(model, start, setting))
+        record |= {"channels": model.channels_at(start), "label_sets": model.label_sets_at(start)}
     with atomic(folder / "sample.json") as temporary:
         temporary.write_bytes(json_bytes(record))
     return folder
+
+
+def _write_images(release: Release, age: float, setting: Setting, folder: Path) -> None:
+    if setting.terms.any():
+        typical = release.effects.to_typical(release.growth, age, setting.terms)
+        _write_blend(Blend.at(release, age, transform=typical), folder)
+    elif age in release.model.ages:
+        _copy_knot(release, release.model.ages.index(age), folder)
+    else:
+        _write_blend(Blend.at(release, age), folder)
+
+
+def _write_growth(release: Release, start: float, end: float, setting: Setting, folder: Path) -> None:
+    way = (
+        release.effects.growth(release.growth, end, start, setting.terms)
+        if setting.terms.any()
+        else release.growth.transform(end, start)
+    )
+    write_transform(folder / "growth.nii.gz", way, release.model.grid)
+
+
+def _write_all_ages(release: Release, setting: Setting, folder: Path) -> dict[str, Any]:
+    """Returns what the sidecar says of the files. An image that an age lacks is zero there."""
+    model, ages = release.model, list(release.model.ages)
+    with TemporaryDirectory(prefix=".tmp-", dir=folder) as scratch:
+        places = [Path(scratch, str(knot)) for knot in range(len(ages))]
+        for age, place in zip(ages, places, strict=True):
+            _write_images(release, age, setting, place)
+        for name in sorted({path.name for place in places for path in place.glob("*.nii.gz")}):
+            frames = [place / name if (place / name).exists() else None for place in places]
+            write_frames(folder / name, frames, ages)
+    held = {age: (*model.channels_at(age), *model.label_sets_at(age)) for age in ages}
+    for label_set, labels in model.labels.items():
+        write_label_names(folder / f"{label_set}.tsv", labels)
+    rows = [(age, *row) for age in ages for row in norm_rows(model, age, setting)]
+    write_table(folder / "volumes.tsv", ("age", *NORM_COLUMNS), rows)
+    absent = {
+        name: [age for age in ages if name not in held[age]] for name in (*model.channels, *model.labels)
+    }
+    return {
+        "ages": ages,
+        "channels": [name for name in model.channels if absent[name] != ages],
+        "label_sets": [name for name in model.labels if absent[name] != ages],
+        "absent": {name: lacking for name, lacking in absent.items() if lacking},
+    }
 
 
 def _ages(model: Model, age: float | str | None, to_age: float | str | None) -> tuple[float, float | None]:
@@ -80,7 +124,9 @@ def _ages(model: Model, age: float | str | None, to_age: float | str | None) -> 
             raise InputError("This atlas is one template without ages. Leave out --age and --to-age.")
         return model.ages[0], None
     if age is None and len(model.ages) > 1:
-        raise InputError(f"Say which age to sample with --age: the atlas covers {model.span}.")
+        raise InputError(
+            f"Say which age to sample with --age, or use --all-ages: the atlas covers {model.span}."
+        )
     start = model.ages[0] if age is None else age_within(model.ages, model.age_unit, age, "--age")
     return start, None if to_age is None else age_within(model.ages, model.age_unit, to_age, "--to-age")
 

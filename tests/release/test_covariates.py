@@ -1,3 +1,5 @@
+import json
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -76,6 +78,14 @@ def test_shape_and_its_norm_follow_a_category(varied, tmp_path):
     """The truth is 2. Registration finds only part of it in ventricles that are two voxels wide."""
     wide, usual = (sampled(varied, tmp_path, VENTRICLES, age=32, group=group) for group in ("wide", "none"))
     assert (wide > 1.2 * usual).all() and (wide < 2.1 * usual).all()
+
+
+def test_all_ages_follow_the_covariates(varied, tmp_path):
+    where = {"group": "wide", "dose": 22}
+    every = atlas.sample(varied, tmp_path / "all", all_ages=True, where=where)
+    age = json.loads((every / "sample.json").read_text())["ages"][-1]
+    one = atlas.sample(varied, tmp_path / "one", age=age, where=where)
+    np.testing.assert_array_equal(voxels(every / "dseg.nii.gz")[..., -1], voxels(one / "dseg.nii.gz"))
 
 
 def test_growth_holds_the_covariates_still(varied, tmp_path):

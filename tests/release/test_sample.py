@@ -3,13 +3,20 @@ import json
 import nibabel as nib
 import numpy as np
 import pytest
+import SimpleITK as sitk
+from typer.testing import CliRunner
 
 import atlas
 from atlas.analysis.blend import Blend
+from atlas.cli.main import app
+from atlas.geometry.grid import Grid
+from atlas.io.frames import write_frames
+from atlas.io.images import write_image
 from atlas.phantom.brain import Brain
 from atlas.release.reader import Release
 from benchmarks.scoring import dice, resample_image, resample_labels
-from tests.release.reading import carried, contents, knot_file, voxels, world
+from tests.conftest import KNOTS
+from tests.release.reading import carried, contents, knot_file, rows, voxels, world
 
 
 def test_a_knot_gives_its_own_files_and_the_release_is_only_read(built, copy, tmp_path):
@@ -20,6 +27,37 @@ def test_a_knot_gives_its_own_files_and_the_release_is_only_read(built, copy, tm
         assert (out / f"{name}.nii.gz").read_bytes() == knot_file(built, 32, kind).read_bytes()
     assert set(contents(out)) == set(contents(between))
     assert contents(copy) == contents(built / "release")
+
+
+def test_all_ages_are_the_frames_of_one_file_for_each_image(built, tmp_path):
+    out = tmp_path / "all"
+    assert CliRunner().invoke(app, ["sample", str(built), "--all-ages", f"--out={out}"]).exit_code == 0
+    record = json.loads((out / "sample.json").read_text())
+    assert (record["ages"], record["age_unit"], record["absent"]) == (KNOTS, "weeks", {})
+    for frame, age in enumerate(KNOTS):
+        one = atlas.sample(built, tmp_path / str(age), age=age)
+        assert set(contents(out)) == set(contents(one))
+        for path in one.glob("*.nii.gz"):
+            whole, single = nib.load(out / path.name), nib.load(path)
+            assert whole.shape == (*single.shape, 4) and whole.get_data_dtype() == single.get_data_dtype()
+            np.testing.assert_array_equal(whole.get_fdata()[..., frame], single.get_fdata())
+        volumes = [row for row in rows(out / "volumes.tsv") if float(row.pop("age")) == age]
+        assert volumes == rows(one / "volumes.tsv")
+    series, single = (sitk.ReadImage(folder / "T2w.nii.gz") for folder in (out, one))
+    assert series.GetOrigin() == (*single.GetOrigin(), 30) and series.GetSpacing() == (
+        *single.GetSpacing(),
+        2,
+    )
+
+
+def test_frames_may_be_absent_differ_in_type_and_lie_unevenly(tmp_path):
+    grid, frames = Grid((2, 3, 4), np.eye(4)), [tmp_path / "a.nii.gz", None, tmp_path / "b.nii.gz"]
+    labels = np.arange(24, dtype=np.uint8).reshape(grid.shape)
+    write_image(frames[0], labels, grid)
+    write_image(frames[2], labels * np.int16(50), grid)
+    write_frames(tmp_path / "all.nii.gz", frames, [30, 31, 35])
+    np.testing.assert_array_equal(voxels(tmp_path / "all.nii.gz"), labels[..., None] * [1, 0, 50])
+    assert nib.load(tmp_path / "all.nii.gz").header["toffset"] == 0
 
 
 @pytest.mark.parametrize("age", [31.998, 32.002])
@@ -73,6 +111,7 @@ def test_growth_resamples_one_age_into_another_and_composes(built, tmp_path):
         ({"age": 36.1}, "outside the atlas"),
         ({"age": 32, "to_age": 29}, "--to-age 29 lies outside"),
         ({"age": "32+9"}, "0 to 6"),
+        ({"age": 32, "all_ages": True}, "Leave out --age"),
         ({"age": float("nan")}, "not an age"),
     ],
 )
@@ -87,6 +126,8 @@ def test_an_atlas_without_ages_needs_and_takes_none(single, tmp_path):
     assert (atlas.sample(single, tmp_path) / "T2w.nii.gz").read_bytes() == template.read_bytes()
     with pytest.raises(atlas.InputError, match="without ages"):
         atlas.sample(single, tmp_path, age=32)
+    with pytest.raises(atlas.InputError, match="without ages"):
+        atlas.sample(single, tmp_path, all_ages=True)
 
 
 def test_a_damaged_release_or_a_wrong_folder_is_refused(copy, tmp_path):
