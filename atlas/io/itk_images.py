@@ -1,7 +1,11 @@
 """NRRD and MetaImage files, read by ITK, as 3D Slicer and ITK-SNAP read them."""
 
+import locale
 import re
+import sys
 import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -30,7 +34,7 @@ class _Voxels:
     def __array__(self, dtype: None = None, copy: None = None) -> np.ndarray:
         import SimpleITK as sitk
 
-        with _ONE_AT_A_TIME:
+        with _reading():
             image = sitk.ReadImage(str(self.path), imageIO=_reader_name(self.path))
         values = sitk.GetArrayFromImage(image)
         return values.T if image.GetNumberOfComponentsPerPixel() == 1 else np.moveaxis(values.T, 0, -1)
@@ -45,8 +49,16 @@ def load(path: Path) -> SpatialImage:
     reader = sitk.ImageFileReader()
     reader.SetImageIO(_reader_name(path))
     reader.SetFileName(str(path))
-    with _ONE_AT_A_TIME:
-        reader.ReadImageInformation()
+    try:
+        with _reading():
+            reader.ReadImageInformation()
+    except RuntimeError as error:
+        if sys.platform != "win32" or str(path).isascii():
+            raise
+        raise InputError(
+            f"{path} is damaged, or ITK cannot open a path with such letters on Windows. "
+            "Move it to a path of ASCII letters, or convert it to NIfTI."
+        ) from error
     size, components = reader.GetSize(), reader.GetNumberOfComponents()
     dtype = sitk.GetArrayFromImage(sitk.Image([1, 1], reader.GetPixelID())).dtype
     if components > 1 and dtype.kind != "c":
@@ -63,6 +75,16 @@ def load(path: Path) -> SpatialImage:
     doubts = _space_doubts(fields) if _is_nrrd(path) and len(size) > 2 else ()
     voxels: Any = _Voxels(path, size, dtype)
     return SpatialImage(voxels, _LPS_TO_RAS @ affine, extra={"doubts": doubts})
+
+
+@contextmanager
+def _reading() -> Iterator[None]:
+    """ITK opens files by their names in UTF-8, which Windows understands only in a locale that says so."""
+    with _ONE_AT_A_TIME, ExitStack() as restore:
+        if sys.platform == "win32":
+            restore.callback(locale.setlocale, locale.LC_CTYPE, locale.setlocale(locale.LC_CTYPE))
+            locale.setlocale(locale.LC_CTYPE, ".UTF-8")
+        yield
 
 
 def _space_doubts(fields: dict[str, str]) -> tuple[str, ...]:

@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import sys
 import zlib
 
 import numpy as np
@@ -137,6 +138,19 @@ def test_a_nrrd_space_that_names_no_side_of_the_body_draws_a_warning(tmp_path, s
     doubts = open_image(nrrd(tmp_path / "a.nrrd", np.ones((2, 3, 4), "f4"), space=space)).doubts
     expected = [True] * (space in ("scanner-xyz", "3D-right-handed"))
     assert [space in doubt and "Check left and right" in doubt for doubt in doubts] == expected
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        nrrd,
+        pytest.param(metaimage, marks=pytest.mark.xfail(sys.platform == "win32", reason="fails under Wine")),
+    ],
+)
+def test_a_folder_may_have_any_name(tmp_path, write):
+    (folder := tmp_path / "Zoë 护").mkdir()
+    path = write(folder / ("a.nrrd" if write is nrrd else "a.mha"), np.ones((2, 3, 4), "f4"))
+    assert read_image(path)[0].sum() == 24
 
 
 def test_a_cohort_may_mix_them(tmp_path):
