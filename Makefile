@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses logical --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-all lint wheel-check constraints
+.PHONY: demo test test-slow test-all lint wheel-check lowest-versions constraints
 
 demo: .venv/.installed
 	$(BIN)/atlas demo demo
@@ -26,6 +26,9 @@ lint: .venv/.installed-test
 
 wheel-check: .venv/.installed-test
 	bash .ci/wheel-check
+
+lowest-versions: .venv/.installed-test
+	bash .ci/lowest-versions
 
 # Pins what is in .venv now. Run it after upgrading packages there and passing the tests.
 constraints:

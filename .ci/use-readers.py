@@ -3,8 +3,10 @@
 import sys
 from pathlib import Path
 
+import h5py  # noqa: F401 (nibabel reads MINC 2 through it, and an old one fails to load beside numpy 2)
 import nibabel as nib
 import numpy as np
+import openpyxl
 import SimpleITK as sitk
 
 import atlas
@@ -28,6 +30,12 @@ for name, voxels in {"a.nrrd": image, "b.mhd": image, "b.mha": labels}.items():
 (folder / "cohort.csv").write_bytes("id,T2w\nпациент 1,a.nrrd\nпациент 2,b.mhd\n".encode("cp1251"))
 table = atlas.check(folder / "cohort.csv")
 assert table["ok"] and table["scans"][0]["id"] == "пациент 1", table
+
+workbook = openpyxl.Workbook()
+for row in (["id", "age", "T2w"], ["a", "32+4", "a.nrrd"]):
+    workbook.active.append(row)
+workbook.save(folder / "cohort.xlsx")
+assert atlas.check(folder / "cohort.xlsx")["ok"]
 
 atlas.pair(folder / "a.nrrd", folder / "b.mhd", folder / "pair")
 carried = atlas.apply(folder / "pair", folder / "b.mha", folder / "labels.nii.gz", to="fixed")
