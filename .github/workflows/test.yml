@@ -27,15 +27,19 @@ jobs:
       matrix:
         # The tests that are left out need Linux's signals, devices and job scripts, or Chromium.
         os: [ubuntu-24.04, ubuntu-24.04-arm, macos-15, windows-2025]
+        python: ["3.11"]
+        versions: [--constraint constraints.txt]
+        include:
+          - { os: ubuntu-24.04, python: "3.15", versions: --upgrade }
     runs-on: ${{ matrix.os }}
     timeout-minutes: 40
     steps:
       - uses: actions/checkout@v5
       - uses: astral-sh/setup-uv@v6
         with:
-          python-version: "3.11"
+          python-version: ${{ matrix.python }}
           activate-environment: true
-      - run: uv pip install --constraint constraints.txt --editable . pytest pytest-xdist hypothesis
+      - run: uv pip install ${{ matrix.versions }} --editable . pytest pytest-xdist hypothesis
       - run: python .ci/use-commands.py
       - run: atlas demo demo --workers 2 && atlas verify demo/release
       - run: >-

@@ -17,6 +17,7 @@ def job_options(
     """The arguments of a dask-jobqueue job whose scheduler is on `host`. For None it takes the site's."""
     arguments = ["--protocol", "tls", "--tls-ca-file", tls.ca, "--tls-cert", tls.certificate]
     arguments += ["--tls-key", tls.key] if tls.key else []
+    arguments += ["--preload", "atlas.execution.tls", "--preload-nanny", "atlas.execution.tls"]
     # The queue limits memory. dask's own limit would pause a busy worker for good.
     arguments += ["--memory-limit", "0", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     flags = [shlex.join(map(str, arguments))]

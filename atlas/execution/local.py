@@ -14,6 +14,7 @@ from contextvars import ContextVar
 from typing import Any
 
 from atlas.errors import RunError
+from atlas.execution import tls
 from atlas.execution.allocator import allocator_environment
 from atlas.execution.graph import Connection
 from atlas.execution.resources import LocalWorker
@@ -79,7 +80,8 @@ def _nanny_options(worker: LocalWorker) -> dict[str, Any]:
         "dashboard_address": "127.0.0.1:0",
         "nthreads": 1,
         "memory_limit": 0,  # there is nothing to spill, so dask's limit would pause a busy worker for good
-        "preload": [f"import torch; torch.set_num_threads({worker.threads})"],
+        "preload": [tls.__name__, f"import torch; torch.set_num_threads({worker.threads})"],
+        "preload_nanny": [tls.__name__],
         "env": {"CUDA_VISIBLE_DEVICES": worker.gpu or ""},
         "resources": {"GPU": 1} if worker.gpu else {},
     }

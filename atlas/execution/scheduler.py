@@ -11,6 +11,7 @@ from atlas.errors import InputError, RunError
 from atlas.execution.graph import Connection
 from atlas.execution.progress import Progress
 from atlas.execution.settings import TlsSettings
+from atlas.execution.tls import independent_sockets
 
 if TYPE_CHECKING:
     from distributed import Client, Security, SpecCluster
@@ -46,6 +47,7 @@ def start_scheduler(stack: ExitStack, security: "Security", **address: Any) -> "
     from distributed import Scheduler, SpecCluster
 
     _silence_dask(stack)
+    stack.enter_context(independent_sockets())
     stack.enter_context(dask.config.set(CONFIG))
     options = {"port": 0, **address, "protocol": "tls", "security": security}
     options |= {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
@@ -66,6 +68,7 @@ def join_scheduler(stack: ExitStack, address: str, tls: TlsSettings | None, prog
     from distributed.versions import VersionMismatchWarning
 
     _silence_dask(stack)
+    stack.enter_context(independent_sockets())
     is_file = address.endswith(".json")
     if is_file and not Path(address).is_file():
         raise InputError(f"The scheduler file {address} does not exist.")

@@ -5,11 +5,13 @@ import signal
 import socket
 import ssl
 import subprocess
-from contextlib import suppress
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 from urllib.parse import urlsplit
 
 import psutil
 import pytest
+from distributed import Security
 
 from atlas.errors import InputError, RunError
 from atlas.execution import cluster, scheduler
@@ -48,6 +50,25 @@ def test_the_scheduler_a_worker_and_its_nanny_answer_only_to_the_runs_certificat
         plain = socket.create_connection((address.hostname, address.port), 30)
         with suppress(ssl.SSLError, ConnectionError), context.wrap_socket(plain) as stranger:
             assert not stranger.recv(1)  # dask greets those whom it admits
+
+
+def test_a_broken_connection_leaves_the_others_of_its_thread_alone(runner):
+    """Without our sockets, this fails on Python 3.15 with OpenSSL 3.6."""
+    assert runner.run([Task(toy.socket_class)]) == ["IndependentSocket"]
+    security = Security.temporary()
+    server, client = (security.get_listen_args("worker"), security.get_connection_args("client"))
+    with ThreadPoolExecutor(1) as thread, ExitStack() as stack:
+        ends = []
+        for ours, theirs in (socket.socketpair() for _ in range(2)):
+            other = thread.submit(server["ssl_context"].wrap_socket, theirs, server_side=True)
+            ends += map(stack.enter_context, (client["ssl_context"].wrap_socket(ours), other.result()))
+        gone, broken, _, sound = ends
+        gone.close()
+        with pytest.raises(OSError):
+            broken.sendall(bytes(1 << 24))
+        sound.setblocking(False)
+        with pytest.raises(ssl.SSLWantReadError):
+            sound.recv(1)
 
 
 def test_costly_tasks_go_first(runner, tmp_path):

@@ -106,6 +106,13 @@ def origin():
     return type(multiprocessing.current_process()).__name__, stat.S_ISFIFO(os.fstat(0).st_mode)
 
 
+def socket_class():
+    """Of this worker's connection to the scheduler."""
+    from distributed import get_worker
+
+    return type(get_worker().batched_stream.comm.stream.socket).__name__
+
+
 def meeting(folder: Path, count: int, tasks: int | None = None, **options):
     folder.mkdir()
     return [Task(meet, folder, count, name, **options) for name in range(tasks or count)]
