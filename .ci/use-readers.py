@@ -37,6 +37,10 @@ for row in (["id", "age", "T2w"], ["a", "32+4", "a.nrrd"]):
 workbook.save(folder / "cohort.xlsx")
 assert atlas.check(folder / "cohort.xlsx")["ok"]
 
+(folder / "cut.mha").write_bytes((folder / "b.mha").read_bytes()[:-999])  # SimpleITK 2.3 reads it in silence
+(folder / "cut.csv").write_text("id,T2w,dseg\na,a.nrrd,cut.mha\n")
+assert "truncated" in atlas.check(folder / "cut.csv")["findings"][0]["message"]
+
 atlas.pair(folder / "a.nrrd", folder / "b.mhd", folder / "pair")
 carried = atlas.apply(folder / "pair", folder / "b.mha", folder / "labels.nii.gz", to="fixed")
 assert np.unique(nib.load(carried).dataobj).tolist() == [0, 48, 84]

@@ -77,6 +77,8 @@ def load_image(source: Source) -> tuple[str, Any]:
         image = itk_images.load(path) if path.suffix.lower() in itk_images.ENDINGS else nib.load(path)
     except InputError:
         raise
+    except ImportError as error:  # h5py, for MINC 2
+        raise InputError(f"{path} needs a package that does not load ({error}). Install it.") from error
     except OSError as error:
         reason = error.strerror or f"it is damaged or truncated ({error})"
         raise InputError(f"{error.filename or path} cannot be read: {reason}.") from error

@@ -1,5 +1,6 @@
 import gzip
 import itertools
+import sys
 
 import nibabel as nib
 import numpy as np
@@ -154,6 +155,13 @@ def test_refusals_name_the_file_and_the_cause(tmp_path, name):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(InputError, match=f"{name} .*{cause}"):
         read_image(tmp_path / name)
+
+
+def test_minc_2_without_h5py_names_the_package(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "h5py", None)
+    (tmp_path / "a.mnc").write_bytes(b"\x89HDF".ljust(1000))
+    with pytest.raises(InputError, match="h5py"):
+        read_image(tmp_path / "a.mnc")
 
 
 def test_a_dicom_folder_and_a_dangling_link_are_named(tmp_path):
