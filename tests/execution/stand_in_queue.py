@@ -39,7 +39,9 @@ def main(folder, command, argument=None):
         (folder / "refused").write_text(script)
         sys.exit("Invalid account")
     words = condor_command(script) if command == "condor_submit" else ["bash", "-c", script]
-    kept = {name: os.environ[name] for name in ("PATH", "HOME", "PYTHONPATH") if name in os.environ}
+    # OpenBLAS's variables choose its kernels, and so the last digits of a release.
+    wanted = ("PATH", "HOME", "PYTHONPATH", "OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
+    kept = {name: os.environ[name] for name in wanted if name in os.environ}
     with (folder / "log").open("a") as log:
         job = subprocess.Popen(
             words,
