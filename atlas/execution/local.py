@@ -81,7 +81,6 @@ def _nanny_options(worker: LocalWorker) -> dict[str, Any]:
         "nthreads": 1,
         "memory_limit": 0,  # there is nothing to spill, so dask's limit would pause a busy worker for good
         "preload": [tls.__name__, f"import torch; torch.set_num_threads({worker.threads})"],
-        "preload_nanny": [tls.__name__],
         "env": {"CUDA_VISIBLE_DEVICES": worker.gpu or ""},
         "resources": {"GPU": 1} if worker.gpu else {},
     }

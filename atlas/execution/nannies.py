@@ -22,6 +22,7 @@ from typing import Any, BinaryIO, NoReturn
 
 import psutil
 
+from atlas.execution import tls
 from atlas.execution.resources import make_room_for
 
 
@@ -79,6 +80,7 @@ async def _serve(order: Future[Any], method: str, scratch: str) -> None:
 
     address, config, workers = order.result()
     make_room_for(len(workers))
+    tls.dask_setup()
     dask.config.set(config | {"distributed.worker.multiprocessing-method": method})
 
     async def serve(options: dict[str, Any]) -> None:

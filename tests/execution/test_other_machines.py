@@ -20,7 +20,7 @@ LIMIT = "import resource; resource.setrlimit(resource.RLIMIT_NOFILE, ({}, {}))\n
 def run(program, *words):
     with python("-c", program, *words, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         output, errors = process.communicate(timeout=600)
-    assert process.returncode == 0, errors
+    assert process.returncode == 0 and "distributed." not in errors, errors
     return output
 
 
