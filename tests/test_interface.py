@@ -138,6 +138,7 @@ def of_export(cohort, built, out):
 def of_sample(cohort, built, out):
     atlas.sample(built / "release", out / "knot", age=32, to_age=34)
     atlas.sample(built / "release", out / "between", age=33)
+    atlas.sample(built / "release", out / "all", all_ages=True)
     return contents(out)
 
 
