@@ -98,9 +98,10 @@ def kill(build: Build, seconds: float, after: str = "", ending: int = signal.SIG
 
 
 def workers(process: subprocess.Popen[str]) -> list[psutil.Process]:
-    """The command's workers, which are the only processes three generations below it."""
+    """The command's workers: the last generation below it, other than Python's own helpers."""
     below = psutil.Process(process.pid).children(recursive=True)
-    return [member for member in below if [up.pid for up in member.parents()].index(process.pid) == 2]
+    leaves = [each for each in below if not each.children() and each.ppid() != process.pid]
+    return [each for each in leaves if "resource_tracker" not in " ".join(each.cmdline())]
 
 
 def kill_worker(build: Build) -> int:

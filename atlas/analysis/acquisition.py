@@ -1,16 +1,20 @@
-"""The quality of a scan's own voxels: noise, jumps from slice to slice, and thick slices."""
+"""The quality of a scan's own voxels: noise, motion between slices, ghosts and thick slices."""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from scipy import fft, ndimage
 from torch import Tensor
 
+from atlas.geometry.image import Image
 from atlas.ops import filters
 from atlas.registration.affine import Moments
+from atlas.registration.interior import VOXEL
 from atlas.registration.scan import PreparedScan
 
 _AROUND = 3  # slices on each side, against which a jump is measured
+_NEAREST_GHOST = 0.4  # radii: at less, a gyrus meets its neighbour
 _SMALL_SLICE = 0.3  # of the largest slice's area: smaller ones hold too few voxels to judge
 
 
@@ -18,7 +22,11 @@ _SMALL_SLICE = 0.3  # of the largest slice's area: smaller ones hold too few vox
 class Acquisition:
     noise: float  # a standard deviation, as a share of the level of tissue
     jump: float  # the most that two neighbouring slices differ, in times what the slices around them do
+    slide: (
+        float  # the most that a slice has moved against its neighbour beyond what those around do, in radii
+    )
     ripple: float  # along the worst axis, how much neighbouring slices differ, in times those two apart
+    ghost: float  # the correlation of its edges with a copy that is shifted far along one axis
     thickness: float  # by how much a voxel's longest side exceeds its shortest, in radii of gyration
 
     @classmethod
@@ -29,11 +37,14 @@ class Acquisition:
             known = known if region is None else known * (1 - region.data)
         inner = (filters.window_mean(known, 1) > 0.99).float()
         steps = [[_differences(data, inner, axis, gap) for gap in (1, 2)] for axis in grid.axes]
+        radius = Moments.of(scan.mask).radius
         return cls(
             _noise(data, inner, grid.axes),
             max(_jump(*one) for one, _ in steps),
+            max(_slide(data, inner, axis, grid.spacing) for axis in grid.axes) / radius,
             max(float(one[0].sum() / max(two[0].sum(), 1e-9)) for one, two in steps),
-            float(np.ptp(grid.spacing[list(grid.axes)]) / Moments.of(scan.mask).radius),
+            _ghost(scan.image, inner, radius),
+            float(np.ptp(grid.spacing[list(grid.axes)]) / radius),
         )
 
 
@@ -55,6 +66,41 @@ def _jump(sums: np.ndarray, counts: np.ndarray) -> float:
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(means, _AROUND, "edge"), 2 * _AROUND + 1)
     around = np.delete(windows, [_AROUND - 1, _AROUND, _AROUND + 1], 1).max(1)  # a jump may be smeared
     return float((means / around.clip(0.2 * means.mean() + 1e-9)).max())
+
+
+def _slide(data: Tensor, inner: Tensor, axis: int, spacing: np.ndarray) -> float:
+    """In mm. Each slice's shift against the next is their optical flow as a whole (Lucas and Kanade)."""
+    plane, length = [n for n in range(3) if n != axis], data.shape[axis] - 1
+    smooth = filters.gaussian(data, [0.0 if n == axis else 1.5 for n in range(3)])
+    a, b, here, there = (x.narrow(axis, first, length) for x in (smooth, inner) for first in (0, 1))
+    both, middle = here * there, (a + b) / 2
+    terms = [*(filters.derivative(middle, n) * both for n in plane), (b - a) * both]
+    sums = np.array([[(x * y).sum(plane).cpu().numpy() for y in terms] for x in terms[:2]]).transpose(2, 0, 1)
+    counts = both.sum(plane).cpu().numpy()
+    sums = sums[counts > _SMALL_SLICE * counts.max(initial=0)]
+    if len(sums) <= 2 * _AROUND:
+        return 0.0
+    shifts = (np.linalg.pinv(sums[..., :2]) @ sums[..., 2:])[..., 0] * spacing[plane]
+    usual = ndimage.median_filter(shifts, (2 * _AROUND + 1, 1), mode="nearest")
+    return float(np.linalg.norm(shifts - usual, axis=1).max())
+
+
+def _ghost(image: Image, inner: Tensor, radius: float) -> float:
+    factor = max(1, round(VOXEL * radius / image.grid.voxel_size))
+    coarse, inside = image.reduced(factor), filters.reduce(inner, factor) > 0.99
+    edges = coarse.data - filters.gaussian(coarse.data, 1.0)
+    whole, within = (
+        edges.cpu().numpy(),
+        (edges * filters.window_mean(inside.float(), 1).gt(0.99)).cpu().numpy(),
+    )
+    peaks = [0.0]
+    for axis in coarse.grid.axes:
+        length, others = 2 * whole.shape[axis], tuple(n for n in range(3) if n != axis)
+        spectra = fft.rfft(within, length, axis) * fft.rfft(whole, length, axis).conj()
+        products = fft.irfft(spectra.sum(others), length)
+        nearest = int(np.ceil(_NEAREST_GHOST * radius / coarse.grid.spacing[axis]))
+        peaks.append(float(products[nearest:-nearest].max(initial=0) / max(products[0], 1e-9)))
+    return max(peaks)
 
 
 def _noise(data: Tensor, inner: Tensor, axes: tuple[int, ...]) -> float:

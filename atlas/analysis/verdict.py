@@ -17,9 +17,9 @@ from atlas.analysis.model import Usual
 if TYPE_CHECKING:
     from atlas.analysis.signs import Signs
 
-# How far a scan's local correlation lies below the cohort's, as Fisher's z, when it is like them and when it
-# is foreign. Flawed adults stay within 0.15, and transgenic mice lie 0.3 below wild ones.
-_LIKE, _FOREIGN = 0.15, 0.3
+# How far a scan's local and overall correlation lie below the cohort's, as a mean of Fisher's z, when it is
+# like them and when it is foreign. Adults with a bad mask stay within 0.2; transgenic mice lie beyond 0.25.
+_LIKE, _FOREIGN = 0.15, 0.25
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ CHECKS = {
             f"{s.unexplained:.1%} of its brain is far brighter or darker than the atlas can explain: a "
             "lesion, an artefact, or a structure that is not there. Look at it, and mark it with `ignore`."
         ),
-        margin=0.001,
+        margin=0.0015,
     ),
     "thin_rim": Check(
         lambda s: -s.rim,
@@ -108,8 +108,8 @@ CHECKS = {
         fatal=2.0,
     ),
     "jump": Check(
-        lambda s: s.acquisition.jump,
-        1.6,
+        lambda s: max(s.acquisition.jump / 1.6, s.acquisition.slide / 0.05),
+        1.0,
         lambda s: (
             "It jumps from one slice to the next, as when the head has moved. Correct the motion, or "
             "mark those slices with `ignore`."
@@ -124,6 +124,15 @@ CHECKS = {
             "the motion."
         ),
         fatal=1.5,
+    ),
+    "ghost": Check(
+        lambda s: s.acquisition.ghost,
+        0.28,
+        lambda s: (
+            "A shifted copy of the head lies over it: a ghost, or a fold-over. Look at its labels, or use "
+            "a better scan."
+        ),
+        fatal=2.5,
     ),
     "thickness": Check(
         lambda s: s.acquisition.thickness,
@@ -173,9 +182,9 @@ def judge(signs: "Signs", usual: Mapping[str, Usual]) -> list[Doubt]:
     for name, check in CHECKS.items():
         value, limit, centre = check.read(signs), check.limit, 0.0
         if own := usual.get(name):
-            strict = own.centre + max(SUSPECT * own.spread, check.margin or 0)
-            limit = max(limit, strict)
+            limit = max(limit, own.centre + max(2 * own.spread, 0.15 * own.centre))  # it is usual here
             if check.margin:
+                strict = own.centre + max(SUSPECT * own.spread, check.margin)
                 centre, limit = min(own.centre, 0), limit + alike * (strict - limit)
         if value > limit:
             is_fatal = value > check.fatal * max(limit, check.limit)
@@ -185,9 +194,13 @@ def judge(signs: "Signs", usual: Mapping[str, Usual]) -> list[Doubt]:
 
 def likeness(signs: "Signs", usual: Mapping[str, Usual]) -> float:
     """1 for a scan that fits as the cohort's own do, and 0 for a foreign one or if that is not known."""
-    if "correlation" not in usual:
+    if not usual:
         return 0.0
-    theirs, own = np.arctanh(np.clip([1 - usual["correlation"].centre, signs.correlation], -0.99, 0.99))
+    pairs = [
+        (1 - usual["correlation"].centre, signs.correlation),
+        (1 - usual["contrast"].centre, signs.contrast),
+    ]
+    theirs, own = np.arctanh(np.clip(pairs, -0.99, 0.99)).mean(0)
     return float(np.interp(theirs - own, (_LIKE, _FOREIGN), (1, 0)))
 
 

@@ -119,7 +119,8 @@ def _age(model: Model, age: float | str | None) -> float | None:
 def _read_scans(path: Path, model: Model, channel: str | None, progress: Progress) -> list[Scan]:
     """The table's scans with only the files that registration needs, or all that is wrong with them."""
     ages: dict[str, Any] = {"age_unit": model.age_unit} if model.age_unit else {"age_column": "none"}
-    cohort, findings = read_cohort(path, **ages)
+    # An empty age is no fault here: it is estimated.
+    cohort, findings = read_cohort(path, need_ages=False, **ages)
     wanted = [_channel(model, channel)] if channel else [n for n in model.drivers if n in model.channels]
     columns = {name: column for name in wanted if (column := find_name(name, cohort.channels))}
     if not columns and cohort.channels == ("image",):
@@ -134,15 +135,12 @@ def _read_scans(path: Path, model: Model, channel: str | None, progress: Progres
         for scan in cohort.scans
     ]
     findings += open_files(replace(cohort, scans=tuple(scans)))[1]
-    # An empty age is no fault here: it is estimated.
-    problems = [
-        f.message for f in findings if f.severity == "error" and "The age is missing" not in f.message
-    ]
+    problems = [finding.message for finding in findings if finding.severity == "error"]
     problems += [f"{path}: scan {scan.id} has no {wanted[0]} image." for scan in scans if not scan.images]
     if problems:
         raise InputError(*problems)
     for finding in findings:
-        if finding.severity == "warning" and "no age column" not in finding.message:
+        if finding.severity == "warning":
             progress.note(f"warning: {finding.message}")
     return scans
 

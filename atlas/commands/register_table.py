@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,7 +15,7 @@ from atlas.execution.progress import Progress
 from atlas.execution.settings import ClusterSettings
 from atlas.execution.tasks import Task
 from atlas.io.cohort import Scan
-from atlas.io.files import atomic, file_stem
+from atlas.io.files import atomic, file_stems
 from atlas.io.table import write_table
 from atlas.release.layout import CHECKSUMS
 from atlas.release.reader import Release
@@ -56,14 +56,18 @@ def register_table(
 ) -> list[NewScan]:
     """The scans in the table's order. If some fail, the others' results are written before that is raised."""
     outcomes: dict[int, NewScan | str] = {}
-    tasks, checksums = {}, input_file(release.root / CHECKSUMS)
+    tasks, checksums, stems = (
+        {},
+        input_file(release.root / CHECKSUMS),
+        file_stems([scan.id for scan in scans]),
+    )
     for n, (scan, request) in enumerate(zip(scans, requests, strict=True)):
         files = Files(
             {name: input_file(path) for name, path in scan.images.items()},
             scan.mask and input_file(scan.mask),
             scan.ignore and input_file(scan.ignore),
         )
-        key, own = Task(_attempt, checksums, files, request).key, folder / file_stem(scan.id)
+        key, own = Task(_attempt, checksums, files, request).key, folder / stems[scan.id]
         if earlier := _finished(own, key):
             outcomes[n] = earlier
         else:
@@ -77,7 +81,7 @@ def register_table(
     ordered = [outcomes[n] for n in range(len(scans))]
     done = [outcome for outcome in ordered if not isinstance(outcome, str)]
     problems = [outcome for outcome in ordered if isinstance(outcome, str)]
-    _write_summaries(release, folder, done, problems)
+    _write_summaries(release, folder, done, stems, problems)
     if problems:
         raise InputError(*problems, f"The results of the other {len(done)} scans are in {folder}.")
     return done
@@ -131,7 +135,7 @@ def _finished(folder: Path, key: str) -> NewScan | None:
 
 
 def _write_summaries(
-    release: Release, folder: Path, done: Sequence[NewScan], problems: Sequence[str]
+    release: Release, folder: Path, done: Sequence[NewScan], stems: Mapping[str, str], problems: Sequence[str]
 ) -> None:
     """`results.tsv` has the most doubtful scans first."""
     rows = []
@@ -139,11 +143,11 @@ def _write_summaries(
         result = scan.result
         ages = result["age"], *(result["age_interval"] or (None, None))
         sentences = (" ".join(result[key]) for key in _SENTENCES)
-        rows.append((scan.id, file_stem(scan.id), *ages, *map(result.get, _SUMMARY), *sentences))
+        rows.append((scan.id, stems[scan.id], *ages, *map(result.get, _SUMMARY), *sentences))
     write_table(
         folder / "results.tsv", ("id", "folder", "age", "age_low", "age_high", *_SUMMARY, *_SENTENCES), rows
     )
     volumes = [(scan.id, *volume_row(volume)) for scan in done for volume in scan.volumes]
     write_table(folder / "volumes.tsv", ("id", *VOLUME_COLUMNS), volumes)
     with atomic(folder / FILE) as temporary:
-        temporary.write_bytes(render_overview(release.model, done, problems))
+        temporary.write_bytes(render_overview(release.model, done, stems, problems))

@@ -110,7 +110,7 @@ def reconcile(
             image = scan.channels[name].image
             scan = bias.without_bias(scan, name, each.gain(image.grid, image.data.device))
             scan = scan.repaired("bias", f"{name}: a {each.ratio:.1f}-fold bias field was removed.")
-        fit = replace(fit, scan=Interior.of(scan))
+        fit = InteriorFit.starting(reference, Interior.of(scan), fit.whole_affine()).refined((*BRIEF, *FINE))
     if fit.score < LEAST_FIT or fit.correlation() < LEAST_CORRELATION:
         return Reconciled(given, start, first.disagreement)
     found = Disagreement.of(scan, fit)

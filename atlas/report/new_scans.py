@@ -1,6 +1,6 @@
 """The pages of `register`: one for each scan, and an overview of a table of them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
@@ -8,7 +8,6 @@ from urllib.parse import quote
 from atlas.analysis.covariates import Setting
 from atlas.analysis.model import Model
 from atlas.analysis.scores import Volume
-from atlas.io.files import file_stem
 from atlas.report.rendering import atlas_data, centile_charts, render, short
 from atlas.report.views import Z_SHOWN, ScanView
 
@@ -38,9 +37,11 @@ def render_scan(model: Model, scan: NewScan, view: ScanView, setting: Setting) -
     ).encode(errors="replace")
 
 
-def render_overview(model: Model, scans: Sequence[NewScan], problems: Sequence[str]) -> bytes:
+def render_overview(
+    model: Model, scans: Sequence[NewScan], folders: Mapping[str, str], problems: Sequence[str]
+) -> bytes:
     rows = [
-        _row(model, scan) | {"thumbnail": scan.thumbnail, "page": f"./{quote(file_stem(scan.id))}/{FILE}"}
+        _row(model, scan) | {"thumbnail": scan.thumbnail, "page": f"./{quote(folders[scan.id])}/{FILE}"}
         for scan in sorted(scans, key=lambda scan: (-scan.gravity, -max(abs(v.z or 0) for v in scan.volumes)))
     ]
     strengths = [scan.result["refinement"] for scan in scans]

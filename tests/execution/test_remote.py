@@ -23,6 +23,7 @@ from atlas.execution.tasks import Task
 from tests.execution.real_cluster import dask_scheduler, dask_worker
 from tests.execution.small_build import build, release_digests
 from tests.execution.toy_tasks import Recorder, add, meeting, page_faults, rounds, wait_until
+from tests.test_interface import first_rows
 
 
 @pytest.fixture(scope="module")
@@ -157,3 +158,13 @@ def test_a_cluster_with_tls_needs_the_certificate(tmp_path, monkeypatch):
         monkeypatch.setattr(schedulers, "CONNECT_TIMEOUT", 1)
         with pytest.raises(InputError, match=r"cluster\.tls"):
             compute(tmp_path, [], scheduler=address)
+
+
+@pytest.mark.slow
+def test_a_table_of_new_scans_is_registered_on_the_cluster(scheduler, built, cohort, tmp_path):
+    table = first_rows(cohort, 2, tmp_path)
+    with dask_worker(scheduler), Client(scheduler) as client:
+        before = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+        remote = atlas.register(built, table, tmp_path / "remote", scheduler=scheduler)
+        assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) >= before + 2
+    assert remote == atlas.register(built, table, tmp_path / "here", workers=1)

@@ -89,7 +89,11 @@ def test_filler_is_no_part_of_the_mask(row, value):
 def test_a_repair_can_be_switched_off(row, flaw, key):
     on, off = (prepared(flaw(row), settings=PreprocessSettings(**{key: way})) for way in ("auto", "off"))
     assert (on.repair_keys, off.repair_keys) == ([key], [])
-    assert np.ptp(off.image.numpy()) > 1.2 * np.ptp(on.image.numpy())
+    likeness = [
+        np.corrcoef(each.image.numpy().ravel(), prepared(row).image.numpy().ravel())[0, 1]
+        for each in (on, off)
+    ]
+    assert likeness[0] > 0.99 and likeness[1] < 0.9
 
 
 def test_n4_removes_a_bias_field_without_a_reference(row):

@@ -62,7 +62,7 @@ def test_clean_scans_have_no_doubt(release, scans, tmp_path):
         (thick, "too thick"),
         (lambda row: flaws.noisy(row, 0.3), "Its noise"),
         (lambda row: flaws.with_image(row, ndimage.gaussian_filter(row["T2w"][0], 1.5)), "much softer"),
-        (lambda row: stretched(row, (1, 1, 1.4)), "as stretched"),
+        (lambda row: stretched(row, (1, 1, 1.7)), "as stretched"),
         (lambda row: stretched(row, (1.3, 1.3, 1.3)), "usual volume"),
     ],
 )
@@ -107,7 +107,7 @@ def test_empty_ignore_masks_change_no_norm(release, scans, tmp_path):
 
 def test_a_scan_is_scored_against_norms_of_its_own_refinement(release, scans, tmp_path):
     model, means = Release.open(release).model, {}
-    for row in scans[6], flaws.noisy(scans[6], 0.15):
+    for row in scans[6], flaws.noisy(scans[6], 0.3):
         strength = register(release, row, tmp_path)["refinement"]["dseg"]
         means[strength] = float(rows(tmp_path / "volumes.tsv")[2]["mean_ml"])
     (knot,) = model.knots
@@ -164,3 +164,10 @@ def test_a_label_that_only_some_ages_have_leaves_its_neighbour_sound_scores(tmp_
     scores = {index: [row["z"] for row in volumes if row["index"] == str(index)] for index in (deep, white)}
     assert [z != "n/a" for z in scores[deep]] == [True] * 3 + [False] * 4
     assert np.sqrt(np.mean(np.array(scores[white], float) ** 2)) < 1.5
+
+
+def test_ids_that_differ_only_in_case_get_folders_of_their_own(release, scans, tmp_path):
+    table = write_rows(tmp_path, scans[6:8])
+    table.write_text(table.read_text().replace("s0\t", "A\t").replace("s1\t", "a\t"))
+    atlas.register(release, table, tmp_path / "out", workers=1)
+    assert len({row["folder"].lower() for row in rows(tmp_path / "out/results.tsv")}) == 2

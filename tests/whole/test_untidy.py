@@ -162,7 +162,8 @@ def test_a_new_scan_is_labelled_as_its_clean_twin(rows, clean, tmp_path, flaw):
             ignore=found.get("ignore"),
         )
         labels = np.asarray(nib.load(tmp_path / name / "dseg.nii.gz").dataobj)
-        scores.append(dice(*(np.where(x > CSF, x, 0) for x in (labels, row["dseg"][0]))))
+        shown = flaw(rows[1])["T2w"][0] != -1  # all but the filler
+        scores.append(dice(*(np.where((x > CSF) & shown, x, 0) for x in (labels, row["dseg"][0]))))
     assert scores[1] > scores[0] - 0.03
 
 

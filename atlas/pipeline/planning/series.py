@@ -13,7 +13,7 @@ from atlas.execution.resources import available_memory
 from atlas.geometry.grid import Grid
 from atlas.io.ages import parse_age
 from atlas.io.cohort import Cohort, Scan
-from atlas.io.files import file_stem
+from atlas.io.files import caseless, file_stem
 from atlas.io.inspection import inspect_files, open_files
 from atlas.io.text import listing
 from atlas.pipeline.planning import footprint
@@ -188,6 +188,6 @@ def _require_fit(shape: tuple[int, ...], resolution: float, visits: int) -> int:
 def _name_clashes(plan: SeriesPlan) -> Iterator[Finding]:
     scans = plan.cohort.scans
     pairs = {ends for a, b in plan.links() for ends in ((a, b), (b, a))}
-    for name, count in Counter(link_name(scans[a], scans[b]) for a, b in pairs).items():
+    for name, count in Counter(caseless(link_name(scans[a], scans[b])) for a, b in pairs).items():
         if count > 1:
             yield Finding("error", f"Two transforms would both be named {name}. Change an ID.")
