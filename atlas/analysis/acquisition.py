@@ -41,7 +41,7 @@ class Acquisition:
         return cls(
             _noise(data, inner, grid.axes),
             max(_jump(*one) for one, _ in steps),
-            max(_slide(data, inner, axis, grid.spacing) for axis in grid.axes) / radius,
+            max(_slide(data, inner, axis) for axis in grid.axes),
             max(float(one[0].sum() / max(two[0].sum(), 1e-9)) for one, two in steps),
             _ghost(scan.image, inner, radius),
             float(np.ptp(grid.spacing[list(grid.axes)]) / radius),
@@ -68,21 +68,25 @@ def _jump(sums: np.ndarray, counts: np.ndarray) -> float:
     return float((means / around.clip(0.2 * means.mean() + 1e-9)).max())
 
 
-def _slide(data: Tensor, inner: Tensor, axis: int, spacing: np.ndarray) -> float:
-    """In mm. Each slice's shift against the next is their optical flow as a whole (Lucas and Kanade)."""
+def _slide(data: Tensor, inner: Tensor, axis: int) -> float:
+    """Each slice's shift against the next is their optical flow as a whole (Lucas and Kanade)."""
     plane, length = [n for n in range(3) if n != axis], data.shape[axis] - 1
     smooth = filters.gaussian(data, [0.0 if n == axis else 1.5 for n in range(3)])
     a, b, here, there = (x.narrow(axis, first, length) for x in (smooth, inner) for first in (0, 1))
     both, middle = here * there, (a + b) / 2
     terms = [*(filters.derivative(middle, n) * both for n in plane), (b - a) * both]
-    sums = np.array([[(x * y).sum(plane).cpu().numpy() for y in terms] for x in terms[:2]]).transpose(2, 0, 1)
     counts = both.sum(plane).cpu().numpy()
-    sums = sums[counts > _SMALL_SLICE * counts.max(initial=0)]
-    if len(sums) <= 2 * _AROUND:
+    large = counts > _SMALL_SLICE * counts.max(initial=0)
+    if large.sum() <= 2 * _AROUND:
         return 0.0
-    shifts = (np.linalg.pinv(sums[..., :2]) @ sums[..., 2:])[..., 0] * spacing[plane]
-    usual = ndimage.median_filter(shifts, (2 * _AROUND + 1, 1), mode="nearest")
-    return float(np.linalg.norm(shifts - usual, axis=1).max())
+    sums = np.array([[(x * y).sum(plane).cpu().numpy() for y in terms] for x in terms]).transpose(2, 0, 1)
+    means = sums[large] / counts[large, None, None]
+    slopes, differences = means[:, :2, :2], means[:, 2, 2]
+    shifts = (np.linalg.pinv(slopes) @ means[:, :2, 2:])[..., 0]
+    shifts -= ndimage.median_filter(shifts, (2 * _AROUND + 1, 1), mode="nearest")  # a tilt shifts them all
+    explained = np.einsum("ni,nij,nj->n", shifts, slopes, shifts)
+    usual = ndimage.median_filter(differences, 2 * _AROUND + 1, mode="nearest")
+    return float(np.sqrt(explained / usual.clip(0.2 * differences.mean() + 1e-12)).max())
 
 
 def _ghost(image: Image, inner: Tensor, radius: float) -> float:

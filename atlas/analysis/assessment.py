@@ -114,7 +114,7 @@ class Assessment:
     def _odd_size(self, age: float, setting: Setting) -> list[Doubt]:
         model = self.fit.blend.atlas.model
         norm = expectations(model, age, setting)[0]
-        if norm is None or self.partial[0] or model.anatomy == "head":
+        if norm is None or setting.beyond or self.partial[0] or model.anatomy == "head":
             return []
         excess = float(np.log(self.fit.brain_volume())) - norm.centre
         least, most = np.log(_ODD_RATIOS)

@@ -51,6 +51,7 @@ class Target:
 @dataclass(frozen=True)
 class Signs:
     correlation: float  # the mean local correlation with the template
+    typical: float  # the median of that over regions, which a local flaw does not move
     contrast: float  # the correlation with it over the whole interior
     unexplained: float  # the share of the brain with an intensity that the template has nowhere near it
     rim: float  # the mean log-Jacobian of the brain's outer layers, less that of its core
@@ -89,7 +90,8 @@ def measure_signs(
     inner = _interior(seen if seen.any() else brain)
     local = local_correlation(template, warped)
     regional = _regional(local, inner, 2.5)
-    poor = (float(regional[inner].median()) - regional).clamp(min=0) * inner
+    typical = float(regional[inner].median())
+    poor = (typical - regional).clamp(min=0) * inner
     expected = _matched(template, warped, inner)
     unexplained = _unexplained(expected, warped, inner)
     edges = [float((x - _regional(x, inner, 1.0))[inner].std()) for x in (warped, expected)]
@@ -106,6 +108,7 @@ def measure_signs(
     shell = ~_interior(_interior(brain))[brain]
     signs = Signs(
         correlation=float(local[inner].mean()),
+        typical=typical,
         contrast=_correlation(template[inner], warped[inner]),
         unexplained=float(unexplained.sum() / brain.sum()),
         rim=float((logarithms[shell].mean() - logarithms[~shell].mean()).nan_to_num()),

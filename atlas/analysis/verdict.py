@@ -17,9 +17,9 @@ from atlas.analysis.model import Usual
 if TYPE_CHECKING:
     from atlas.analysis.signs import Signs
 
-# How far a scan's local and overall correlation lie below the cohort's, as a mean of Fisher's z, when it is
-# like them and when it is foreign. Adults with a bad mask stay within 0.2; transgenic mice lie beyond 0.25.
-_LIKE, _FOREIGN = 0.15, 0.25
+# How far a scan's typical correlation lies below the cohort's, when it is like them and when it is foreign.
+# A bad mask or a lesion costs up to 0.03. Another site's scans and transgenic mice lie at least 0.05 below.
+_LIKE, _FOREIGN = 0.03, 0.05
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,10 @@ class Check:
 
 CHECKS = {
     "correlation": Check(
-        lambda s: 1 - s.correlation,
+        lambda s: 1 - s.typical,
         0.55,
         lambda s: (
-            f"It fits the atlas badly (local correlation {s.correlation:.2f}). Check its pose, its age "
+            f"It fits the atlas badly (local correlation {s.typical:.2f}). Check its pose, its age "
             "and its mask, and look for motion."
         ),
         fatal=1.2,
@@ -108,7 +108,7 @@ CHECKS = {
         fatal=2.0,
     ),
     "jump": Check(
-        lambda s: max(s.acquisition.jump / 1.6, s.acquisition.slide / 0.05),
+        lambda s: max(s.acquisition.jump / 2, s.acquisition.slide / 0.8),
         1.0,
         lambda s: (
             "It jumps from one slice to the next, as when the head has moved. Correct the motion, or "
@@ -196,12 +196,7 @@ def likeness(signs: "Signs", usual: Mapping[str, Usual]) -> float:
     """1 for a scan that fits as the cohort's own do, and 0 for a foreign one or if that is not known."""
     if not usual:
         return 0.0
-    pairs = [
-        (1 - usual["correlation"].centre, signs.correlation),
-        (1 - usual["contrast"].centre, signs.contrast),
-    ]
-    theirs, own = np.arctanh(np.clip(pairs, -0.99, 0.99)).mean(0)
-    return float(np.interp(theirs - own, (_LIKE, _FOREIGN), (1, 0)))
+    return float(np.interp(1 - usual["correlation"].centre - signs.typical, (_LIKE, _FOREIGN), (1, 0)))
 
 
 def usual_signs(members: Sequence["Signs"], probes: Mapping[int, "Signs"]) -> dict[str, Usual]:

@@ -105,6 +105,11 @@ def reconcile(
         if (first := _screened(scan, fit, settings, share)).is_sound:
             return Reconciled(scan, start, first.disagreement)
     given, fit = scan, best_fit(fit, search=search)
+    negative = replace(fit.scan, continued=-fit.scan.continued)
+    if InteriorFit.starting(reference, negative, start).refined((*BRIEF, *FINE)).score > fit.score:
+        return Reconciled(
+            scan, start, Disagreement(unstripped=first.disagreement.unstripped)
+        )  # another contrast
     if settings.bias == "auto" and (fields := bias.find_bias(scan, fit)):
         for name, each in fields.items():
             image = scan.channels[name].image

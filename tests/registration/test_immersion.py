@@ -31,7 +31,8 @@ def channel(source, mask=None):
 
 def error(cohort, out, moving_mask):
     """The mean distance from the true correspondence, in mm, and whether the brains were immersed."""
-    result = atlas.pair(cohort.path(FIXED), cohort.path(MOVING), out, moving_mask=moving_mask)
+    alone = {"preprocess.outline": "off"}  # immersion by itself
+    result = atlas.pair(cohort.path(FIXED), cohort.path(MOVING), out, moving_mask=moving_mask, settings=alone)
     assert result["folded_voxels"] == 0
     vectors, grid = read_field(out / "forward.nii.gz")
     tissue = labels(cohort, FIXED) > CSF
@@ -42,7 +43,6 @@ def error(cohort, out, moving_mask):
 
 @pytest.mark.parametrize(("tight", "ratio"), [(True, 0.6), (False, 1.05)])
 def test_immersion_helps_unlike_masks_and_spares_like_ones(cohort, tmp_path, monkeypatch, tight, ratio):
-    monkeypatch.setattr("atlas.commands.pair.masked_alike", lambda a, b: (a, b))  # immersion by itself
     mask = tight_mask(cohort, MOVING) if tight else None
     wet, used = error(cohort, tmp_path / "wet", mask)
     monkeypatch.setattr(immersion, "fluid_level", lambda image: None)

@@ -77,7 +77,8 @@ def test_a_table_s_missing_ages_are_estimated_and_a_bad_file_costs_only_itself(b
     arguments = ["register", built, tmp_path / "new.csv", "--out", tmp_path / "out", "--workers", 1]
     done = CliRunner().invoke(app, list(map(str, arguments)))
     assert (done.exit_code, "cut.nii.gz is truncated" in done.stderr) == (2, True)
-    given, *inside, young = rows(tmp_path / "out/results.tsv")
+    by_id = {row["id"]: row for row in rows(tmp_path / "out/results.tsv")}  # the most doubtful are first
+    given, *inside, young = (by_id[id] for id in ("../given", *unseen.brains))
     assert (given["age_estimated"], given["age_low"]) == ("False", "n/a")
     assert (tmp_path / "out" / given["folder"] / "dseg.nii.gz").resolve().is_relative_to(tmp_path / "out")
     assert np.mean([abs(float(row["age"]) - unseen.brains[row["id"]].age) for row in inside]) < 0.5
