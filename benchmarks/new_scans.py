@@ -88,15 +88,42 @@ def blurred(image: Path, voxels: float = 0.7) -> nib.Nifti1Image:
     return nib.Nifti1Image(ndimage.gaussian_filter(values, voxels) * (values > 0), original.affine)
 
 
+def noisy(image: Path, share: float = 0.12) -> nib.Nifti1Image:
+    original = nib.load(image)
+    values = original.get_fdata(dtype=np.float32)
+    real, imaginary = np.random.default_rng(0).normal(
+        0, share * np.median(values[values > 0]), (2, *values.shape)
+    )
+    return nib.Nifti1Image(np.float32(np.hypot(values + real, imaginary) * (values > 0)), original.affine)
+
+
+def volume_scores(out: Path) -> list[float]:
+    cells = [row.cells["z"] for row in read_table(out / "volumes.tsv").rows]
+    return [np.nan if is_missing(cell) else float(cell) for cell in cells]
+
+
+def quality(release: Release, scans: list[Scan], out: Path) -> None:
+    """Whether the scores move with image quality. By chance alone, the last column is 1/√(scans)."""
+    rows = []
+    for name, change in ("Clean", Path), ("Blurred", blurred), ("Noisy", noisy):
+        scores, doubts = [], 0
+        for scan in scans:
+            image = change(next(iter(scan.images.values())))
+            doubts += bool(atlas.register(release.root, image, out, age=scan.age, mask=scan.mask)["doubts"])
+            scores.append(volume_scores(out))
+        spreads = (np.sqrt(np.nanmean(np.square(z))) for z in (scores, np.nanmean(scores, 0)))
+        rows.append([name, doubts, *spreads])
+    print_table(["Scans", "Doubted", "z", "Structures' mean z"], rows)
+
+
 def mean_squares(out: Path) -> tuple[float, float]:
     """Of the z-scores of the volumes, and of the z-map."""
-    cells = [row.cells["z"] for row in read_table(out / "volumes.tsv").rows]
-    volumes = [float(cell) ** 2 for cell in cells if not is_missing(cell)]
+    volumes = [z**2 for z in volume_scores(out) if not np.isnan(z)]
     z_map = read_image(path)[0] if (path := out / "logjacobian_z.nii.gz").exists() else np.full(1, np.nan)
     return np.mean(volumes or np.nan), np.mean(z_map[z_map != 0] ** 2)
 
 
-def measure(release: Release, scan: Scan, out: Path, *, estimate: bool, blur: bool) -> dict[str, float]:
+def measure(release: Release, scan: Scan, out: Path, *, estimate: bool) -> dict[str, float]:
     image, truth = next(iter(scan.images.values())), read_labels(scan.labels["dseg"])[0]
     row = {}
     if estimate and scan.age is not None:
@@ -105,9 +132,6 @@ def measure(release: Release, scan: Scan, out: Path, *, estimate: bool, blur: bo
         low, high = result["age_interval"]
         row |= {"abs_error": abs(result["age"] - scan.age), "covered": low <= scan.age <= high}
         row["cpu_s_estimated"] = time.process_time() - start
-    if blur:
-        atlas.register(release.root, blurred(image), out, age=scan.age, mask=scan.mask)
-        row["z_volumes_blurred"], row["z_map_blurred"] = mean_squares(out)
     start = time.process_time()
     result = atlas.register(release.root, image, out, age=scan.age, mask=scan.mask)
     row["cpu_s"] = time.process_time() - start
@@ -125,7 +149,7 @@ def main() -> None:
     parser.add_argument("cohort", choices=cohorts)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--estimate", action="store_true", help="also estimate each age")
-    parser.add_argument("--blur", action="store_true", help="also score each scan blurred by 0.7 voxels")
+    parser.add_argument("--quality", action="store_true", help="also score each scan blurred, and noisy")
     parser.add_argument("--workers", type=int)
     arguments, rows = parser.parse_args(), {}
     for number, (table, settings, unseen) in enumerate(cohorts[arguments.cohort](arguments.folder)):
@@ -134,15 +158,15 @@ def main() -> None:
             atlas.build(table, folder, settings=settings, workers=arguments.workers)
         for scan in unseen:
             out = arguments.folder / "registered" / scan.id
-            rows[scan.id] = measure(
-                Release.open(folder), scan, out, estimate=arguments.estimate, blur=arguments.blur
-            )
+            rows[scan.id] = measure(Release.open(folder), scan, out, estimate=arguments.estimate)
     columns = list(rows[unseen[0].id])
     rows["mean"] = {name: np.mean([row[name] for row in rows.values()]) for name in columns}
     rooted = [
         [id, *(v**0.5 if name.startswith("z_") else v for name, v in row.items())] for id, row in rows.items()
     ]
     print_table(["scan", *columns], rooted)
+    if arguments.quality:
+        quality(Release.open(folder), unseen, arguments.folder / "changed")
 
 
 if __name__ == "__main__":

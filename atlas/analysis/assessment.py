@@ -11,10 +11,11 @@ from atlas.analysis.covariates import Setting
 from atlas.analysis.fit import AtlasFit
 from atlas.analysis.measure import Labelling, LabelSets, partial_structures, strengths_of
 from atlas.analysis.norms import expectations
+from atlas.analysis.refine import is_tissues
 from atlas.analysis.scores import DOUBTFUL, POOR_FIT, Volume, score_volumes
 from atlas.analysis.signs import Misfits, Signs, Target, measure_signs
 from atlas.analysis.source import Atlas
-from atlas.analysis.verdict import Doubt, Verdict, judge, likeness
+from atlas.analysis.verdict import Doubt, Verdict, is_softer, judge, likeness
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
@@ -36,7 +37,7 @@ class Assessment:
     fit: AtlasFit
     inverse: Transform  # from the scan into the template
     labelling: Labelling
-    strengths: dict[str, float]  # of refinement, by label set
+    refine: bool
 
     @classmethod
     def of(
@@ -52,9 +53,18 @@ class Assessment:
     ) -> Self:
         """Against the template at `age`, with labels on `grid`. `start` is an affine, if one is known."""
         fit = AtlasFit.of(atlas, scan, age, start, trust_headers=trust_headers)
-        inverse, model = fit.registration.inverse(), atlas.model
-        strengths = strengths_of(model, fit.similarity) if refine else dict.fromkeys(model.labels, 0.0)
-        return cls(fit, inverse, Labelling(Blend.at(atlas, age, grid, inverse), fit.scan), strengths)
+        inverse = fit.registration.inverse()
+        return cls(fit, inverse, Labelling(Blend.at(atlas, age, grid, inverse), fit.scan), refine)
+
+    @cached_property
+    def strengths(self) -> dict[str, float]:
+        """Of refinement, by label set. In a scan softer than the cohort's, it would bias small parcels."""
+        model = self.fit.blend.atlas.model
+        if not self.refine:
+            return dict.fromkeys(model.labels, 0.0)
+        parcels = [name for name, labels in model.labels.items() if not is_tissues(len(labels))]
+        unrefined = parcels if parcels and is_softer(self.signs, model.usual) else []
+        return strengths_of(model, self.fit.similarity) | dict.fromkeys(unrefined, 0.0)
 
     @cached_property
     def labels(self) -> LabelSets:

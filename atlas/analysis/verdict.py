@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from atlas.analysis.misfit import FEWEST, SUSPECT, robust_spread
+from atlas.analysis.misfit import FEWEST, NOTABLE, SUSPECT, robust_spread
 from atlas.analysis.model import Usual
 
 if TYPE_CHECKING:
@@ -197,6 +197,12 @@ def likeness(signs: "Signs", usual: Mapping[str, Usual]) -> float:
     if not usual:
         return 0.0
     return float(np.interp(1 - usual["correlation"].centre - signs.typical, (_LIKE, _FOREIGN), (1, 0)))
+
+
+def is_softer(signs: "Signs", usual: Mapping[str, Usual]) -> bool:
+    """Whether a scan has clearly less detail than the cohort's, if not so little as to be a doubt."""
+    own = usual.get("softness")
+    return own is not None and CHECKS["softness"].read(signs) > own.centre + NOTABLE * own.spread
 
 
 def usual_signs(members: Sequence["Signs"], probes: Mapping[int, "Signs"]) -> dict[str, Usual]:
