@@ -18,7 +18,7 @@ from atlas.registration.scan import PreparedScan
 
 MOST_UNSEEN = 0.01  # of a structure's volume; with more, the volume is partial
 _GOOD_FIT = 0.85  # local correlation
-_UNLIKE = 0.13  # below the probes' correlation; left-out scans of one cohort stay within 0.1
+_UNLIKE = 0.13  # below the probes' correlation, as individual fetuses lie against an atlas of averages
 
 LabelSets = dict[str, dict[int, Patch]]
 

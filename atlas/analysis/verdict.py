@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from atlas.analysis.signs import Signs
 
 # How far a scan's typical correlation lies below the cohort's, when it is like them and when it is foreign.
-# A bad mask or a lesion costs up to 0.03. Another site's scans and transgenic mice lie at least 0.05 below.
+# A slightly wrong mask costs an adult about 0.02. Another site's scans and transgenic mice lie 0.05 lower.
 _LIKE, _FOREIGN = 0.03, 0.05
 
 

@@ -9,8 +9,9 @@ from atlas.errors import InputError
 from atlas.geometry.image import Image
 from atlas.io.headers import Source, open_image
 from atlas.io.images import canonical, read_image, read_labels, read_mask
+from atlas.preprocess.image import EmptyImage
 from atlas.preprocess.settings import PreprocessSettings
-from atlas.preprocess.steps import EmptyImage, prepare
+from atlas.preprocess.steps import prepare
 from atlas.preprocess.wraparound import unwrapped
 from atlas.registration.scan import PreparedScan
 

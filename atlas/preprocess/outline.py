@@ -26,7 +26,8 @@ from atlas.registration.scan import MARGIN, Channel, PreparedScan
 MOST_EXCESS, MOST_LACKING, MOST_LOCAL = 0.16, 0.22, 0.01
 _LEAST_LIMIT = 0.1  # clean adults and mice have at most 0.04 of excess
 _PER_MISFIT = 0.7  # clean scans differ by at most 0.57 times (1 − the interiors' local correlation)
-_DEEP, _THICKEST_FLUID = 2.5, 4  # coarse voxels
+# In coarse voxels: clean outlines stay within the first, and the fluid of 23 weeks within the second.
+_DEEP, _THICKEST_FLUID = 2.5, 4
 
 
 @dataclass(frozen=True)

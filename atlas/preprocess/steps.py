@@ -4,31 +4,22 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
-from torch.nn import functional
 
-from atlas.geometry.grid import Grid
-from atlas.geometry.image import Image, bounding_box
-from atlas.ops.inpainting import filled
-from atlas.preprocess import bias, foreground, outline
+from atlas.geometry.image import Image
+from atlas.preprocess import bias, outline
 from atlas.preprocess.channels import find_motion
+from atlas.preprocess.image import cropped_labels, is_sparse, prepare_image
 from atlas.preprocess.outline import Disagreement
 from atlas.preprocess.settings import PreprocessSettings
-from atlas.preprocess.spikes import find_spikes
 from atlas.preprocess.wraparound import unwrapped
-from atlas.registration.intensity import normalise
 from atlas.registration.interior import BRIEF, FINE, Interior, InteriorFit, best_fit
 from atlas.registration.register import align
-from atlas.registration.scan import MARGIN, Channel, PreparedScan, mask_on, stacked
+from atlas.registration.scan import PreparedScan, stacked
 
 # The correlations of interiors, local and overall, below which a fit is no evidence. Fetuses with tight masks
 # reach 0.29 and 0.54 against another site's atlas of spina bifida. A reversed contrast gives 0.3 and 0.35.
 LEAST_FIT, LEAST_CORRELATION = 0.25, 0.45
-_NEAR = 0.6  # of an outline's limit. A brief fit finds at least that share of what a full one does.
-
-
-class EmptyImage(ValueError):
-    """An image shows no anatomy. The arguments are its name and the cause."""
+_NEAR = 0.6  # of an outline's limit: a brief fit of a loose mask found 0.6 of what a full one did
 
 
 @dataclass(frozen=True)
@@ -58,20 +49,20 @@ def prepare(
     No value outside `mask` or under `ignore` has any effect. `quantitative` images keep their units.
     """
     (name, image), *others = images.items()
-    scan = _one_channel(name, image, mask, ignore, settings, name in quantitative)
+    scan = prepare_image(name, image, mask, ignore, settings, name in quantitative)
     for name, image in others:
-        further = _one_channel(name, image, mask, ignore, settings, name in quantitative, scan.mask)
-        if settings.channels == "auto" and not _is_sparse(image, scan.mask):
+        further = prepare_image(name, image, mask, ignore, settings, name in quantitative, scan.mask)
+        if settings.channels == "auto" and not is_sparse(image, scan.mask):
             whole = Image.of(unwrapped(image.numpy())[0], image.grid)
             if motion := find_motion(scan, whole):
                 moved = Image(image.data, image.grid.moved(np.linalg.inv(motion[0])))
-                further = _one_channel(name, moved, mask, ignore, settings, name in quantitative, scan.mask)
+                further = prepare_image(name, moved, mask, ignore, settings, name in quantitative, scan.mask)
                 note = f"{name}: it lay {motion[1]:.1f} mm from {next(iter(images))}, and was aligned to it."
                 further = further.repaired("channels", note)
         scan = replace(
             scan, channels=scan.channels | further.channels, repairs=scan.repairs + further.repairs
         )
-    scan = replace(scan, labels={name: _cropped_labels(image) for name, image in (labels or {}).items()})
+    scan = replace(scan, labels={name: cropped_labels(image) for name, image in (labels or {}).items()})
     return scan if mask is None else scan.with_labels_in(mask)
 
 
@@ -105,11 +96,9 @@ def reconcile(
         if (first := _screened(scan, fit, settings, share)).is_sound:
             return Reconciled(scan, start, first.disagreement)
     given, fit = scan, best_fit(fit, search=search)
-    negative = replace(fit.scan, continued=-fit.scan.continued)
+    negative = replace(fit.scan, continued=-fit.scan.continued)  # fits better if it is of another contrast
     if InteriorFit.starting(reference, negative, start).refined((*BRIEF, *FINE)).score > fit.score:
-        return Reconciled(
-            scan, start, Disagreement(unstripped=first.disagreement.unstripped)
-        )  # another contrast
+        return Reconciled(scan, start, Disagreement(unstripped=scan.is_head > reference.is_head))
     if settings.bias == "auto" and (fields := bias.find_bias(scan, fit)):
         for name, each in fields.items():
             image = scan.channels[name].image
@@ -157,131 +146,14 @@ def _with_right_outline(
     if found.too_wide > 1:
         what = "it shows a whole head" if scan.is_head else "its outline holds more than the brain"
         note = f"{what}. What lies beyond the reference's outline was cut off: {found.excess:.0%} of a brain."
-        scan, found = (
-            outline.cut_to_outline(scan, fit).repaired("outline", note),
-            replace(found, excess=0, stray=0),
-        )
+        scan = outline.cut_to_outline(scan, fit).repaired("outline", note)
+        found = replace(found, excess=0, stray=0)
     elif scan.is_head and not fit.reference.is_head:
         scan = replace(scan, is_head=False)  # a stripped brain in noise
     if found.too_narrow > 1:
         note = f"its outline lacks {found.lacking:.0%} of the reference's. That part counts as unknown."
         guided = Interior.of(outline.completed(scan, fit))  # any assumed fluid now shows the cortex's edge
         fit = replace(fit, scan=guided).refined((*BRIEF, *FINE))
-        scan, found = (
-            outline.completed(scan, fit).repaired("outline", note),
-            replace(found, lacking=0, lost=0),
-        )
+        scan = outline.completed(scan, fit).repaired("outline", note)
+        found = replace(found, lacking=0, lost=0)
     return scan, found
-
-
-def _one_channel(
-    name: str,
-    image: Image,
-    mask: Image | None,
-    ignore: Image | None,
-    settings: PreprocessSettings,
-    keeps_units: bool,
-    anatomy: Image | None = None,
-) -> PreparedScan:
-    """One image as a scan. A further channel is given the first one's `anatomy`."""
-    sparse = anatomy is not None and _is_sparse(image, anatomy)
-    array, grid, brain, unknown = _within(image, mask, ignore)
-    repairs = []
-    array, wrapped = unwrapped(array) if settings.wraparound == "auto" else (array, 0)
-    if wrapped:
-        repairs.append(
-            ("wraparound", f"{wrapped} unsigned values were stored as negative ones, and were restored.")
-        )
-    if brain is not None and anatomy is None:
-        brain = foreground.without_filler(array, brain & ~unknown) | (brain & unknown)
-    array, unknown = _without_holes(array, brain, unknown)
-    result = normalise(array, brain)
-    data, region, is_head = result.data, result.foreground, False
-    if not (region & ~unknown).any():
-        raise EmptyImage(name, _why_empty(brain, unknown))
-    box, grid = _box(region | unknown, grid)
-    data, region, unknown = data[box], region[box], unknown[box]
-    if not result.stripped:
-        body = foreground.enclosed(region)
-        is_head = not result.flat or foreground.is_hollow(region, body, grid.spacing)
-        region = region | (body & (is_head | (data != 0)))
-    if settings.spikes == "auto" and not sparse and (hot := find_spikes(data, region)).any():
-        data = filled(data, hot, np.ones_like(hot))
-        repairs.append(
-            ("spikes", f"voxels that were far too bright were replaced by their surroundings: {hot.sum()}.")
-        )
-    hidden = Image.of(unknown, grid) if unknown.any() else None
-    channel = Channel(
-        Image.of(data, grid),
-        image.grid,
-        result.offset,
-        result.level,
-        result.stripped,
-        hidden,
-        None,
-        keeps_units or sparse,
-    )
-    scan = PreparedScan({name: channel}, Image.of(region, grid), {}, is_head)
-    if settings.bias == "n4" and not channel.keeps_units:
-        gain = bias.n4_gain(channel.image, scan.mask)
-        scan = bias.without_bias(scan, name, gain)
-        repairs.append(("bias", f"N4 removed a {float(gain.max() / gain.min()):.1f}-fold bias field."))
-    for key, note in repairs:
-        scan = scan.repaired(key, f"{name}: {note}")
-    return scan
-
-
-def _within(
-    image: Image, mask: Image | None, ignore: Image | None
-) -> tuple[np.ndarray, Grid, np.ndarray | None, np.ndarray]:
-    """The values, their grid, the mask and the ignored voxels, without any value that must not count."""
-    array, grid = image.numpy(), image.grid
-    ignored = np.zeros(grid.shape, bool) if ignore is None else mask_on(ignore, grid)
-    if mask is None:
-        return array if ignore is None else np.where(ignored, np.float32(0), array), grid, None, ignored
-    brain = mask_on(mask, grid)
-    box, grid = _box(brain | ignored, grid)
-    return np.where(brain[box] & ~ignored[box], array[box], np.float32(0)), grid, brain[box], ignored[box]
-
-
-def _without_holes(
-    array: np.ndarray, brain: np.ndarray | None, unknown: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The array with its ignored voxels and those without a number filled in, and its unknown voxels.
-
-    Whole regions without numbers are unknown within a mask, and background if there is none.
-    """
-    known = np.isfinite(array)
-    void = foreground.regions(~known)
-    holes = unknown | (~known if brain is not None else ~known & ~void)
-    if brain is None:
-        return filled(array, holes, known), unknown
-    return filled(array, holes & brain, known & brain), unknown | void
-
-
-def _is_sparse(image: Image, anatomy: Image) -> bool:
-    """Whether an image is next to 0 in most of the brain, as a map of probabilities or of lesions is."""
-    values = np.abs(np.nan_to_num(image.numpy()[mask_on(anatomy, image.grid)]))
-    values = values[:: values.size // 50_000 | 1]
-    return bool(values.size and np.median(values) <= 0.02 * np.percentile(values, 99))
-
-
-def _cropped_labels(image: Image) -> Image:
-    """With background all around, which then continues beyond the file's own field of view."""
-    box, grid = _box(image.numpy() != 0, image.grid)
-    thick = (np.array(grid.shape) > 1).astype(int)
-    data = functional.pad(image.data[box], np.repeat(thick[::-1], 2).tolist())
-    return Image(data.contiguous(), grid.region(-thick, data.shape))
-
-
-def _why_empty(brain: np.ndarray | None, unknown: np.ndarray) -> str:
-    if unknown.any() and (brain is None or brain.any()):
-        return "all of its anatomy is ignored or is not a number"
-    return "nothing stands out from its background" if brain is None else "it does not overlap its mask"
-
-
-def _box(content: np.ndarray, grid: Grid) -> tuple[tuple[slice, ...], Grid]:
-    """The slices and the grid of the part around a boolean mask."""
-    first, last = bounding_box(torch.from_numpy(content))
-    first, stop = np.maximum(first - MARGIN, 0), np.minimum(last + MARGIN + 1, grid.shape)
-    return tuple(map(slice, first, stop)), grid.region(first, stop - first)

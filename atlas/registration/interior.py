@@ -32,8 +32,8 @@ from atlas.registration.settings import Settings
 from atlas.registration.similarity import local_correlation
 
 VOXEL = 0.05  # radii of gyration: 1.6 mm in a fetus of 30 weeks, and 2.8 mm in an adult
-_BRAIN_IN_HEAD = 0.7  # the ratio of their radii in the adult heads
-_STIFFNESS = 3.0  # so that the outline follows the anatomy inside it
+_BRAIN_IN_HEAD = 0.7  # about the ratio of their radii, in adults
+_STIFFNESS = 3.0  # at 10, fetuses no longer fit another site's atlas: their correlation falls by 0.1
 
 Stages = Sequence[tuple[int, int]]  # each has a number of halvings of the grid, and of iterations
 BRIEF: Stages = ((1, 20), (1, 10))
