@@ -57,7 +57,7 @@ CHECKS = {
         0.025,
         lambda s: (
             f"{s.unexplained:.1%} of its brain is far brighter or darker than the atlas can explain: a "
-            "lesion, an artefact, or a structure that is not there. Look at it, and mark it with `ignore`."
+            "lesion, an artefact, or missing tissue. Look at it, and mark it with `ignore`."
         ),
         margin=0.0015,
     ),

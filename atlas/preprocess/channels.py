@@ -12,7 +12,7 @@ from atlas.registration.intensity import normalise
 from atlas.registration.scan import PreparedScan
 from atlas.registration.similarity import local_correlation
 
-# Of the coarser channel's voxel size. Contrasts that agree, in the rescans and phantoms, come to under 0.2.
+# Of the coarser channel's voxel size. A fit to thick slices strays further, so agreement must rise too.
 _LEAST_MOTION = 0.4
 
 

@@ -10,7 +10,7 @@ import atlas
 from benchmarks.scoring import group_dice, read_rows, resample_labels
 
 
-@pytest.fixture(params=[1, 2])
+@pytest.fixture(params=[1, 2, 3])
 def folder(request, tmp_path):
     shutil.unpack_archive(Path(__file__).with_name(f"work-{request.param}.zip"), tmp_path)
     record = tmp_path / "work/build.json"
