@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import nibabel as nib
 import numpy as np
+from nibabel.processing import resample_from_to
 
 import atlas
 from atlas.analysis.scores import DOUBTFUL, POOR_FIT
@@ -72,7 +74,9 @@ def measure(root: Path, case: Case, out: Path, **preprocess: str) -> Measured:
         mask=case.nifti(case.mask) if case.masked else None,
         settings={f"preprocess.{key}": value for key, value in preprocess.items()},
     )
-    labels = scoring.read_array(out / "dseg.nii.gz") if (out / "dseg.nii.gz").exists() else None
+    labels = None
+    if (path := out / "dseg.nii.gz").exists():  # on a grid of its own if the header is sheared
+        labels = np.asarray(resample_from_to(nib.load(path), case.nifti(case.mask), order=0).dataobj)
     rows = [row.cells for row in read_table(out / "volumes.tsv").rows]
     withheld = sum(row["note"] in (DOUBTFUL, POOR_FIT) for row in rows)
     return Measured(case, result, labels, float(rows[0]["volume_ml"]), withheld)

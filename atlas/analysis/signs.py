@@ -54,6 +54,7 @@ class Signs:
     typical: float  # the median of that over regions, which a local flaw does not move
     contrast: float  # the correlation with it over the whole interior
     unexplained: float  # the share of the brain with an intensity that the template has nowhere near it
+    unseen: float  # the share of the brain that the scan does not show
     rim: float  # the mean log-Jacobian of the brain's outer layers, less that of its core
     detail: float  # the strength of its fine detail, in times the template's
     deformation: float  # the root mean square of the displacement, in mm
@@ -111,6 +112,7 @@ def measure_signs(
         typical=typical,
         contrast=_correlation(template[inner], warped[inner]),
         unexplained=float(unexplained.sum() / brain.sum()),
+        unseen=float(1 - seen.sum() / brain.sum()),
         rim=float((logarithms[shell].mean() - logarithms[~shell].mean()).nan_to_num()),
         detail=edges[0] / max(edges[1], 1e-6),
         deformation=maps.root_mean_square(shifts),

@@ -61,6 +61,14 @@ CHECKS = {
         ),
         margin=0.0015,
     ),
+    "unseen": Check(
+        lambda s: s.unseen,
+        1 / 3,
+        lambda s: (
+            f"It does not show {s.unseen:.0%} of the brain, so the rest is labelled less well. Check its "
+            "mask and its field of view."
+        ),
+    ),
     "thin_rim": Check(
         lambda s: -s.rim,
         0.3,

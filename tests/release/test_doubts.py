@@ -60,6 +60,7 @@ def test_clean_scans_have_no_doubt(release, scans, tmp_path):
         (flaws.slid, "from one slice to the next"),
         (interleaved, "even and odd slices"),
         (thick, "too thick"),
+        (flaws.halved, "does not show"),
         (lambda row: flaws.noisy(row, 0.3), "Its noise"),
         (lambda row: flaws.with_image(row, ndimage.gaussian_filter(row["T2w"][0], 1.5)), "much softer"),
         (lambda row: stretched(row, (1, 1, 1.7)), "as stretched"),
