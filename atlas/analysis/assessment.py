@@ -15,7 +15,7 @@ from atlas.analysis.refine import is_tissues
 from atlas.analysis.scores import DOUBTFUL, POOR_FIT, Volume, score_volumes
 from atlas.analysis.signs import Misfits, Signs, Target, measure_signs
 from atlas.analysis.source import Atlas
-from atlas.analysis.verdict import Doubt, Verdict, is_softer, judge, likeness
+from atlas.analysis.verdict import Doubt, Verdict, is_softer, judge, judge_repair, likeness
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
@@ -95,6 +95,8 @@ class Assessment:
             Doubt("outline", degree, text, outline.unstripped or degree > 2) for text in outline.doubts()
         ]
         usual = self.fit.blend.atlas.model.usual
+        if any(repair.key == "outline" for repair in self.fit.scan.repairs):
+            doubts += judge_repair(self.signs, usual)
         return Verdict.of([*doubts, *judge(self.signs, usual), *self._odd_size(age, setting)])
 
     def doubtful_region(self, verdict: Verdict) -> Image | None:

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 # How far a scan's typical correlation lies below the cohort's, when it is like them and when it is foreign.
 # A slightly wrong mask costs an adult about 0.02. Another site's scans and transgenic mice lie 0.05 lower.
 _LIKE, _FOREIGN = 0.03, 0.05
+_UNCONFIRMED = 0.2  # a real head whose brain was found in a wrong pose lay 0.3 below
+_USUAL_FIT = 0.85  # of adults and fetuses, for a release without stored figures
 
 
 @dataclass(frozen=True)
@@ -198,6 +200,16 @@ def judge(signs: "Signs", usual: Mapping[str, Usual]) -> list[Doubt]:
             is_fatal = value > check.fatal * max(limit, check.limit)
             doubts.append(Doubt(name, (value - centre) / (limit - centre), check.doubt(signs), is_fatal))
     return doubts
+
+
+def judge_repair(signs: "Signs", usual: Mapping[str, Usual]) -> list[Doubt]:
+    """The doubt about a repaired outline, which is no better than the fit that it came from."""
+    shortfall = (1 - usual["correlation"].centre if usual else _USUAL_FIT) - signs.typical
+    text = (
+        f"Its outline was repaired, but it still fits badly (local correlation {signs.typical:.2f}), "
+        "so the repair or its pose may be wrong. Look at its labels, and give it a better mask."
+    )
+    return [Doubt("repair", shortfall / _UNCONFIRMED, text)] if shortfall > _UNCONFIRMED else []
 
 
 def likeness(signs: "Signs", usual: Mapping[str, Usual]) -> float:

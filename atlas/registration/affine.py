@@ -112,14 +112,16 @@ def find_within(
     ours, theirs, plane = Moments.of(part), Moments.of(whole), _plane(part)
     pyramids = _Pyramid(part, ours.radius, beyond), _Pyramid(whole, theirs.radius, None)
     scouting, level = (_Level.of(*pyramids, ours, *each) for each in (_SCOUTING, _SEARCH))
-    shifts = 0.35 * theirs.radius * _principal(theirs, _plane(whole)).T
+    axes = 0.3 * theirs.radius * _principal(theirs, _plane(whole))  # a long neck puts a brain two of them off
+    places = [np.array(p) for p in product(range(-2, 3), repeat=axes.shape[1]) if np.linalg.norm(p) < 2.5]
     turn, found = affine.nearest_rotation(given[:3, :3]), list[np.ndarray]()
     for scale in (1.0, 0.75 * theirs.radius / ours.radius):
         expected, others = [], []
-        for centre in theirs.centre + np.vstack([np.zeros(3), shifts, -shifts]):
+        for place in places:
+            centre = theirs.centre + axes @ place
             poses = _starts(ours, replace(theirs, centre=centre), scale, plane, whole)
             expected += [poses[0], affine.from_parts(scale * turn, centre - ours.centre, ours.centre)]
-            others += poses[1:]
+            others += poses[1:] if np.count_nonzero(place) <= 1 else []
         for starts in (expected, others) if search else (expected,):
             fits, costs = scouting.refine(np.array(starts), _generators("rigid", plane), _SCOUTING_STEPS)
             finalists = fits[np.argsort(costs, kind="stable")[:_FINALISTS]]

@@ -203,7 +203,10 @@ def best_fit(first: InteriorFit, *, search: bool) -> InteriorFit:
     fits = [
         InteriorFit.starting(ours, theirs, m).refined(BRIEF) for m in (*within, *map(np.linalg.inv, reverse))
     ]
-    best = max([first, *(fit.refined(FINE) for fit in fits)], key=lambda fit: fit.score)
+    # Where no fit is good, a brief registration can reach as high a local score in a wrong pose.
+    best = max(
+        [first, *(fit.refined(FINE) for fit in fits)], key=lambda fit: fit.score + fit.correlation() / 2
+    )
     return InteriorFit.starting(ours, theirs, best.whole_affine()).refined(BRIEF).refined(FINE)
 
 
