@@ -101,7 +101,7 @@ def workers(process: subprocess.Popen[str]) -> list[psutil.Process]:
     """The command's workers: the last generation below it, other than Python's own helpers."""
     below = psutil.Process(process.pid).children(recursive=True)
     leaves = [each for each in below if not each.children() and each.ppid() != process.pid]
-    return [each for each in leaves if "resource_tracker" not in " ".join(each.cmdline())]
+    return [each for each in leaves if "resource_tracker import" not in " ".join(each.cmdline())]
 
 
 def kill_worker(build: Build) -> int:

@@ -186,9 +186,12 @@ class Verdict:
         return max((min(doubt.degree, 100) + 100 * doubt.is_fatal for doubt in self.doubts), default=0.0)
 
 
-def judge(signs: "Signs", usual: Mapping[str, Usual]) -> list[Doubt]:
-    """One doubt for each sign that lies beyond its limit. A release before format 3 has no `usual` signs."""
-    doubts, alike = [], likeness(signs, usual)
+def judge(signs: "Signs", usual: Mapping[str, Usual], *, narrow: bool = True) -> list[Doubt]:
+    """One doubt for each sign that lies beyond its limit. A release before format 3 has no `usual` signs.
+
+    Without `narrow`, the cohort only widens the limits.
+    """
+    doubts, alike = [], narrow * likeness(signs, usual)
     for name, check in CHECKS.items():
         value, limit, centre = check.read(signs), check.limit, 0.0
         if own := usual.get(name):

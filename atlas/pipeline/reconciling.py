@@ -20,6 +20,12 @@ from atlas.registration.scan import PreparedScan
 _STAGE = "Comparing scans"
 
 
+@dataclass(frozen=True)
+class _Outcome:
+    disagreement: Disagreement
+    is_changed: bool
+
+
 @dataclass(frozen=True, eq=False)
 class PeerGraph:
     """Scans are placeholders, in order of age. They are compared in the space of the `seed`."""
@@ -35,7 +41,7 @@ class PeerGraph:
     search: bool
 
     def reconciled(self) -> tuple[dict[int, Surveyed], list[Disagreement]]:
-        """The scans that stood out, reconciled with the others; and how each scan's outline still differs.
+        """The scans that their peers showed to need a repair; and how each scan's outline still differs.
 
         Scans align badly to a flawed seed. If the seed turns out to be one, they start again from another.
         """
@@ -51,9 +57,9 @@ class PeerGraph:
                 self.surveyed[n].scan, *graph._reference(n, trusted), self.settings, self.search
             )
         note = defer(_same, _STAGE, keep=True, cost=0)
-        left = fetch(self.runner, {n: note(result[1]) for n, result in results.items()})
-        disagreements = [left.get(n, own.disagreement) for n, own in enumerate(screened)]
-        return {n: result[0] for n, result in results.items()}, disagreements
+        found = fetch(self.runner, {n: note(result[1]) for n, result in results.items()})
+        left = [found.get(n, own).disagreement for n, own in enumerate(screened)]
+        return {n: result[0] for n, result in results.items() if found[n].is_changed}, left
 
     @cached_property
     def _affines(self) -> list[np.ndarray]:
@@ -87,10 +93,10 @@ class PeerGraph:
 
 def _reconcile(
     scan: PreparedScan, reference: Interior, start: np.ndarray, settings: PreprocessSettings, search: bool
-) -> tuple[Surveyed, Disagreement]:
+) -> tuple[Surveyed, _Outcome]:
     ready = reconcile(scan, reference, settings, start, search=search)
-    return survey(ready.scan), ready.disagreement
+    return survey(ready.scan), _Outcome(ready.disagreement, ready.scan is not scan)
 
 
-def _same(disagreement: Disagreement) -> Disagreement:
-    return disagreement
+def _same(outcome: _Outcome) -> _Outcome:
+    return outcome

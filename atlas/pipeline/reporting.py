@@ -27,6 +27,7 @@ from atlas.report.views import TemplateView, posed, repair_picture, thumbnail, v
 
 FILE = "report.html"
 _STAGE = "Writing the report"
+_MOST_FLAWED = 0.1  # of a template's weight. More bends the maps of its sound scans too.
 _BATCH = 6  # scans to a task, or more in a large cohort, whose record takes longer to read
 
 
@@ -70,9 +71,11 @@ def write_reports(
         deformations=np.array([fit.deformation for fit in fits]),
         age_unit=model.age_unit or "",
     )
-    scans = []
+    scans, flawed = [], np.array([misfit.is_suspect for misfit in misfits])
+    tainted = [finished.kernel.weights(age) @ flawed > _MOST_FLAWED for age in knots]
     for n, (scan, look) in enumerate(zip(finished.cohort.scans, looks, strict=True)):
-        verdict = Verdict.of(judge(look.signs, model.usual) if finished.is_deformable else [])
+        doubts = judge(look.signs, model.usual, narrow=not tainted[nearest[n]])
+        verdict = Verdict.of(doubts if finished.is_deformable else [])
         scans.append(
             ScanFacts(
                 scan.id,

@@ -144,7 +144,7 @@ def test_a_full_disk_is_explained_and_spares_the_earlier_release(table, whole, c
 def test_killing_the_command_again_and_again_loses_nothing(table, whole, tmp_path):
     run, moments = Build(table, tmp_path), random.Random(1)
     for phase, ending in [
-        ("Reading", signal.SIGKILL),
+        ("Preparing", signal.SIGKILL),
         ("Round 1", signal.SIGTERM),
         ("Round 2", signal.SIGKILL),
         ("Release", signal.SIGKILL),

@@ -73,6 +73,13 @@ def test_a_flaw_that_cannot_be_repaired_is_named(release, scans, tmp_path, flaw,
     assert result["warnings"][: len(result["doubts"])] == result["doubts"]
 
 
+def test_a_repair_that_leaves_a_bad_fit_is_doubted(release, scans, tmp_path):
+    loose = flaws.loose(scans[6])
+    assert register(release, loose, tmp_path)["doubts"] == []
+    result = register(release, flaws.noisy(loose, 0.3), tmp_path)
+    assert "outline" in result["repairs"] and "it still fits badly" in " ".join(result["doubts"])
+
+
 def test_a_poor_fit_has_no_scores(release, scans, tmp_path):
     result = register(release, flaws.noisy(scans[6], 1.0), tmp_path)
     assert result["poor_fit"] and result["brain_volume_z"] is None
