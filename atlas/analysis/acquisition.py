@@ -35,7 +35,7 @@ class Acquisition:
         known = scan.mask.data * (data != 0)
         for region in scan.unknown, scan.first.assumed:
             known = known if region is None else known * (1 - region.data)
-        inner = (filters.window_mean(known, 1) > 0.99).float()
+        inner = filters.interior(known).float()
         steps = [[_differences(data, inner, axis, gap) for gap in (1, 2)] for axis in grid.axes]
         radius = Moments.of(scan.mask).radius
         return cls(

@@ -20,7 +20,7 @@ from atlas.geometry.transform import Transform
 from atlas.ops import filters
 from atlas.registration.intensity import normalise
 from atlas.registration.scan import PreparedScan
-from atlas.registration.similarity import local_correlation
+from atlas.registration.similarity import local_correlation, overall_correlation
 
 _VOXELS = 60_000  # about as many as a brain is given
 _PERCENTILES = (5, 25, 50, 75, 95)
@@ -110,7 +110,7 @@ def measure_signs(
     signs = Signs(
         correlation=float(local[inner].mean()),
         typical=typical,
-        contrast=_correlation(template[inner], warped[inner]),
+        contrast=overall_correlation(template[inner], warped[inner]),
         unexplained=float(unexplained.sum() / brain.sum()),
         unseen=float(1 - seen.sum() / brain.sum()),
         rim=float((logarithms[shell].mean() - logarithms[~shell].mean()).nan_to_num()),
@@ -139,17 +139,12 @@ def _plane(grid: Grid) -> np.ndarray:
 
 def _interior(brain: Tensor) -> Tensor:
     """Without the rim, where any two brains correlate because both end there."""
-    interior = filters.window_mean(brain.float(), 1) > 0.99
+    interior = filters.interior(brain.float())
     return interior if interior.any() else brain
 
 
 def _regional(values: Tensor, region: Tensor, sigma: float) -> Tensor:
     return filters.gaussian(values * region, sigma) / filters.gaussian(region.float(), sigma).clamp(min=1e-6)
-
-
-def _correlation(a: Tensor, b: Tensor) -> float:
-    a, b = a - a.mean(), b - b.mean()
-    return float(a @ b / (a.norm() * b.norm()).clamp(min=1e-20))
 
 
 def _matched(template: Tensor, warped: Tensor, inner: Tensor) -> Tensor:

@@ -88,6 +88,11 @@ def window_mean(volume: Tensor, radius: int) -> Tensor:
     return separable(volume, [_window(n, radius) for n in volume.shape[:3]])
 
 
+def interior(mask: Tensor) -> Tensor:
+    """The voxels that lie wholly within a mask of floats, together with all their neighbours."""
+    return window_mean(mask, 1) > 0.99
+
+
 def dilate(mask: Tensor, radius: int) -> Tensor:
     """A boolean mask grown by a cube."""
     return window_mean(mask.float(), radius) > 0

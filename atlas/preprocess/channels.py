@@ -21,7 +21,7 @@ def find_motion(scan: PreparedScan, image: Image) -> tuple[np.ndarray, float] | 
 
     None if they agree already. Only the inside of the brain counts, since one mask may have cut both.
     """
-    first, inner = scan.image, filters.window_mean(scan.mask.data, 1) > 0.99
+    first, inner = scan.image, filters.interior(scan.mask.data)
     if scan.unknown is not None:
         inner &= scan.unknown.data < 0.5
     if not inner.any():

@@ -29,7 +29,7 @@ from atlas.registration.pairing import seen_within
 from atlas.registration.pose import nearest_affine
 from atlas.registration.scan import PreparedScan
 from atlas.registration.settings import Settings
-from atlas.registration.similarity import local_correlation
+from atlas.registration.similarity import local_correlation, overall_correlation
 
 VOXEL = 0.05  # radii of gyration: 1.6 mm in a fetus of 30 weeks, and 2.8 mm in an adult
 _BRAIN_IN_HEAD = 0.7  # about the ratio of their radii, in adults
@@ -67,7 +67,7 @@ class Interior:
 
         known = mask.data if scan.unknown is None else mask.data * (1 - scan.unknown.data)
         known = known * (scan.image.channel(0).data.abs() > 2 * FOREGROUND)  # bone and air are as background
-        inner = (filters.window_mean(known, 1) > 0.99).float()  # the outermost voxels are partly background
+        inner = filters.interior(known).float()  # the outermost voxels are partly background
         inside, values = (coarse(Image(x, source)) for x in (inner, inner * scan.image.channel(0).data))
         usable = (inside > 0.1).float()
         continued = spread(values * usable / inside.clamp(min=0.1), usable)
@@ -153,8 +153,7 @@ class InteriorFit:
     def correlation(self) -> float:
         """Of the intensities over the whole interior. Unlike `score`, it tells opposite contrasts apart."""
         pair = self.reference.continued, self.to_reference(self.scan.continued)
-        a, b = (x[self.overlap > 0.9] - x[self.overlap > 0.9].mean() for x in pair)
-        return float(a @ b / (a.norm() * b.norm()).clamp(min=1e-20))
+        return overall_correlation(*(x[self.overlap > 0.9] for x in pair))
 
     def to_reference(self, volume: Tensor) -> Tensor:
         """A volume on the scan's coarse grid, pulled onto the reference's."""

@@ -16,6 +16,12 @@ SILNCC_SCALE, SSD_SCALE = 30.0, 6.0
 MOST_BINS, BRIGHTEST = 64, 2.5  # the histogram reaches this many times the level of tissue
 
 
+def overall_correlation(a: Tensor, b: Tensor) -> float:
+    """Pearson's, of two vectors of intensities. It is 0 if either is constant."""
+    a, b = a - a.mean(), b - b.mean()
+    return float(a @ b / (a.norm() * b.norm()).clamp(min=1e-20))
+
+
 def local_correlation(a: Tensor, b: Tensor, radius: int = 1) -> Tensor:
     """The correlation (X, Y, Z), with its sign, in the window around each voxel; 0 where either is flat."""
     var_a, var_b, covariance = local_moments(a, b, radius)
