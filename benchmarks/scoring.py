@@ -21,7 +21,7 @@ def data_folder() -> Path:
 def folder_of(name: str) -> Path:
     """A set of real scans that is laid out by itself: FETUSES, HEADS, RESCANS or WEEKS."""
     if not os.environ.get(f"ATLAS_{name}"):
-        raise SystemExit(f"Set ATLAS_{name} to the folder of those scans (see docs/results.md).")
+        raise SystemExit(f"Set ATLAS_{name} to the folder of those scans (see docs/explanation/results.md).")
     return Path(os.environ[f"ATLAS_{name}"])
 
 

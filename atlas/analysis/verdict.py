@@ -2,7 +2,7 @@
 
 A scan that fits the template as well as the cohort's own do is held to what they show. An individual against
 an atlas of averages, or another site's scan, fits less well everywhere. That is no doubt, and its limits are
-the defaults, which no clean scan of the real sets reached. docs/doubts.md has the method and the rates.
+the defaults, which no clean scan of the real sets reached. See docs/explanation/doubts.md.
 """
 
 from collections.abc import Callable, Mapping, Sequence

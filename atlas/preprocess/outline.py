@@ -22,7 +22,7 @@ from atlas.registration.pairing import cuts_anatomy
 from atlas.registration.scan import MARGIN, Channel, PreparedScan
 
 # Shares of the brain's volume that clean scans do not reach, even against another site's atlas. There they
-# have up to 0.14 of excess, 0.20 lacking and 0.007 of either in one place; docs/untidy.md has the method.
+# have up to 0.14 of excess, 0.20 lacking and 0.007 of either in one place (docs/explanation/repairs.md).
 MOST_EXCESS, MOST_LACKING, MOST_LOCAL = 0.16, 0.22, 0.01
 _LEAST_LIMIT = 0.1  # clean adults and mice have at most 0.04 of excess
 _PER_MISFIT = 0.7  # clean scans differ by at most 0.57 times (1 − the interiors' local correlation)

@@ -155,5 +155,5 @@ def test_the_presets_are_valid():
 
 def test_the_reference_page_is_current():
     assert all(field.description for _, field in all_keys())
-    page = (Path(__file__).parents[2] / "docs/recipe.md").read_text(encoding="utf-8")
-    assert page.endswith(reference_tables()), "run: python -m atlas.recipe.docs docs/recipe.md"
+    page = (Path(__file__).parents[2] / "docs/reference/recipe.md").read_text(encoding="utf-8")
+    assert page.endswith(reference_tables()), "run: python -m atlas.recipe.docs docs/reference/recipe.md"

@@ -1,4 +1,4 @@
-"""A release rounds its numbers. It must stay within the errors that docs/release.md states."""
+"""A release rounds its numbers. It must stay within the errors that docs/reference/release.md states."""
 
 import numpy as np
 from scipy import ndimage

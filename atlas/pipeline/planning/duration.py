@@ -11,7 +11,7 @@ from atlas.groupwise.kernel import Kernel
 from atlas.io.cohort import Cohort
 from atlas.recipe.model import Recipe
 
-# Seconds for each, and nanoseconds for each of its voxels, on the machine of docs/results.md.
+# Seconds for each, and nanoseconds for each of its voxels, on the machine of docs/explanation/results.md.
 _COSTS = {
     "file": (0.008, 15),
     "scan": (0.25, 100),

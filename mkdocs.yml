@@ -1,0 +1,47 @@
+site_name: atlas
+site_description: Build spatio-temporal brain atlases from MRI scans and their ages
+strict: true
+
+# The site must open from a disk without a network. So links name files, and there is no
+# syntax highlighting, which this theme would load from another server.
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+  navigation_depth: 2
+extra_css: [style.css]
+
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+
+nav:
+  - Home: index.md
+  - Start:
+      - start/fetal-atlas.md
+  - How-to guides:
+      - how-to/check-a-build.md
+      - how-to/use-an-atlas.md
+      - how-to/carry-data.md
+      - how-to/choose-the-space.md
+      - how-to/pair.md
+      - how-to/series.md
+      - how-to/clusters.md
+  - Reference:
+      - reference/recipe.md
+      - reference/inputs.md
+      - reference/release.md
+      - reference/conventions.md
+      - reference/systems.md
+  - Explanation:
+      - explanation/method.md
+      - explanation/repairs.md
+      - explanation/doubts.md
+      - explanation/scores.md
+      - explanation/results.md
+      - explanation/papers.md
+      - explanation/kernels.md
+  - Project:
+      - contributing.md
