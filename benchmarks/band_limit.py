@@ -19,17 +19,18 @@ from atlas.geometry.field import Field
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.template import Template, most_likely
-from atlas.io.images import read_image, read_labels
+from atlas.io.images.volumes import read_image, read_labels
 from atlas.pipeline.finished import Finished
-from atlas.registration import quality, shooting
-from atlas.registration.affine import align
-from atlas.registration.geodesic import Geodesics
+from atlas.registration import quality
+from atlas.registration.affine.search import align_images
 from atlas.registration.intensity import normalise
+from atlas.registration.methods import shooting
+from atlas.registration.methods.geodesic import Geodesics
+from atlas.registration.methods.spectrum import Spectrum
 from atlas.registration.pair import Pair
 from atlas.registration.pairing import pair_up, working_grid
 from atlas.registration.settings import Settings
-from atlas.registration.similarity import local_correlation
-from atlas.registration.spectrum import Spectrum
+from atlas.registration.similarity.measures import local_correlation
 from benchmarks import scoring
 from benchmarks.trials import spread
 
@@ -58,7 +59,7 @@ class Case:
 def load(row: dict, template: Template) -> Case:
     arrays = read_image(row["T1w"]), (template.channels["T1w"], template.grid)
     fixed, moving = (Image.of(normalise(array).data, grid) for array, grid in arrays)
-    matrix, labels = align(fixed, moving), most_likely(template.labels["dseg"], template.grid.shape)
+    matrix, labels = align_images(fixed, moving), most_likely(template.labels["dseg"], template.grid.shape)
     pair = pair_up(fixed, moving, matrix, working_grid(fixed))
     return Case(pair, matrix, [Image.of(*read_labels(row["dseg"])), Image.of(labels, template.grid)])
 

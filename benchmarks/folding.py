@@ -16,7 +16,7 @@ from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
-from atlas.registration import demons
+from atlas.registration.methods import demons
 from atlas.registration.pair import Pair
 from atlas.series import demons as serial
 from atlas.series.model import SeriesSettings

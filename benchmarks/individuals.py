@@ -14,7 +14,7 @@ from atlas.geometry import affine
 from atlas.geometry.image import Image
 from atlas.phantom.brain import Brain
 from atlas.phantom.imaging import grid_around, render
-from atlas.registration.affine import align
+from atlas.registration.affine.search import align_images
 from atlas.registration.intensity import normalise
 from benchmarks import scoring
 
@@ -97,7 +97,7 @@ def poses(_: Path) -> None:
         scans = [render(b, grid_around(b, 1.3), noise=0.02, bias=0.05, seed=b.seed) for b in brains]
         images = [Image.of(normalise(scan.images["T2w"], scan.mask > 0).data, scan.grid) for scan in scans]
         left = [
-            a.pose @ np.linalg.inv(b.pose) @ align(x, y)
+            a.pose @ np.linalg.inv(b.pose) @ align_images(x, y)
             for (a, x), (b, y) in permutations(zip(brains, images, strict=True), 2)
         ]
         angles = Rotation.from_matrix([affine.nearest_rotation(m[:3, :3]) for m in left]).magnitude()

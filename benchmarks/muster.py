@@ -19,7 +19,7 @@ from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
-from atlas.io.scans import read_scan
+from atlas.io.images.scans import read_scan
 from atlas.ops import filters
 from atlas.registration.pairing import working_grid
 from atlas.registration.register import deform

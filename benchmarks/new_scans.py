@@ -15,16 +15,16 @@ from scipy import ndimage
 
 import atlas
 from atlas.analysis.blend import Blend
-from atlas.analysis.fit import driving_template
+from atlas.analysis.scan.fit import driving_template
 from atlas.geometry.transform import Transform
 from atlas.groupwise.template import most_likely
-from atlas.io.cohort import Scan
-from atlas.io.cohort_table import read_cohort
-from atlas.io.images import read_image, read_labels
-from atlas.io.scans import read_scan
-from atlas.io.table import is_missing, read_table
+from atlas.io.cohort.model import Scan
+from atlas.io.cohort.table import read_cohort
+from atlas.io.images.scans import read_scan
+from atlas.io.images.volumes import read_image, read_labels
+from atlas.io.text.table import is_missing, read_table
 from atlas.phantom.cohort import write_cohort
-from atlas.registration.affine import align
+from atlas.registration.affine.search import align_images
 from atlas.release.reader import Release
 from benchmarks.scoring import data_folder, dice, fetuses_folder, print_table
 
@@ -78,7 +78,7 @@ def affine_labels(release: Release, scan: Scan, age: float) -> np.ndarray:
     name, channel = next(iter(read_scan(scan.images, scan.mask).channels.items()))
     template = driving_template(Blend.at(release, age), [name])
     grid = read_labels(scan.labels["dseg"])[1]
-    seen = Blend.at(release, age, grid, Transform(np.linalg.inv(align(template, channel.image))))
+    seen = Blend.at(release, age, grid, Transform(np.linalg.inv(align_images(template, channel.image))))
     return most_likely(seen.probabilities("dseg"), grid.shape)
 
 

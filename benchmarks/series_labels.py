@@ -13,8 +13,8 @@ import numpy as np
 
 import atlas
 from atlas.geometry.transform import Transform
-from atlas.io.images import read_grid
-from atlas.io.scans import read_scan
+from atlas.io.images.scans import read_scan
+from atlas.io.images.volumes import read_grid
 from atlas.release.writer import write_transform
 from atlas.series.alignment import align_visits
 from benchmarks.scoring import (

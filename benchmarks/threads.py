@@ -18,7 +18,7 @@ import torch
 
 from atlas.execution.allocator import keep_freed_memory
 from atlas.execution.resources import available_cores
-from atlas.io.scans import read_scan
+from atlas.io.images.scans import read_scan
 from atlas.phantom.cohort import write_cohort
 from atlas.registration.pair import Pair
 from atlas.registration.register import deform, register
@@ -28,13 +28,13 @@ from benchmarks import scoring
 
 def pairs() -> Iterator[tuple[str, Pair]]:
     adults, fetal = scoring.read_rows("ixi/small.tsv")[:2], scoring.read_rows("fetal-sba/cohort.tsv")[9:13:3]
-    for name, rows, channel, immerse in (
+    for name, rows, channel, pad_with_fluid in (
         ("Adults", adults, "T1w", False),
         ("Fetal, one view", fetal, "T2w", False),
         ("Fetal, two views", fetal, "T2w", True),
     ):
         fixed, moving = (read_scan({channel: row[channel]}, row.get("mask")) for row in rows)
-        yield name, register(fixed, moving, Settings(), immerse=immerse).pair
+        yield name, register(fixed, moving, Settings(), pad_with_fluid=pad_with_fluid).pair
     with TemporaryDirectory() as folder:
         table = write_cohort(Path(folder), [39, 41], voxel_size=0.5, sulci=1, partial_volume=False).table
         fixed, moving = (read_scan({"T2w": row["T2w"]}) for row in scoring.read_rows(table))

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
-from atlas.io.scans import read_scan
+from atlas.io.images.scans import read_scan
 from atlas.registration.scan import only
 from atlas.series.alignment import align_visits
 from atlas.series.model import Series

@@ -8,8 +8,8 @@ import numpy as np
 from nibabel.processing import resample_from_to
 
 import atlas
-from atlas.analysis.scores import DOUBTFUL, POOR_FIT
-from atlas.io.table import read_table
+from atlas.analysis.norms.z_scores import DOUBTFUL, POOR_FIT
+from atlas.io.text.table import read_table
 from benchmarks import scoring
 from benchmarks.flaws import Case
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 import atlas
-from atlas.io.table import write_table
+from atlas.io.text.table import write_table
 from atlas.pipeline.finished import Finished
 from benchmarks import flaws, scoring
 from benchmarks.flaws import Case

@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 
 import atlas
-from atlas.io.table import read_table
+from atlas.io.text.table import read_table
 from benchmarks import flaws as kinds
 from benchmarks import scoring
 from benchmarks.twins import cases, measure, release

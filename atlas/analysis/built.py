@@ -9,14 +9,14 @@ import torch
 
 from atlas.analysis import source
 from atlas.analysis.blend import Blend
-from atlas.analysis.measure import Labelling, partial_structures, strengths_of
 from atlas.analysis.model import Label, Model
+from atlas.analysis.scan.labels import Labelling, partial_structures, strengths_of
 from atlas.geometry import field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image
 from atlas.geometry.transform import Transform
-from atlas.groupwise.effects import Effects
 from atlas.groupwise.growth import Growth
+from atlas.groupwise.options.covariates import Effects
 from atlas.groupwise.state import Member
 from atlas.groupwise.template import Patch, Template
 from atlas.registration.scan import PreparedScan

@@ -8,12 +8,12 @@ if TYPE_CHECKING:
     from atlas.analysis.model import Label, Model
     from atlas.geometry.grid import Grid
     from atlas.geometry.image import Image
-    from atlas.groupwise.effects import Effects
     from atlas.groupwise.growth import Growth
     from atlas.groupwise.kernel import Kernel
+    from atlas.groupwise.options.covariates import Effects
     from atlas.groupwise.placement import Placement
     from atlas.groupwise.template import Patch, Template
-    from atlas.io.cohort import Cohort
+    from atlas.io.cohort.model import Cohort
     from atlas.registration.scan import PreparedScan
 
 # The kinds of image that each knot has, beside its channels.

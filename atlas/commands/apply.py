@@ -11,15 +11,15 @@ from atlas.geometry import dense
 from atlas.geometry.grid import Grid
 from atlas.geometry.transform import Transform
 from atlas.geometry.volumes import INTERPOLATIONS, resample_volumes
-from atlas.io import points as tables
-from atlas.io.headers import Header, Source, load_image, open_image
-from atlas.io.images import voxels, write_image
-from atlas.io.inspection import looks_like_labels
-from atlas.io.itk import read_field
-from atlas.io.results import Route, find_route
-from atlas.io.shear import orthogonal
-from atlas.io.surfaces import read_surface, write_surface
-from atlas.io.text import suggestion
+from atlas.io.cohort.inspection import looks_like_labels
+from atlas.io.images.headers import Header, Source, load_image, open_image
+from atlas.io.images.shear import orthogonal
+from atlas.io.images.surfaces import read_surface, write_surface
+from atlas.io.images.volumes import voxels, write_image
+from atlas.io.text.strings import suggestion
+from atlas.io.transforms import points as tables
+from atlas.io.transforms.itk import read_field
+from atlas.io.transforms.results import Route, find_route
 from atlas.release.outputs import output_folder
 
 _OUTPUT_ENDINGS = {

@@ -6,9 +6,9 @@ from typing import Any
 
 from atlas.execution.resources import available_cores
 from atlas.geometry.grid import Grid
-from atlas.io.bids.folder import LeftOut
-from atlas.io.bids.names import kind_of
-from atlas.io.cohort import Scan
+from atlas.io.cohort.bids.folder import LeftOut
+from atlas.io.cohort.bids.names import kind_of
+from atlas.io.cohort.model import Scan
 from atlas.pipeline.planning import duration
 from atlas.pipeline.planning.plan import Plan, draft_plan
 

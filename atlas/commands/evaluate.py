@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from atlas.analysis import quality
+from atlas.analysis.quality import figures
 from atlas.execution.cluster import open_runner
 from atlas.execution.device import falls_back_to_cpu
 from atlas.execution.progress import Progress
@@ -59,10 +59,10 @@ def _tasks(finished: Finished, knot: int) -> dict[tuple[str, ...], Task]:
         return Task(function, finished, knot, *column, stage="Measuring", label=label)
 
     return {
-        **{("intensity", name): task(quality.intensities, name) for name in finished.cohort.channels},
-        **{("labels", name): task(quality.labels, name) for name in finished.cohort.label_sets},
-        ("maps",): task(quality.maps),
-        ("temporal",): task(quality.temporal),
+        **{("intensity", name): task(figures.intensities, name) for name in finished.cohort.channels},
+        **{("labels", name): task(figures.labels, name) for name in finished.cohort.label_sets},
+        ("maps",): task(figures.maps),
+        ("temporal",): task(figures.temporal),
     }
 
 

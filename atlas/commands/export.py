@@ -14,13 +14,13 @@ from atlas.geometry import field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
-from atlas.io import fsl
-from atlas.io.cohort import Scan
+from atlas.io.cohort.model import Scan
 from atlas.io.files import file_stems
-from atlas.io.images import canonical, read_grid, read_labels, read_mask, write_image
-from atlas.io.scans import read_values
-from atlas.io.table import write_table
-from atlas.io.text import listing
+from atlas.io.images.scans import read_values
+from atlas.io.images.volumes import canonical, read_grid, read_labels, read_mask, write_image
+from atlas.io.text.strings import listing
+from atlas.io.text.table import write_table
+from atlas.io.transforms import fsl
 from atlas.pipeline.finished import Finished
 from atlas.release.outputs import output_folder
 from atlas.release.reader import age_within

@@ -16,8 +16,8 @@ from atlas.errors import InputError, RunError
 from atlas.io.files import atomic, sha256
 from atlas.io.manifest import CREDIT, LABEL_NAMES, TABLE, Manifest, RemoteFile, read_manifest
 from atlas.io.shipped import shipped
-from atlas.io.table import table_text
-from atlas.io.text import listing
+from atlas.io.text.strings import listing
+from atlas.io.text.table import table_text
 
 PAUSES = (0.5, 2.0)  # seconds before each further attempt
 TIMEOUT = 60  # seconds of silence

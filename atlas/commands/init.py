@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from atlas.errors import Finding, InputError
+from atlas.io.cohort.mirtk import convert_mirtk
 from atlas.io.files import atomic, locate, relative_path
-from atlas.io.mirtk import convert_mirtk
 from atlas.io.shipped import shipped
-from atlas.io.table import write_table
-from atlas.io.text import suggestion
-from atlas.io.toml import read_toml
+from atlas.io.text.strings import suggestion
+from atlas.io.text.table import write_table
+from atlas.io.text.toml import read_toml
 from atlas.pipeline.planning.ages import likely_unit
 from atlas.pipeline.planning.cohort import recipe_cohort
 from atlas.pipeline.planning.plan import Plan, draft_plan, make_plan

@@ -16,12 +16,12 @@ from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
 from atlas.io.files import atomic
-from atlas.io.headers import Header, Source, open_image
-from atlas.io.images import read_image, read_labels, write_image
-from atlas.io.itk import write_field
-from atlas.io.scans import read_scan
-from atlas.io.shear import orthogonal
-from atlas.io.text import suggestion
+from atlas.io.images.headers import Header, Source, open_image
+from atlas.io.images.scans import read_scan
+from atlas.io.images.shear import orthogonal
+from atlas.io.images.volumes import read_image, read_labels, write_image
+from atlas.io.text.strings import suggestion
+from atlas.io.transforms.itk import write_field
 from atlas.preprocess.settings import PreprocessSettings
 from atlas.preprocess.steps import reconcile_pair
 from atlas.recipe.reading import load_sections
@@ -29,7 +29,7 @@ from atlas.registration import quality
 from atlas.registration.register import METHODS, POSES, Registration, Start, register
 from atlas.registration.scan import PreparedScan
 from atlas.registration.settings import Settings
-from atlas.registration.similarity import SIMILARITIES
+from atlas.registration.similarity.measures import SIMILARITIES
 from atlas.release.outputs import json_bytes, output_folder
 
 FORMAT_VERSION = 1
@@ -83,7 +83,9 @@ def pair(
         ours, theirs = (each.scan for each in both)
         label_map = None if labels is None else Image.of(*read_labels(labels), devices.current())
         folder = output_folder(out)
-        found = register(ours, theirs, matching, Start(matrix, is_final=True), immerse=True, dense=True)
+        found = register(
+            ours, theirs, matching, Start(matrix, is_final=True), pad_with_fluid=True, dense=True
+        )
         (folder / "result.json").unlink(missing_ok=True)  # written last, it marks a whole set of results
         grid = orthogonal(headers["fixed"].grid)
         facts = _describe(found) | _write(folder, found, grid, _values(moving, theirs), label_map, ours.mask)

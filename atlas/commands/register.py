@@ -5,20 +5,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from atlas.analysis.covariates import Setting, Where, is_blank
 from atlas.analysis.model import Model
+from atlas.analysis.norms.covariates import Setting, Where, is_blank
 from atlas.commands.register_output import Files, Request, register_files
 from atlas.commands.register_table import Workers, register_table
 from atlas.errors import InputError
 from atlas.execution import device as devices
 from atlas.execution.progress import Progress
-from atlas.io import fsl
-from atlas.io.ages import parse_age
-from atlas.io.cohort import Scan
-from atlas.io.cohort_table import read_cohort
-from atlas.io.headers import Source, open_image
-from atlas.io.inspection import open_files
-from atlas.io.text import find_name, suggestion
+from atlas.io.cohort.inspection import open_files
+from atlas.io.cohort.model import Scan
+from atlas.io.cohort.table import read_cohort
+from atlas.io.images.headers import Source, open_image
+from atlas.io.text.ages import parse_age
+from atlas.io.text.strings import find_name, suggestion
+from atlas.io.transforms import fsl
 from atlas.recipe.reading import load_sections
 from atlas.registration.register import POSES
 from atlas.release.outputs import output_folder

@@ -7,30 +7,30 @@ from typing import Any
 
 import numpy as np
 
-from atlas.analysis import scores
-from atlas.analysis.age import Dating, Estimate, carried_affine, estimate_age
-from atlas.analysis.assessment import ODD_SIZE, Assessment
-from atlas.analysis.covariates import Setting
-from atlas.analysis.fit import AtlasFit
 from atlas.analysis.model import THIN, Model
-from atlas.analysis.norms import reaches
-from atlas.analysis.scores import Volume
-from atlas.analysis.verdict import Verdict
-from atlas.analysis.z_map import z_map
+from atlas.analysis.norms import z_scores
+from atlas.analysis.norms.covariates import Setting
+from atlas.analysis.norms.volumes import covers_age
+from atlas.analysis.norms.z_map import z_map
+from atlas.analysis.norms.z_scores import Volume
+from atlas.analysis.scan.age import Dating, Estimate, carried_affine, estimate_age
+from atlas.analysis.scan.fit import AtlasFit
+from atlas.analysis.scan.procedure import ODD_SIZE, Assessment
+from atlas.analysis.scan.verdict import Verdict
 from atlas.errors import InputError
 from atlas.execution import device as devices
 from atlas.geometry.grid import Grid
 from atlas.groupwise.growth import locate
 from atlas.groupwise.template import most_likely
-from atlas.io import fsl
+from atlas.io.cohort.inspection import image_contents
 from atlas.io.files import atomic
-from atlas.io.headers import Source, open_image
-from atlas.io.images import write_image
-from atlas.io.inspection import image_contents
-from atlas.io.scans import read_scan
-from atlas.io.shear import orthogonal
-from atlas.io.table import write_table
-from atlas.io.text import listing, sentence
+from atlas.io.images.headers import Source, open_image
+from atlas.io.images.scans import read_scan
+from atlas.io.images.shear import orthogonal
+from atlas.io.images.volumes import write_image
+from atlas.io.text.strings import listing, sentence
+from atlas.io.text.table import write_table
+from atlas.io.transforms import fsl
 from atlas.preprocess.settings import PreprocessSettings
 from atlas.registration.scan import PreparedScan
 from atlas.release.documents import millilitres
@@ -111,7 +111,7 @@ def _register(release: Release, scan: PreparedScan, view: Grid, request: Request
     )
     fit, verdict = found.fit, found.verdict(scored_age, setting)
     volumes = found.volumes(scored_age, setting, verdict)
-    scored = reaches(model.ages, scored_age) and not setting.beyond and not verdict.poor_fit
+    scored = covers_age(model.ages, scored_age) and not setting.beyond and not verdict.poor_fit
     z = z_map(fit, setting, found.doubtful_region(verdict)) if scored else None
 
     (folder / "result.json").unlink(missing_ok=True)  # written last, so that it vouches for the rest
@@ -245,11 +245,11 @@ def _score_warnings(
         )
     if cut := [volume.name for volume in volumes if volume.partial]:
         messages.append(f"These are partly cut off or ignored, and have no score: {listing(cut)}.")
-    if touched := [volume.name for volume in volumes if volume.reason == scores.DOUBTFUL]:
+    if touched := [volume.name for volume in volumes if volume.reason == z_scores.DOUBTFUL]:
         messages.append(f"These reach into the doubtful region, and have no score: {listing(touched)}.")
-    if lacking := [volume.name for volume in volumes if volume.reason == scores.TOO_FEW]:
+    if lacking := [volume.name for volume in volumes if volume.reason == z_scores.TOO_FEW]:
         messages.append(f"The atlas has too few scans to score {listing(lacking)}.")
-    if not has_map and not {volume.reason for volume in volumes} & {scores.NO_AGE, scores.NO_VALUE}:
+    if not has_map and not {volume.reason for volume in volumes} & {z_scores.NO_AGE, z_scores.NO_VALUE}:
         cause = "has too few scans near this age" if model.schedule else "was built without deformations"
         messages.append(f"There is no z-map: the atlas {cause}.")
     if unknown := [name for name, value in setting.values.items() if value is None]:

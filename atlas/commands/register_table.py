@@ -14,9 +14,9 @@ from atlas.execution.deferred import input_file
 from atlas.execution.progress import Progress
 from atlas.execution.settings import ClusterSettings
 from atlas.execution.tasks import Task
-from atlas.io.cohort import Scan
+from atlas.io.cohort.model import Scan
 from atlas.io.files import atomic, file_stems
-from atlas.io.table import write_table
+from atlas.io.text.table import write_table
 from atlas.release.layout import CHECKSUMS
 from atlas.release.reader import Release
 from atlas.report.new_scans import FILE, NewScan, render_overview

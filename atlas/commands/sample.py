@@ -7,14 +7,14 @@ from typing import Any
 
 from atlas.analysis import source
 from atlas.analysis.blend import Blend
-from atlas.analysis.covariates import Setting, Where
 from atlas.analysis.model import Model
+from atlas.analysis.norms.covariates import Setting, Where
 from atlas.errors import InputError
 from atlas.groupwise.template import Patch
 from atlas.io.files import atomic
-from atlas.io.frames import write_frames
-from atlas.io.images import write_image
-from atlas.io.table import write_table
+from atlas.io.images.frames import write_frames
+from atlas.io.images.volumes import write_image
+from atlas.io.text.table import write_table
 from atlas.release import layout
 from atlas.release.documents import NORM_COLUMNS, norm_rows, write_label_names
 from atlas.release.outputs import json_bytes, output_folder

@@ -8,7 +8,7 @@ from typing import Any
 from atlas.execution import device as devices
 from atlas.execution.cluster import open_runner
 from atlas.execution.progress import Progress
-from atlas.io.text import listing
+from atlas.io.text.strings import listing
 from atlas.pipeline.planning.series import PRIORS, SIMILARITIES, SeriesPlan, option_problems, plan_series
 from atlas.release.outputs import output_folder
 

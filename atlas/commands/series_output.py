@@ -13,8 +13,8 @@ from atlas.geometry.image import Image, label_volumes, resample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.update import WeightedMean
 from atlas.io.files import atomic, file_stem
-from atlas.io.images import write_image
-from atlas.io.table import write_table
+from atlas.io.images.volumes import write_image
+from atlas.io.text.table import write_table
 from atlas.pipeline.planning.series import SeriesPlan, link_name
 from atlas.pipeline.series import Solved
 from atlas.release.outputs import json_bytes

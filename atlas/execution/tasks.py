@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from atlas.io.files import sha256
-from atlas.io.headers import image_files
+from atlas.io.images.headers import image_files
 from atlas.version import code_digest
 
 Stamp = tuple[tuple[int, int], ...]

@@ -11,10 +11,10 @@ import numpy as np
 from atlas.geometry import affine
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image
-from atlas.groupwise.effects import Effects, effect_stretches
 from atlas.groupwise.frame import Frame, grid_around
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.kernel import Kernel
+from atlas.groupwise.options.covariates import Effects, effect_stretches
 from atlas.groupwise.survey import Summary
 from atlas.groupwise.update import WeightedMean
 from atlas.registration.pairing import pull

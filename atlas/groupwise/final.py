@@ -14,7 +14,7 @@ from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, bounding_box, resample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.growth import Growth
-from atlas.groupwise.placement import Placement, Reach
+from atlas.groupwise.placement import KnotMap, Placement
 from atlas.groupwise.survey import Summary
 from atlas.groupwise.template import Patch, Template
 from atlas.groupwise.update import WeightedMean
@@ -37,8 +37,8 @@ class Units:
 class Shape:
     """A scan's map, and how it differs from what its age and covariates lead one to expect."""
 
-    reach: Reach
-    log_jacobian: Image  # at the knot of `reach`
+    knot_map: KnotMap
+    log_jacobian: Image  # at the knot of `knot_map`
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,11 +114,11 @@ def keeping_units(scans: Sequence[Summary]) -> list[str]:
 
 def shape_of(placement: Placement, growth: Growth, expected: Field | None = None) -> Shape:
     """`expected` is the part of the scan's velocity that covariates explain."""
-    reach, values = placement.reach(growth), bounded_jacobian(field.exp(placement.velocity)).log()
+    knot_map, values = placement.knot_map(growth), bounded_jacobian(field.exp(placement.velocity)).log()
     if expected is not None:
         values -= bounded_jacobian(field.exp(expected)).log()
     own = Image(values, placement.velocity.grid)
-    return Shape(reach, _carried(own, growth.flow(reach.knot, placement.age)))
+    return Shape(knot_map, _carried(own, growth.flow(knot_map.knot, placement.age)))
 
 
 def sum_terms(knot: float, terms: Iterable[Term], growth: Growth, contents: Contents) -> Sums:
@@ -146,13 +146,15 @@ class _Means:
         self.votes: dict[str, tuple[Votes, Tensor]] = {}
 
     def add(self, term: Term, knot: float, growth: Growth) -> None:
-        scan, reach = term.scan, term.shape.reach
-        warp = Warp(reach.affine, reach.finely_from_knot(knot, growth), self.contents.grid, growth.size(knot))
+        scan, knot_map = term.scan, term.shape.knot_map
+        warp = Warp(
+            knot_map.affine, knot_map.finely_from_knot(knot, growth), self.contents.grid, growth.size(knot)
+        )
         seen = warp.coverage(scan.first) * term.weight
         counted = seen * warp.jacobian
         mask = sampling.linear(scan.mask.data, warp.points(scan.mask.grid))
         self.brain.add(mask, counted)
-        carried = _carried(term.shape.log_jacobian, growth.flow(knot, reach.knot))
+        carried = _carried(term.shape.log_jacobian, growth.flow(knot, knot_map.knot))
         self.log_jacobian.add(warp.spread(carried), seen)
         for name, units in term.units.items():
             channel = scan.channels[name]

@@ -110,7 +110,7 @@ class Kernel:
         return values - design @ (smoother @ values)
 
     @cached_property
-    def freedom(self) -> np.ndarray:
+    def residual_dof(self) -> np.ndarray:
         """The variance of each scan's residual, as a share of the population's: it pulls on its own mean.
 
         One person's scans are taken to be alike.
@@ -119,14 +119,14 @@ class Kernel:
         people = self.by_person(smoother)
         return (1 - 2 * self.leverage + (design @ (people @ people.T) * design).sum(1)).clip(min=0)
 
-    def spread_freedom(self, weights: np.ndarray) -> float:
+    def spread_degrees_of_freedom(self, weights: np.ndarray) -> float:
         """Satterthwaite's degrees of freedom of a weighted sum of squared residuals."""
         if len(weights) > _MANY:
-            squares = np.prod(self.by_person(np.array([weights, weights * self.freedom])), 0).sum()
+            squares = np.prod(self.by_person(np.array([weights, weights * self.residual_dof])), 0).sum()
         else:
             residuals = self.residuals(np.equal.outer(self.subjects, np.unique(self.subjects)).astype(float))
             squares = np.square(residuals.T * weights @ residuals).sum()
-        return float((weights @ self.freedom) ** 2 / max(squares, 1e-12))
+        return float((weights @ self.residual_dof) ** 2 / max(squares, 1e-12))
 
     @cached_property
     def leverage(self) -> np.ndarray:

@@ -9,7 +9,7 @@ from atlas.geometry import affine
 from atlas.geometry.grid import Grid
 from atlas.preprocess.outline import MOST_EXCESS, MOST_LACKING
 from atlas.preprocess.steps import Screening
-from atlas.registration.interior import Interior
+from atlas.registration.affine.interior import Interior
 
 PEERS = 9
 _SHARING = 3  # scans that follow each other in age, and have one reference

@@ -28,10 +28,10 @@ class Placement:
         own, flow = field.exp(self.velocity), growth.flow(age, self.age)
         return own if flow is None else field.compose(own, flow)
 
-    def reach(self, growth: Growth, squarings: int = field.SQUARINGS) -> "Reach":
+    def knot_map(self, growth: Growth, squarings: int = field.SQUARINGS) -> "KnotMap":
         knot = nearest_knot(growth.knots, self.age)
         own, flow = field.exp(self.velocity, squarings=squarings), growth.flow(knot, self.age)
-        return Reach(knot, self.affine, own if flow is None else field.compose_cubic(own, flow))
+        return KnotMap(knot, self.affine, own if flow is None else field.compose_cubic(own, flow))
 
     def to_atlas(self, growth: Growth, age: float) -> Transform:
         """From the real space of `age` into the scan: it resamples the scan into that template."""
@@ -46,7 +46,7 @@ class Placement:
 
 
 @dataclass(frozen=True, eq=False)
-class Reach:
+class KnotMap:
     """The point map affine∘deformation into a scan, from normalised space at the `knot` nearest to its age.
 
     It is found once. Every other knot gets to the scan by whole steps of growth, which all scans share.

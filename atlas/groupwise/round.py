@@ -12,7 +12,7 @@ from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.growth import Growth, neighbours
-from atlas.groupwise.placement import Placement, Reach
+from atlas.groupwise.placement import KnotMap, Placement
 from atlas.groupwise.state import Member
 from atlas.groupwise.update import WeightedMean
 from atlas.groupwise.warp import bounded_jacobian
@@ -118,17 +118,17 @@ def carry_step(step: Field, before: Field, after: Field) -> Field:
     return bch(after, bch(step, before.scaled(-1)))
 
 
-def reach_member(placement: Placement, growth: Growth, grid: Grid) -> Reach:
+def knot_map_of(placement: Placement, growth: Growth, grid: Grid) -> KnotMap:
     """Step 6: a scan's map φ, on the lattice of `grid`."""
     lattice = grid.coarser()
     if lattice.voxel_size > 1.5 * placement.velocity.grid.voxel_size:  # an early round
         placement, growth = replace(placement, velocity=placement.velocity.on(lattice)), growth.on(lattice)
-    reach = placement.reach(growth, squarings=4)
-    return replace(reach, deformation=reach.deformation.on(lattice))
+    knot_map = placement.knot_map(growth, squarings=4)
+    return replace(knot_map, deformation=knot_map.deformation.on(lattice))
 
 
 def sum_members(
-    knot: float, members: Iterable[tuple[float, PreparedScan, Reach]], growth: Growth, grid: Grid
+    knot: float, members: Iterable[tuple[float, PreparedScan, KnotMap]], growth: Growth, grid: Grid
 ) -> list[Tensor]:
     """Step 6: Σ w·|J|·m and Σ w·|J|·m·(I∘φ) over some members, for kernel weight w and coverage m.
 
@@ -136,10 +136,10 @@ def sum_members(
     """
     mean, lattice = WeightedMean(spread=False), grid.coarser()
     growth, upsampling = growth.on(lattice).remembering(), [filters.upsampling(n) for n in grid.shape]
-    for weight, scan, reach in members:
-        image = _dimmed(scan).driver().smoothed_for(grid.moved(reach.affine).voxel_size)
-        deformation = reach.from_knot(knot, growth)
-        points = Transform(reach.affine, deformation).voxels(lattice, image.grid, image.data.device)
+    for weight, scan, knot_map in members:
+        image = _dimmed(scan).driver().smoothed_for(grid.moved(knot_map.affine).voxel_size)
+        deformation = knot_map.from_knot(knot, growth)
+        points = Transform(knot_map.affine, deformation).voxels(lattice, image.grid, image.data.device)
         values = [matching.warp_to(layer, points, grid.shape) for layer in image.data.unbind(3)]
         shares = bounded_jacobian(deformation) * scan.first.covers(points) * weight
         mean.add(

@@ -8,8 +8,8 @@ import torch
 
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, label_volumes, row_ends
-from atlas.registration.affine import COARSE, Moments
-from atlas.registration.interior import Interior
+from atlas.registration.affine.interior import Interior
+from atlas.registration.affine.search import COARSE, Moments
 from atlas.registration.scan import PreparedScan, mask_on
 
 _DIRECTIONS = np.array([d for d in product((-2, -1, 0, 1, 2), repeat=3) if d > (0, 0, 0) and 2 in np.abs(d)])

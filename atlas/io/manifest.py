@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from atlas.errors import InputError
-from atlas.io.toml import read_toml
+from atlas.io.text.toml import read_toml
 
 FORMAT_VERSION = 1
 TABLE, LABEL_NAMES, CREDIT = "cohort.tsv", "labels.tsv", "CREDIT.txt"  # written beside the files

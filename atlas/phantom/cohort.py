@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from atlas.io.images import write_image
-from atlas.io.table import write_table
+from atlas.io.images.volumes import write_image
+from atlas.io.text.table import write_table
 from atlas.phantom.anatomy import TISSUES, label_names
 from atlas.phantom.brain import Brain
 from atlas.phantom.imaging import grid_around, render

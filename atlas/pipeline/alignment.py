@@ -11,12 +11,12 @@ from atlas.execution import device
 from atlas.execution.deferred import Streamed, defer, fetch, input_file
 from atlas.execution.runner import Runner
 from atlas.geometry.image import Image
-from atlas.groupwise import pairwise
 from atlas.groupwise.alignment import CohortLayout, Space, affine_mean, align_preview, nearest_scans
 from atlas.groupwise.frame import Frame
-from atlas.groupwise.symmetry import symmetric_space
-from atlas.groupwise.upright import centred_on, mid_plane, upright
-from atlas.io.scans import read_scan
+from atlas.groupwise.options import pairwise
+from atlas.groupwise.options.symmetry import symmetric_space
+from atlas.groupwise.options.upright import centred_on, mid_plane, upright
+from atlas.io.images.scans import read_scan
 from atlas.pipeline.anchoring import earlier_space
 from atlas.pipeline.planning.plan import Plan
 from atlas.registration.scan import Channel, PreparedScan

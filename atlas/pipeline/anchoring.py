@@ -7,18 +7,18 @@ from pathlib import Path
 import numpy as np
 
 from atlas.analysis.blend import Blend
-from atlas.analysis.fit import driving_template
+from atlas.analysis.scan.fit import driving_template
 from atlas.errors import InputError
 from atlas.execution import device
 from atlas.execution.deferred import defer, fetch, input_file, tasks_of
 from atlas.execution.runner import Runner
 from atlas.geometry.image import Image
-from atlas.groupwise import anchor
 from atlas.groupwise.alignment import CohortLayout, Space
 from atlas.groupwise.frame import Frame
 from atlas.groupwise.growth import Growth
+from atlas.groupwise.options import anchor
 from atlas.groupwise.state import AtlasState
-from atlas.io.text import listing
+from atlas.io.text.strings import listing
 from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.rounds import RoundGraph
 from atlas.release.layout import CHECKSUMS

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from atlas.analysis.measure import by_structure, strengths_of
 from atlas.analysis.model import Credits, Knot, Model, Norm
-from atlas.analysis.norms import fit_norms
-from atlas.analysis.probe import Probe, probed_strengths
-from atlas.analysis.signs import Signs
-from atlas.analysis.transient import following_templates
-from atlas.analysis.verdict import usual_signs
-from atlas.analysis.z_map import fit_map_norm
+from atlas.analysis.norms.transient_labels import following_templates
+from atlas.analysis.norms.volumes import fit_norms
+from atlas.analysis.norms.z_map import fit_map_norm
+from atlas.analysis.probes import Probe, probed_strengths
+from atlas.analysis.scan.labels import by_structure, strengths_of
+from atlas.analysis.scan.signs import Signs
+from atlas.analysis.scan.verdict import usual_signs
 from atlas.groupwise.kernel import Kernel
 from atlas.pipeline.finished import Finished
 from atlas.pipeline.planning.covariates import covariates_of

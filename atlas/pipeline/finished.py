@@ -13,13 +13,13 @@ from atlas.execution import codec, device
 from atlas.execution.store import Stored
 from atlas.geometry.field import Field, LazyFields
 from atlas.geometry.grid import Grid
-from atlas.groupwise.effects import Effects
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.kernel import Kernel
+from atlas.groupwise.options.covariates import Effects
 from atlas.groupwise.placement import Placement
 from atlas.groupwise.round import Round
 from atlas.groupwise.template import Template
-from atlas.io.cohort import Cohort
+from atlas.io.cohort.model import Cohort
 from atlas.pipeline import work_formats
 from atlas.pipeline.record import Address, BuildRecord, read_record
 from atlas.recipe.model import Recipe

@@ -13,7 +13,7 @@ from atlas.errors import Doubt
 from atlas.execution.deferred import locate
 from atlas.execution.runner import Runner
 from atlas.geometry.grid import Grid
-from atlas.groupwise.effects import Effects
+from atlas.groupwise.options.covariates import Effects
 from atlas.groupwise.round import Round
 from atlas.groupwise.state import AtlasState
 from atlas.groupwise.template import Template

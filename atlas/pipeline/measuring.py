@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from atlas.analysis.built import BuiltAtlas, measure_members
-from atlas.analysis.measure import by_structure
 from atlas.analysis.model import Credits, Model
-from atlas.analysis.probe import Probe, choose_probes, run_probe
-from atlas.analysis.refine import choose_strength, default_strength
+from atlas.analysis.probes import Probe, choose_probes, run_probe
+from atlas.analysis.scan.labels import by_structure
+from atlas.analysis.scan.refinement import choose_strength, default_strength
 from atlas.execution.deferred import Streamed, defer, fetch
 from atlas.execution.runner import Runner
-from atlas.groupwise.effects import Effects
 from atlas.groupwise.final import Units
 from atlas.groupwise.growth import neighbours
+from atlas.groupwise.options.covariates import Effects
 from atlas.groupwise.state import AtlasState, Member
 from atlas.groupwise.survey import Summary
 from atlas.groupwise.template import Template

@@ -11,8 +11,8 @@ from atlas.execution.deferred import defer, fetch, input_file
 from atlas.execution.runner import Runner
 from atlas.groupwise.frame import choose_seed
 from atlas.groupwise.survey import Summary, Surveyed, survey
-from atlas.io.cohort import Cohort, Scan
-from atlas.io.scans import read_scan
+from atlas.io.cohort.model import Cohort, Scan
+from atlas.io.images.scans import read_scan
 from atlas.pipeline.reconciling import PeerGraph
 from atlas.preprocess.outline import Disagreement
 from atlas.preprocess.settings import PreprocessSettings

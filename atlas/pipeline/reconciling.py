@@ -14,7 +14,7 @@ from atlas.groupwise.survey import Surveyed, survey
 from atlas.preprocess.outline import Disagreement
 from atlas.preprocess.settings import PreprocessSettings
 from atlas.preprocess.steps import Screening, reconcile, screen
-from atlas.registration.interior import Interior
+from atlas.registration.affine.interior import Interior
 from atlas.registration.scan import PreparedScan
 
 _STAGE = "Comparing scans"

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict
 
 from atlas.errors import InputError
 from atlas.groupwise.round import Round
-from atlas.io.cohort import Cohort
+from atlas.io.cohort.model import Cohort
 from atlas.recipe.model import Recipe
 from atlas.registration.settings import Settings
 

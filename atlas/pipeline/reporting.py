@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from atlas.analysis.covariates import Setting
-from atlas.analysis.misfit import find_misfits
 from atlas.analysis.model import Model
-from atlas.analysis.signs import Signs, Target, measure_signs
-from atlas.analysis.verdict import Verdict, judge
+from atlas.analysis.norms.covariates import Setting
+from atlas.analysis.quality.outliers import find_misfits
+from atlas.analysis.scan.signs import Signs, Target, measure_signs
+from atlas.analysis.scan.verdict import Verdict, judge
 from atlas.execution import device
 from atlas.execution.progress import Progress
 from atlas.execution.runner import Runner
@@ -18,7 +18,7 @@ from atlas.execution.tasks import Task
 from atlas.geometry.image import Image
 from atlas.geometry.transform import Transform
 from atlas.io.files import atomic
-from atlas.io.text import listing, sentence
+from atlas.io.text.strings import listing, sentence
 from atlas.pipeline.describe import Measured
 from atlas.pipeline.finished import Finished
 from atlas.report.page import Private, Public, ScanFacts, render_pages

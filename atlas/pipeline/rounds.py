@@ -15,8 +15,8 @@ from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image
 from atlas.groupwise import round as steps
 from atlas.groupwise.growth import Growth, line_shares, nearest_knot, neighbours
-from atlas.groupwise.pairwise import register_pair, undo_mean
-from atlas.groupwise.placement import Placement, Reach
+from atlas.groupwise.options.pairwise import register_pair, undo_mean
+from atlas.groupwise.placement import KnotMap, Placement
 from atlas.groupwise.state import AtlasState
 from atlas.registration.scan import PreparedScan
 from atlas.registration.settings import Settings
@@ -109,10 +109,12 @@ class RoundGraph:
         return state.with_velocities(velocities).with_steps(carried)
 
     def averaged(self, state: AtlasState) -> AtlasState:
-        reach = defer(steps.reach_member, "Averaging", transient=True)
+        knot_map = defer(steps.knot_map_of, "Averaging", transient=True)
         places = [member.placement for member in state.members]
-        reaches = [reach(place, growth_to_knot(state, place), self.grid) for place in places]
-        return replace(state, templates=[self._template(state, reaches, k) for k in range(len(state.knots))])
+        knot_maps = [knot_map(place, growth_to_knot(state, place), self.grid) for place in places]
+        return replace(
+            state, templates=[self._template(state, knot_maps, k) for k in range(len(state.knots))]
+        )
 
     def pairwise(self, state: AtlasState, settings: Settings, mean: str) -> AtlasState:
         """The pairwise baseline, in place of all rounds. Equal calls are one task."""
@@ -133,10 +135,10 @@ class RoundGraph:
             velocities.append(undo(Streamed(maps), mean) if maps else member.placement.velocity)
         return self.averaged(state.with_velocities(velocities))
 
-    def _template(self, state: AtlasState, reaches: list[Reach], knot: int) -> Image:
+    def _template(self, state: AtlasState, knot_maps: list[KnotMap], knot: int) -> Image:
         weights, age = state.membership.weights[knot], state.knots[knot]
         parts = [
-            (Streamed([(weights[m], state.members[m].scan, reaches[m]) for m in group]), growth)
+            (Streamed([(weights[m], state.members[m].scan, knot_maps[m]) for m in group]), growth)
             for group, growth in groups_near(state, knot)
         ]
         if len(parts) == 1:
@@ -147,7 +149,7 @@ class RoundGraph:
 
 
 def groups_near(state: AtlasState, knot: int) -> list[tuple[list[int], Growth]]:
-    """The members near a knot, in groups for one task each, with the growth that reaches them."""
+    """The members near a knot, in groups for one task each, with the growth that knot_maps them."""
     near = np.flatnonzero(state.membership.weights[knot])
     count = max(ceil(len(near) / PART_SIZE), 2 if len(state.knots) == 1 and len(near) > 3 else 1)
     groups = [group.tolist() for group in np.array_split(near, count)]
@@ -161,7 +163,7 @@ def growth_to_knot(state: AtlasState, placement: Placement) -> Growth:
 
 
 def _average(
-    knot: float, members: Sequence[tuple[float, PreparedScan, Reach]], growth: Growth, grid: Grid
+    knot: float, members: Sequence[tuple[float, PreparedScan, KnotMap]], growth: Growth, grid: Grid
 ) -> Image:
     """Both halves of the update in one task, which spares storing the sums."""
     return steps.update_template([steps.sum_members(knot, members, growth, grid)], grid)

@@ -11,11 +11,11 @@ from atlas.execution.deferred import defer, fetch
 from atlas.execution.runner import Runner
 from atlas.geometry.field import Field
 from atlas.groupwise.alignment import Space
-from atlas.groupwise.sides import ONE_SIDED, Partners, pair_by_name, rightward_shares
+from atlas.groupwise.options.sides import ONE_SIDED, Partners, pair_by_name, rightward_shares
+from atlas.groupwise.options.symmetry import symmetric_field, symmetric_grid, symmetric_image
 from atlas.groupwise.state import AtlasState
 from atlas.groupwise.survey import Summary
-from atlas.groupwise.symmetry import symmetric_field, symmetric_grid, symmetric_image
-from atlas.io.text import listing
+from atlas.io.text.strings import listing
 from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.rounds import RoundGraph
 from atlas.registration.scan import PreparedScan

@@ -9,13 +9,13 @@ from atlas.execution.deferred import Streamed, defer
 from atlas.geometry.field import weighted_sum
 from atlas.geometry.grid import Grid
 from atlas.groupwise import final
-from atlas.groupwise.effects import Effects, effect_stretches, effect_velocities
 from atlas.groupwise.growth import Growth
+from atlas.groupwise.options.covariates import Effects, effect_stretches, effect_velocities
+from atlas.groupwise.options.sides import Partners
+from atlas.groupwise.options.symmetry import symmetric_field, symmetric_stretches, symmetric_template
 from atlas.groupwise.placement import Placement
-from atlas.groupwise.sides import Partners
 from atlas.groupwise.state import AtlasState
 from atlas.groupwise.survey import Summary
-from atlas.groupwise.symmetry import symmetric_field, symmetric_stretches, symmetric_template
 from atlas.groupwise.template import Template
 from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.rounds import groups_near, growth_to_knot

@@ -10,7 +10,7 @@ from atlas.geometry import affine
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.ops import filters, sampling
-from atlas.registration.interior import VOXEL, Interior, InteriorFit
+from atlas.registration.affine.interior import VOXEL, Interior, InteriorFit
 from atlas.registration.pair import FOREGROUND
 from atlas.registration.scan import PreparedScan
 

@@ -7,10 +7,10 @@ from atlas.geometry import affine
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
 from atlas.ops import filters
-from atlas.registration.affine import align
+from atlas.registration.affine.search import align_images
 from atlas.registration.intensity import normalise
 from atlas.registration.scan import PreparedScan
-from atlas.registration.similarity import local_correlation
+from atlas.registration.similarity.measures import local_correlation
 
 # Of the coarser channel's voxel size. A fit to thick slices strays further, so agreement must rise too.
 _LEAST_MOTION = 0.4
@@ -28,7 +28,7 @@ def find_motion(scan: PreparedScan, image: Image) -> tuple[np.ndarray, float] | 
         return None
     other = Image.of(normalise(image.numpy()).data, image.grid)
     outside = Image((~inner).float(), first.grid)
-    matrix = align(first, other, np.eye(4), rigid=True, unknown=(outside, None))
+    matrix = align_images(first, other, np.eye(4), rigid=True, unknown=(outside, None))
     points = first.grid.world(inner.nonzero()[:: int(inner.sum()) // 2000 | 1].numpy())
     distance = float(np.sqrt(np.square(affine.apply(matrix, points) - points).sum(1).mean()))
     if distance < _LEAST_MOTION * max(first.grid.voxel_size, image.grid.voxel_size):

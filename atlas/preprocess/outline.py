@@ -17,7 +17,7 @@ from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, bounding_box, resample, row_ends
 from atlas.geometry.transform import Transform
 from atlas.ops import filters
-from atlas.registration.interior import InteriorFit
+from atlas.registration.affine.interior import InteriorFit
 from atlas.registration.pairing import cuts_anatomy
 from atlas.registration.scan import MARGIN, Channel, PreparedScan
 

@@ -12,7 +12,7 @@ from atlas.preprocess.image import cropped_labels, is_sparse, prepare_image
 from atlas.preprocess.outline import Disagreement
 from atlas.preprocess.settings import PreprocessSettings
 from atlas.preprocess.wraparound import unwrapped
-from atlas.registration.interior import BRIEF, FINE, Interior, InteriorFit, best_fit
+from atlas.registration.affine.interior import BRIEF, FINE, Interior, InteriorFit, best_fit
 from atlas.registration.register import align
 from atlas.registration.scan import PreparedScan, stacked
 

@@ -12,10 +12,10 @@ import numpy as np
 from pydantic import ValidationError
 
 from atlas.errors import InputError
-from atlas.io.ages import parse_age, parse_number
 from atlas.io.files import locate
-from atlas.io.text import find_name, suggestion
-from atlas.io.toml import read_toml
+from atlas.io.text.ages import parse_age, parse_number
+from atlas.io.text.strings import find_name, suggestion
+from atlas.io.text.toml import read_toml
 from atlas.recipe.model import FORMAT_VERSION, Recipe, Section
 from atlas.recipe.schema import all_keys, alternatives, annotation_of, member_of, section_of
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Union, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from atlas.io.text import find_name
+from atlas.io.text.strings import find_name
 from atlas.recipe.model import Recipe, Section
 
 

@@ -9,7 +9,7 @@ from atlas.geometry import field
 from atlas.geometry.field import Field
 from atlas.ops import matching, sampling
 from atlas.registration.pair import Pair
-from atlas.registration.similarity import local_correlation
+from atlas.registration.similarity.measures import local_correlation
 
 
 def agreement(pair: Pair, velocity: Field, *, squared: bool = False, halved: bool = True) -> float:

@@ -9,7 +9,9 @@ from atlas.geometry import field
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.transform import Transform
-from atlas.registration import affine, demons, immersion, quality, shooting, svffd
+from atlas.registration import padding, quality
+from atlas.registration.affine.search import align_images, as_given
+from atlas.registration.methods import demons, shooting, svffd
 from atlas.registration.pair import Pair
 from atlas.registration.pairing import pair_up, working_grid
 from atlas.registration.pyramid import pyramid_depth
@@ -76,9 +78,9 @@ def align(
     `search` tries every other pose too. `anatomical` corrects the result for the brain's interior.
     """
     if start is None and not search:
-        start = affine.as_given(fixed.image, moving.image)
+        start = as_given(fixed.image, moving.image)
     unknown = fixed.unknown, moving.unknown
-    return affine.align(
+    return align_images(
         fixed.image, moving.image, start, search=search, anatomical=anatomical, unknown=unknown
     )
 
@@ -91,13 +93,13 @@ def register(
     *,
     weights: Sequence[float] = (1.0,),
     grid: Grid | None = None,
-    immerse: bool = False,
+    pad_with_fluid: bool = False,
     dense: bool = False,
 ) -> Registration:
     """Register two scans by all their channels and label sets, each with one of `weights`.
 
-    They are compared on `grid`, by default around the fixed scan's anatomy. `immerse` adds the view of
-    `immersion`. `dense` asks for the most exact maps, as `Registration` describes.
+    They are compared on `grid`, by default around the fixed scan's anatomy. `pad_with_fluid` adds the view of
+    `padding`. `dense` asks for the most exact maps, as `Registration` describes.
     """
     start = start or Start()
     matrix = start.affine
@@ -105,8 +107,8 @@ def register(
         matrix = align(fixed, moving, matrix, search=matrix is None and not start.trust_headers)
     ours, theirs, weights = fixed.driver(), moving.driver(), tuple(weights)
     grid = grid or working_grid(ours)
-    if immerse:
-        ours, theirs, weights = immersion.views(ours, theirs)
+    if pad_with_fluid:
+        ours, theirs, weights = padding.views(ours, theirs)
     pair = pair_up(ours, theirs, matrix, grid, weights, (fixed.unknown, moving.unknown))
     if dense and settings.method == "shooting":
         shot = shooting.match(pair, _for_cold_start(settings, grid), start.velocity)

@@ -8,10 +8,10 @@ from typing import Any
 
 import tomli_w
 
-from atlas.analysis.covariates import Setting
 from atlas.analysis.model import Knot, Label, Model
-from atlas.analysis.norms import CENTILES, expectations
-from atlas.io.table import write_table
+from atlas.analysis.norms.covariates import Setting
+from atlas.analysis.norms.volumes import CENTILES, expectations
+from atlas.io.text.table import write_table
 from atlas.release import layout
 from atlas.release.layout import Layout
 from atlas.release.model_file import MODEL_FILE

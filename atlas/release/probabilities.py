@@ -14,10 +14,10 @@ from isal import igzip, isal_zlib
 
 from atlas.geometry.grid import Grid
 from atlas.groupwise.template import Patch
-from atlas.io.compression import deflate
 from atlas.io.files import atomic
-from atlas.io.images import nifti_image
-from atlas.io.shear import is_sheared, straightened
+from atlas.io.images.compression import deflate
+from atlas.io.images.shear import is_sheared, straightened
+from atlas.io.images.volumes import nifti_image
 
 LEVELS = 2**15
 

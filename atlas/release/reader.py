@@ -13,13 +13,13 @@ from atlas.analysis.model import Label, Model
 from atlas.errors import InputError
 from atlas.geometry.field import Field, LazyFields
 from atlas.geometry.image import Image
-from atlas.groupwise.effects import Effects
 from atlas.groupwise.growth import Growth
+from atlas.groupwise.options.covariates import Effects
 from atlas.groupwise.template import Patch
-from atlas.io.ages import parse_age
 from atlas.io.files import sha256
-from atlas.io.images import read_image
-from atlas.io.itk import read_field
+from atlas.io.images.volumes import read_image
+from atlas.io.text.ages import parse_age
+from atlas.io.transforms.itk import read_field
 from atlas.release import layout
 from atlas.release.checksums import read_checksums
 from atlas.release.model_file import MODEL_FILE, parse_model

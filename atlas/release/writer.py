@@ -11,11 +11,11 @@ from atlas.analysis.model import Label, Model
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.transform import Transform
-from atlas.groupwise.effects import Effects
 from atlas.groupwise.growth import Growth
+from atlas.groupwise.options.covariates import Effects
 from atlas.groupwise.template import Patch, Template, most_likely
-from atlas.io.images import write_image
-from atlas.io.itk import write_field
+from atlas.io.images.volumes import write_image
+from atlas.io.transforms.itk import write_field
 from atlas.ops import filters
 from atlas.release import layout
 from atlas.release.documents import write_label_names

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
 
-from atlas.analysis.covariates import Setting
 from atlas.analysis.model import Model
-from atlas.analysis.scores import Volume
+from atlas.analysis.norms.covariates import Setting
+from atlas.analysis.norms.z_scores import Volume
 from atlas.report.rendering import atlas_data, centile_charts, render, short
 from atlas.report.views import Z_SHOWN, ScanView
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from atlas.analysis import misfit
 from atlas.analysis.model import Model
-from atlas.analysis.signs import Signs
+from atlas.analysis.quality import outliers
+from atlas.analysis.scan.signs import Signs
 from atlas.report import pictures
 from atlas.report.rendering import atlas_data, centile_charts, render, short
 from atlas.report.views import TemplateView
@@ -33,7 +33,7 @@ class ScanFacts:
     age: float
     knot: int  # the template that it was compared with
     fit: Signs
-    misfit: misfit.Misfit
+    misfit: outliers.Misfit
     poor_fit: bool
     thumbnail: str
     volumes: np.ndarray  # of the model's structures, in mm³
@@ -59,7 +59,7 @@ def render_pages(public: Public, private: Private) -> tuple[str, str]:
 
 
 def _render(model: Model, data: dict[str, Any]) -> str:
-    return render("page.html", ["viewer.js", "scans.js", "cohort.js"], model, data, limits=misfit)
+    return render("page.html", ["viewer.js", "scans.js", "cohort.js"], model, data, limits=outliers)
 
 
 def _public_data(public: Public) -> dict[str, Any]:

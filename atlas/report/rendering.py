@@ -9,9 +9,9 @@ from typing import Any
 
 import jinja2
 
-from atlas.analysis.covariates import Setting
 from atlas.analysis.model import Model
-from atlas.analysis.norms import CENTILES, expectations
+from atlas.analysis.norms.covariates import Setting
+from atlas.analysis.norms.volumes import CENTILES, expectations
 from atlas.report import pictures
 
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from atlas.analysis.assessment import Assessment
-from atlas.analysis.maps import growth_rate
-from atlas.analysis.measure import by_structure
 from atlas.analysis.model import Model
+from atlas.analysis.quality.maps import growth_rate
+from atlas.analysis.scan.labels import by_structure
+from atlas.analysis.scan.procedure import Assessment
 from atlas.geometry import affine
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, Interpolation, resample

@@ -10,7 +10,7 @@ import numpy as np
 from atlas.geometry import affine
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, row_ends
-from atlas.registration.affine import Moments
+from atlas.registration.affine.search import Moments
 from atlas.registration.pair import FOREGROUND
 from atlas.registration.pairing import MARGIN, pull
 from atlas.registration.register import align

@@ -14,7 +14,7 @@ from atlas.geometry.field import Field
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
 from atlas.ops import filters
-from atlas.registration import demons
+from atlas.registration.methods import demons
 from atlas.registration.pair import Pair
 from atlas.registration.pyramid import pyramid_depth
 from atlas.series.model import Motion, Series, SeriesSettings

@@ -16,7 +16,7 @@ from torch import Tensor
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.ops import matching, sampling, transport
-from atlas.registration.similarity import SILNCC_SCALE, VARIANCE_FLOOR
+from atlas.registration.similarity.measures import SILNCC_SCALE, VARIANCE_FLOOR
 from atlas.series import descent
 from atlas.series.model import Motion, Series, SeriesSettings
 

@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 import atlas
 from atlas.cli.main import app
 from atlas.geometry.grid import Grid
-from atlas.io.itk import write_field
+from atlas.io.transforms.itk import write_field
 from tests.io.samples import AFFINE, SHAPE, brain, save, tissues, write_rows
 from tests.release.reading import carried, flipped, knot_file, voxels, world
 

@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import atlas
 from atlas.cli.main import app
-from atlas.io import inspection
+from atlas.io.cohort import inspection
 from atlas.pipeline.planning import plan as planning
 from atlas.pipeline.planning.plan import make_plan
 from tests.io.samples import AFFINE, AGES, SHAPE, brain, messages, save, tissues, write_cohort, write_rows

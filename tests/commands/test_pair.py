@@ -12,8 +12,8 @@ from typer.testing import CliRunner
 
 import atlas
 from atlas.cli.main import app
-from atlas.io.images import read_grid
-from atlas.io.itk import read_field
+from atlas.io.images.volumes import read_grid
+from atlas.io.transforms.itk import read_field
 from benchmarks import scoring
 
 FIXED, MOVING = "phantom009", "phantom005"

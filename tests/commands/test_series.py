@@ -12,8 +12,8 @@ from typer.testing import CliRunner
 import atlas
 from atlas.cli.main import app
 from atlas.geometry.field import Field
-from atlas.io.images import read_image, write_image
-from atlas.io.table import write_table
+from atlas.io.images.volumes import read_image, write_image
+from atlas.io.text.table import write_table
 from atlas.phantom.brain import Brain
 from atlas.phantom.cohort import write_cohort
 from atlas.phantom.imaging import render

@@ -14,8 +14,8 @@ from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.geometry.spline import Spline
 from atlas.geometry.transform import Transform
-from atlas.io.images import write_image
-from atlas.io.itk import write_field
+from atlas.io.images.volumes import write_image
+from atlas.io.transforms.itk import write_field
 from benchmarks import scoring
 from tests.shapes import oblique, points, smooth, turn, velocity
 

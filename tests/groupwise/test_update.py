@@ -10,7 +10,7 @@ from atlas.groupwise.final import Contents, Term, Units, finish, shape_of, sharp
 from atlas.groupwise.frame import Frame, choose_seed
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.placement import Placement
-from atlas.groupwise.round import carry_step, centre_member, reach_member, sum_members, update_template
+from atlas.groupwise.round import carry_step, centre_member, knot_map_of, sum_members, update_template
 from atlas.groupwise.schedule import Schedule
 from atlas.groupwise.update import WeightedMean
 from atlas.registration.scan import Channel, PreparedScan
@@ -45,7 +45,7 @@ def test_a_scan_counts_by_its_kernel_weight_times_its_jacobian():
         Term(w, scan, shape_of(place, growth), {"T2w": Units(1, 0, False)}) for w, scan, place in members
     ]
     final = finish([sum_terms(0, [term], growth, contents) for term in terms], contents)
-    reached = [(weight, scan, reach_member(place, growth, grid)) for weight, scan, place in members]
+    reached = [(weight, scan, knot_map_of(place, growth, grid)) for weight, scan, place in members]
     working = update_template([sum_members(0, reached, growth, grid)], grid)
     expected = (0.7 + 0.3 * 1.2**3 * 0.4) / (0.7 + 0.3 * 1.2**3)
     np.testing.assert_allclose(final.channels["T2w"], expected, rtol=1e-3)
@@ -59,7 +59,7 @@ def test_every_knot_reaches_a_scan_as_its_exported_map_does(knot):
     growth = Growth((20, 21, 22, 23), np.zeros((4, 3, 3)), np.zeros(3), steps)
     place = Placement(21.4, np.eye(4), velocity(lattice, seed=9))
     exported, inner = place.deformation(growth, knot), (slice(12, -12),) * 3
-    reached = place.reach(growth).finely_from_knot(knot, growth)
+    reached = place.knot_map(growth).finely_from_knot(knot, growth)
     error, size = (
         v[inner].norm(dim=-1).mean() for v in (reached.vectors - exported.vectors, exported.vectors)
     )

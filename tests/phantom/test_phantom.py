@@ -3,7 +3,7 @@ import pytest
 import SimpleITK as sitk
 from scipy.stats import qmc
 
-from atlas.io.cohort_table import read_cohort
+from atlas.io.cohort.table import read_cohort
 from atlas.phantom import anatomy
 from atlas.phantom.brain import Brain
 from atlas.phantom.cohort import random_pose, write_cohort

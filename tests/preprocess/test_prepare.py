@@ -6,7 +6,7 @@ import pytest
 
 from atlas.geometry import affine
 from atlas.geometry.image import Image, label_volumes, resample
-from atlas.io.scans import read_scan
+from atlas.io.images.scans import read_scan
 from atlas.ops import sampling
 from atlas.phantom.anatomy import CEREBELLUM
 from atlas.phantom.brain import Brain

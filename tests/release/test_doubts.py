@@ -5,7 +5,7 @@ import pytest
 from scipy import ndimage
 
 import atlas
-from atlas.analysis.scores import DOUBTFUL, POOR_FIT
+from atlas.analysis.norms.z_scores import DOUBTFUL, POOR_FIT
 from atlas.phantom.anatomy import CEREBELLUM
 from atlas.phantom.brain import Brain
 from atlas.release.reader import Release

@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 import atlas
 from atlas.cli.main import app
-from atlas.io.images import write_image
+from atlas.io.images.volumes import write_image
 from atlas.phantom.anatomy import VENTRICLES
 from atlas.phantom.brain import Brain
 from atlas.phantom.cohort import write_cohort

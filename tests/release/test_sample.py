@@ -10,8 +10,8 @@ import atlas
 from atlas.analysis.blend import Blend
 from atlas.cli.main import app
 from atlas.geometry.grid import Grid
-from atlas.io.frames import write_frames
-from atlas.io.images import write_image
+from atlas.io.images.frames import write_frames
+from atlas.io.images.volumes import write_image
 from atlas.phantom.brain import Brain
 from atlas.release.reader import Release
 from benchmarks.scoring import dice, resample_image, resample_labels

@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 
 import atlas
 from atlas.cli.main import app
-from atlas.io.table import write_table
+from atlas.io.text.table import write_table
 from atlas.phantom.cohort import write_cohort
 from benchmarks.scoring import dice
 from tests.release.reading import rows, voxels

@@ -1,7 +1,7 @@
 import pytest
 
 import atlas
-from atlas.io.table import write_table
+from atlas.io.text.table import write_table
 from tests.release.reading import rows
 
 MARKUP = "<b id=x>#%x</b>"

@@ -11,10 +11,10 @@ import pytest
 from PIL import Image
 
 import atlas
-from atlas.analysis.misfit import Misfit
+from atlas.analysis.quality.outliers import Misfit
 from atlas.geometry.grid import Grid
-from atlas.io.images import write_image
-from atlas.io.table import read_table, write_table
+from atlas.io.images.volumes import write_image
+from atlas.io.text.table import read_table, write_table
 from atlas.phantom.brain import Brain
 from atlas.phantom.cohort import write_cohort
 from atlas.phantom.imaging import grid_around, render

@@ -12,7 +12,7 @@ from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.growth import Growth
 from atlas.ops import filters, matching
-from atlas.registration.similarity import SILNCC_SCALE, SIMILARITIES, VARIANCE_FLOOR
+from atlas.registration.similarity.measures import SILNCC_SCALE, SIMILARITIES, VARIANCE_FLOOR
 from atlas.series import muster
 from atlas.series.model import Series, SeriesSettings
 from benchmarks.growth_model import smooth_noise

@@ -8,9 +8,9 @@ import numpy as np
 
 import atlas
 from atlas.geometry.image import Image, resample
-from atlas.io.images import write_image
-from atlas.io.scans import read_scan
-from atlas.io.table import write_table
+from atlas.io.images.scans import read_scan
+from atlas.io.images.volumes import write_image
+from atlas.io.text.table import write_table
 from atlas.phantom.brain import Brain
 from atlas.phantom.imaging import grid_around, render
 from atlas.pipeline.finished import Finished

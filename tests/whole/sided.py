@@ -7,7 +7,7 @@ from typer.testing import CliRunner
 
 from atlas.cli.main import app
 from atlas.geometry import affine
-from atlas.io.table import write_table
+from atlas.io.text.table import write_table
 from atlas.phantom.anatomy import CORTEX, DEEP_GREY, TISSUES, VENTRICLES, WHITE
 from atlas.phantom.brain import Brain
 from atlas.phantom.imaging import grid_around

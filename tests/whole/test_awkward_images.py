@@ -6,7 +6,7 @@ from scipy.ndimage import binary_erosion
 
 from atlas.geometry import affine
 from atlas.geometry.grid import Grid
-from atlas.io.images import write_image
+from atlas.io.images.volumes import write_image
 from atlas.phantom import anatomy
 from atlas.phantom.brain import Brain
 from atlas.phantom.imaging import grid_around

@@ -17,7 +17,7 @@ from atlas.ops import sampling
 from atlas.phantom.brain import Brain
 from atlas.phantom.cohort import write_cohort
 from atlas.pipeline.finished import Finished
-from atlas.registration.affine import align
+from atlas.registration.affine.search import align_images
 from atlas.registration.register import register
 from atlas.registration.scan import PreparedScan
 from atlas.registration.settings import Settings
@@ -126,7 +126,7 @@ def posed_truth(finished, knot):
     ours = Image.of(
         template.channels["T2w"] / template.channels["T2w"][template.mask > 0.5].mean(), template.grid
     )
-    pose = align(picture(Brain(age), finished.grid.voxel_size)[0], ours, rigid=True)
+    pose = align_images(picture(Brain(age), finished.grid.voxel_size)[0], ours, rigid=True)
     return Brain(age, pose=pose), most_likely(template.labels["dseg"], template.grid.shape)
 
 

@@ -8,8 +8,8 @@ from scipy import ndimage
 import atlas
 from atlas.execution.progress import Progress
 from atlas.geometry import affine
-from atlas.io.itk import read_field
-from atlas.io.scans import read_scan
+from atlas.io.images.scans import read_scan
+from atlas.io.transforms.itk import read_field
 from atlas.phantom.anatomy import CSF
 from atlas.phantom.brain import Brain
 from atlas.preprocess.settings import PreprocessSettings

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from atlas.io.images import write_image
+from atlas.io.images.volumes import write_image
 from atlas.phantom.anatomy import CEREBELLUM
 from atlas.phantom.brain import Brain
 from tests.whole.sided import angle, centroid, opposites, pose, released, rightward, run, sided, write

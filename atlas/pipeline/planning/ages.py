@@ -8,9 +8,9 @@ import numpy as np
 
 from atlas.errors import Finding, InputError
 from atlas.groupwise.kernel import Kernel, default_knots, natural_step
-from atlas.io.cohort import Cohort
+from atlas.io.cohort.model import Cohort
 from atlas.io.limits import MAX_KNOTS
-from atlas.io.text import listing
+from atlas.io.text.strings import listing
 from atlas.recipe.model import Recipe
 
 _OLDEST_NEWBORN = 50  # weeks after the last menstrual period

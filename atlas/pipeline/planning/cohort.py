@@ -7,10 +7,10 @@ from dataclasses import replace
 from typing import TypeVar
 
 from atlas.errors import Finding, InputError
-from atlas.io.cohort import Cohort
-from atlas.io.cohort_table import read_cohort
-from atlas.io.label_names import credits_for, read_label_names
-from atlas.io.text import encoding_notes, find_name, listing, suggestion
+from atlas.io.cohort.label_names import credits_for, read_label_names
+from atlas.io.cohort.model import Cohort
+from atlas.io.cohort.table import read_cohort
+from atlas.io.text.strings import encoding_notes, find_name, listing, suggestion
 from atlas.pipeline.planning.ages import doubt_unit
 from atlas.recipe.model import LabelSettings, Recipe
 

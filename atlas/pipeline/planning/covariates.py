@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from atlas.analysis.covariates import Setting, is_blank, level_key, summarise
 from atlas.analysis.model import Covariate
+from atlas.analysis.norms.covariates import Setting, is_blank, level_key, summarise
 from atlas.errors import InputError
 from atlas.groupwise.kernel import Kernel
-from atlas.io.cohort import Cohort
-from atlas.io.text import find_name, listing, suggestion
+from atlas.io.cohort.model import Cohort
+from atlas.io.text.strings import find_name, listing, suggestion
 from atlas.recipe.model import Recipe
 
 _LEAST_FREE = 0.15  # the share of a term's variance that age and the other terms must leave unexplained
@@ -88,7 +88,7 @@ def _too_few(
 
 def _entangled(kernel: Kernel, terms: np.ndarray, owners: np.ndarray) -> Iterator[tuple[str, str]]:
     """The covariates whose effect cannot be told from that of age, or of the others."""
-    residuals, room = kernel.residuals(terms), kernel.freedom.sum()
+    residuals, room = kernel.residuals(terms), kernel.residual_dof.sum()
     for n, name in enumerate(owners.tolist()):
         least, own = _LEAST_FREE * room * terms[:, n].var(ddof=1), residuals[:, n]
         others = residuals[:, owners != name]

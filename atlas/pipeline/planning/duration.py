@@ -8,7 +8,7 @@ import numpy as np
 
 from atlas.geometry.grid import Grid
 from atlas.groupwise.kernel import Kernel
-from atlas.io.cohort import Cohort
+from atlas.io.cohort.model import Cohort
 from atlas.recipe.model import Recipe
 
 # Seconds for each, and nanoseconds for each of its voxels, on the machine of docs/explanation/results.md.

@@ -8,7 +8,7 @@ import numpy as np
 
 from atlas.errors import InputError
 from atlas.geometry.grid import Grid
-from atlas.io.cohort import Cohort
+from atlas.io.cohort.model import Cohort
 from atlas.io.limits import MAX_VOXELS
 
 # Bytes; "per voxel" counts the voxels of the brain's bounding box at the atlas's resolution.

@@ -12,10 +12,10 @@ from atlas.execution.resources import available_memory
 from atlas.geometry.grid import Grid
 from atlas.groupwise.kernel import Kernel
 from atlas.groupwise.schedule import Schedule
-from atlas.io.cohort import Cohort
-from atlas.io.headers import open_image
-from atlas.io.inspection import Files, image_contents, inspect_files, open_files
-from atlas.io.text import encoding_notes
+from atlas.io.cohort.inspection import Files, image_contents, inspect_files, open_files
+from atlas.io.cohort.model import Cohort
+from atlas.io.images.headers import open_image
+from atlas.io.text.strings import encoding_notes
 from atlas.pipeline.planning import duration, footprint
 from atlas.pipeline.planning.ages import plan_ages
 from atlas.pipeline.planning.cohort import choose_drivers, recipe_cohort

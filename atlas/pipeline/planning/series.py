@@ -11,11 +11,11 @@ from typing import Any
 from atlas.errors import Finding, InputError
 from atlas.execution.resources import available_memory
 from atlas.geometry.grid import Grid
-from atlas.io.ages import parse_age
-from atlas.io.cohort import Cohort, Scan
+from atlas.io.cohort.inspection import inspect_files, open_files
+from atlas.io.cohort.model import Cohort, Scan
 from atlas.io.files import caseless, file_stem
-from atlas.io.inspection import inspect_files, open_files
-from atlas.io.text import listing
+from atlas.io.text.ages import parse_age
+from atlas.io.text.strings import listing
 from atlas.pipeline.planning import footprint
 from atlas.pipeline.planning.cohort import choose_drivers, recipe_cohort
 from atlas.recipe.model import Recipe

@@ -8,8 +8,8 @@ from pathlib import Path
 from atlas.analysis.model import Model
 from atlas.errors import Finding, InputError
 from atlas.geometry.grid import Grid
-from atlas.io.cohort import Cohort
-from atlas.io.text import listing
+from atlas.io.cohort.model import Cohort
+from atlas.io.text.strings import listing
 from atlas.recipe.model import Recipe, ReleaseSettings
 from atlas.release import layout
 

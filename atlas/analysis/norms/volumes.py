@@ -1,0 +1,210 @@
+"""Log volumes by age and covariates: their mean and spread in the cohort, and where a new scan lies."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from atlas.analysis.model import THIN, Model, Norm, Support
+from atlas.analysis.norms.covariates import Setting
+from atlas.groupwise.growth import line_shares, locate, neighbours
+from atlas.groupwise.kernel import Kernel
+
+CENTILES = (3, 10, 50, 90, 97)
+LEAST_DEGREES_OF_FREEDOM = 2.5  # of a spread, for a score: four people, if age explains nothing
+PRIOR_PEOPLE = 30.0  # the weight, at each age, of the spread over all ages
+_WIDTHS = (1, 1.5, 2.5, 4, 16)  # of the kernel for volumes, in widths of the templates' kernel
+_MOST_GAP = 4.0  # variances: one structure that a probe lost must not widen all norms
+_LEAST_GROUP = 1.5  # people on each side of a covariate
+_REACH = 2  # steps from the nearest scan that has a structure
+
+
+@dataclass(frozen=True)
+class Expectation:
+    """The log volume of a new scan: Student's t about `centre`, with `scale` and `freedom`."""
+
+    centre: float
+    spread: float | None  # the population's standard deviation
+    scale: float = 0.0  # wider than that, since the centre is uncertain too
+    freedom: float = 0.0
+
+    @property
+    def can_score(self) -> bool:
+        return self.scale > 0 and self.freedom >= LEAST_DEGREES_OF_FREEDOM
+
+    def t(self, volume: float) -> np.ndarray:
+        return (np.log(max(volume, 1e-9)) - self.centre) / self.scale
+
+    def z(self, volume: float) -> float:
+        return float(normal_score(self.t(volume), self.freedom))
+
+    def centiles(self) -> list[float | None]:
+        """The volumes at `CENTILES`. Without a score there is only the median."""
+        if not self.can_score:
+            return [float(np.exp(self.centre)) if centile == 50 else None for centile in CENTILES]
+        return np.exp(
+            self.centre + self.scale * special.stdtrit(self.freedom, np.divide(CENTILES, 100))
+        ).tolist()
+
+    def moments(self) -> tuple[float, float | None]:
+        """The population's mean volume and its standard deviation."""
+        norm = _norm(self.centre, self.spread)
+        return norm.mean, norm.deviation
+
+
+def normal_score(t: np.ndarray, freedom: float) -> np.ndarray:
+    """The z that has the centile of Student's `t`."""
+    return -np.sign(t) * special.ndtri(np.maximum(special.stdtr(freedom, -np.abs(t)), 1e-300))
+
+
+def centile(z: float) -> float:
+    return float(100 * special.ndtr(z))
+
+
+def fit_norms(
+    kernel: Kernel, knots: Sequence[float], volumes: np.ndarray, anew: np.ndarray | None = None
+) -> list[list[Norm | None]]:
+    """By knot and structure, from `volumes` (scans, structures), in which NaN or 0 counts for nothing.
+
+    The mean is a local regression of log volume, as smooth as generalised cross-validation allows.
+    The spread is that about each scan's own mean, allowing for its pull on it. `anew` has the volumes of
+    a few of the scans when measured as new ones, and otherwise NaN: the spread is widened by how they differ.
+    """
+    norms: list[list[Norm | None]] = [[None] * volumes.shape[1] for _ in knots]
+    patterns, groups = np.unique(volumes > 0, axis=1, return_inverse=True)
+    smooth, fits, gaps = None, [], [np.zeros(0)]
+    for group in np.argsort(-np.bincount(groups.ravel()) * patterns.sum(0), kind="stable"):
+        has, columns = patterns[:, group], np.flatnonzero(groups == group)
+        if not _is_anonymous(kernel, has):
+            continue
+        logs = np.log(volumes[has][:, columns])
+        smooth = smooth or _smoothest(kernel, has, logs)
+        own = smooth.among(has)
+        squares = own.residuals(logs) ** 2
+        fits.append((own, columns, logs, squares))
+        if anew is not None and own.residual_dof.sum() >= 1:
+            change = np.log(np.maximum(anew[has][:, columns], 1e-9)) - logs
+            gaps.append((change**2 * own.residual_dof.sum() / (squares.sum(0) + 1e-12))[np.isfinite(change)])
+    shares = np.minimum(np.concatenate(gaps), _MOST_GAP)
+    inflation = 1 + shares.sum() / max(len(shares), 1)
+    for own, columns, logs, squares in fits:
+        for row, age in zip(norms, knots, strict=True):
+            if np.abs(own.ages - age).min() <= max(_REACH * own.step, np.abs(kernel.ages - age).min()):
+                for column, norm in zip(columns, _norms_at(own, age, logs, inflation * squares), strict=True):
+                    row[column] = norm
+    return norms
+
+
+def support(kernel: Kernel, age: float, weights: np.ndarray) -> Support:
+    """Of the regression at `age`, and of a spread that gives the residuals these `weights`."""
+    effects = kernel.by_person(kernel.effect_weights(age)) if kernel.terms is not None else np.zeros((0, 0))
+    return Support(
+        freedom=_rounded(kernel.spread_degrees_of_freedom(weights), 3),
+        mean_variance=_rounded(1 / kernel.shape_effective_size(age), 2),
+        effect_covariance=tuple(tuple(_rounded(x, 2) for x in row) for row in effects @ effects.T),
+    )
+
+
+def prediction_variance(known: Support, terms: np.ndarray) -> float:
+    """Of a new scan about the fitted mean, as a share of the population's variance."""
+    covariance = np.reshape(known.effect_covariance, (len(terms), len(terms)))
+    return 1 + known.mean_variance + max(float(terms @ covariance @ terms), 0.0)
+
+
+def plain_support(people: float) -> Support:
+    """For a release of format 1, which has only an effective sample size."""
+    return Support(freedom=people - 1, mean_variance=1 / people)
+
+
+def expectations(
+    model: Model, age: float, setting: Setting, strengths: Mapping[str, float] | None = None
+) -> list[Expectation | None]:
+    """For each of the model's structures. Trends are followed for half a step beyond the knots."""
+    if not covers_age(model.ages, age):
+        return [None] * len(model.structures)
+    line, near = line_shares(model.ages, age), neighbours(model.ages, age)
+    by_knot = [
+        [_expectation(norm, model.knots[k].effective_size, setting) for norm in model.norms(k, strengths)]
+        for k in line
+    ]
+    shares = np.array([(line[k], near.get(k, 0.0)) for k in line])
+    return [_between(ends, *shares.T) for ends in zip(*by_knot, strict=True)]
+
+
+def covers_age(knots: Sequence[float], age: float) -> bool:
+    return age == knots[0] if len(knots) == 1 else -0.5 <= locate(knots, age)[1] <= 1.5
+
+
+def log_moments(norm: Norm) -> tuple[float, float | None]:
+    """The mean and the standard deviation of the log volume."""
+    variance = float(np.log1p(((norm.deviation or 0) / norm.mean) ** 2))
+    return float(np.log(norm.mean)) - variance / 2, None if norm.deviation is None else variance**0.5
+
+
+def _norm(centre: float, spread: float | None) -> Norm:
+    variance = (spread or 0) ** 2
+    mean = np.exp(centre + variance / 2)
+    deviation = None if spread is None else _rounded(mean * np.sqrt(np.expm1(variance)))
+    return Norm(mean=_rounded(mean), deviation=deviation)
+
+
+def _is_anonymous(kernel: Kernel, has: np.ndarray) -> bool:
+    """Whether norms of only these scans would say no more of one person than the whole cohort's do."""
+    if has.all() or len(np.unique(kernel.subjects[has])) < THIN:
+        return bool(has.all())
+    if kernel.terms is None:
+        return True
+    varies = np.ptp(kernel.terms[has], axis=0).all()
+    return bool(varies and kernel.among(has).least_group(float(np.median(kernel.ages))) >= _LEAST_GROUP)
+
+
+def _smoothest(kernel: Kernel, has: np.ndarray, logs: np.ndarray) -> Kernel:
+    """The regression that best predicts the log volumes of the scans that `has` marks."""
+    widened = map(replace(kernel, local_linear=True).widened, _WIDTHS)
+    choices = [replace(each, curved=curved) for each in widened for curved in (False, True)]
+    return min(choices, key=lambda choice: _gcv(choice.among(has), logs))
+
+
+def _gcv(kernel: Kernel, logs: np.ndarray) -> float:
+    """Generalised cross-validation, as a mean over structures of its logarithm."""
+    room = (1 - kernel.leverage).sum()
+    errors = np.log((kernel.residuals(logs) ** 2).sum(0) + 1e-12).mean()
+    return float(errors - 2 * np.log(room)) if room > 0.5 else np.inf
+
+
+def _norms_at(kernel: Kernel, age: float, logs: np.ndarray, squares: np.ndarray) -> list[Norm]:
+    weights = kernel.pooled_weights(age, PRIOR_PEOPLE)
+    room, known = weights @ kernel.residual_dof, support(kernel, age, weights)
+    spreads = np.sqrt(weights @ squares / room).tolist() if room > 0.05 else [None] * logs.shape[1]
+    rows = zip(kernel.shape_weights(age) @ logs, spreads, (kernel.effect_weights(age) @ logs).T, strict=True)
+    return [
+        _norm(centre, spread).model_copy(update={"effects": tuple(map(_rounded, effects)), "support": known})
+        for centre, spread, effects in rows
+    ]
+
+
+def _expectation(norm: Norm | None, people: float, setting: Setting) -> Expectation | None:
+    if norm is None or norm.mean <= 0:
+        return None
+    (centre, spread), known = log_moments(norm), norm.support or plain_support(people)
+    centre += float(setting.terms @ norm.effects)
+    if spread is None:
+        return Expectation(centre, None)
+    unknown = float(np.square(setting.unknown @ norm.effects).sum())
+    scale = (spread**2 * prediction_variance(known, setting.terms) + unknown) ** 0.5
+    return Expectation(centre, (spread**2 + unknown) ** 0.5, scale, known.freedom)
+
+
+def _between(ends: Sequence[Expectation | None], line: np.ndarray, near: np.ndarray) -> Expectation | None:
+    known = [end for end in ends if end is not None]
+    if len(known) < len(ends):
+        return None
+    centre = float(line @ [end.centre for end in known])
+    if any(end.spread is None for end in known):
+        return Expectation(centre, None)
+    return Expectation(centre, *(near @ np.array([(e.spread, e.scale, e.freedom) for e in known])).tolist())
+
+
+def _rounded(value: float, digits: int = 5) -> float:
+    return float(f"{value:.{digits}g}")

@@ -1,0 +1,1 @@
+"""One scan against an atlas: its registration, labels, age and verdict."""

@@ -1,0 +1,145 @@
+"""Registering a new scan to an atlas, and measuring how it differs from the atlas."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from torch import Tensor
+
+from atlas.analysis import source
+from atlas.analysis.blend import Blend
+from atlas.analysis.scan.labels import MOST_UNSEEN
+from atlas.analysis.source import Atlas
+from atlas.geometry import field
+from atlas.geometry.field import Field
+from atlas.geometry.grid import Grid
+from atlas.geometry.image import Image, resample
+from atlas.geometry.transform import Transform
+from atlas.preprocess.outline import Disagreement
+from atlas.preprocess.steps import reconcile
+from atlas.registration.affine.interior import Interior
+from atlas.registration.intensity import normalise
+from atlas.registration.register import Registration, Start, align, register
+from atlas.registration.scan import Channel, PreparedScan, stacked
+from atlas.registration.similarity.measures import local_correlation
+
+LEAST_DEVIATION = 0.02  # of a log-Jacobian: registration resolves no less
+
+
+@dataclass(frozen=True, eq=False)
+class AtlasFit:
+    """A scan registered to the atlas at one age. Volumes lie on the grid of `template`."""
+
+    blend: Blend
+    scan: PreparedScan
+    template: Image
+    brain: Tensor  # the probability
+    registration: Registration
+    disagreement: Disagreement  # of the outlines, as far as it was not repaired
+
+    @classmethod
+    def of(
+        cls,
+        atlas: Atlas,
+        scan: PreparedScan,
+        age: float,
+        start: np.ndarray | None = None,
+        reduction: int = 1,
+        *,
+        trust_headers: bool = False,
+    ) -> Self:
+        """Reconcile and register, from any pose or from the affine `start`.
+
+        A `reduction` above 1 works on larger voxels.
+        """
+        blend = Blend.at(atlas, age)
+        template, brain = driving_template(blend, scan.channels), blend.image(source.MASK_PROBABILITY)
+        fixed = PreparedScan.of(template)
+        reference = _reference(template, list(scan.channels), brain, atlas.model.anatomy == "head")
+        start = align(fixed, scan, start, search=start is None and not trust_headers)
+        ready = reconcile(scan, reference, atlas.model.preprocess, start, search=not trust_headers)
+        weights = [atlas.model.drivers.get(name, 1.0) for name in scan.channels]
+        given = Start(ready.affine, is_final=True)
+        found = register(fixed.reduced(reduction), ready.scan, atlas.model.settings, given, weights=weights)
+        template, brain = template.reduced(reduction), brain.reduced(reduction)
+        return cls(blend, ready.scan, template, brain.data, found, ready.disagreement)
+
+    @property
+    def grid(self) -> Grid:
+        return self.template.grid
+
+    @cached_property
+    def forward(self) -> Transform:
+        return self.registration.forward()
+
+    @cached_property
+    def warped(self) -> Tensor:
+        """The scan's first channel in the template's anatomy."""
+        size = self.grid.moved(self.registration.affine).voxel_size
+        return resample(self.scan.image.smoothed_for(size), self.grid, self.forward, "cubic").data
+
+    @cached_property
+    def log_jacobian(self) -> Tensor:
+        """Of the deformation alone: positive where the scan has more tissue than its overall size implies."""
+        return log_jacobian(field.exp(self.registration.velocity), self.grid)
+
+    @cached_property
+    def known(self) -> Tensor:
+        """1 where the scan shows the anatomy of a voxel, otherwise 0."""
+        return self.scan.coverage(self.forward.voxels(self.grid, self.scan.image.grid, self.brain.device))
+
+    @cached_property
+    def seen(self) -> Tensor:
+        """The same, and 0 outside the brain."""
+        return self.known * (self.brain >= 0.5)
+
+    def is_partial(self) -> bool:
+        """Whether part of the brain is cut off or ignored."""
+        return float((self.brain * (1 - self.known)).sum()) > MOST_UNSEEN * float(self.brain.sum())
+
+    def on_grid(self, kind: str) -> Tensor:
+        """One of the atlas's maps."""
+        return resample(self.blend.image(kind), self.grid).data
+
+    def brain_volume(self) -> float:
+        """Of the atlas's brain once carried into the scan, in mm³."""
+        voxel = self.grid.moved(self.registration.affine).voxel_volume
+        return float((self.brain * self.log_jacobian.exp()).sum()) * voxel
+
+    @cached_property
+    def similarity(self) -> float:
+        """The mean local correlation of the registered scan with the template, in the brain."""
+        correlation = local_correlation(self.template.channel(0).data, self.warped)
+        weights = self.brain * self.known
+        return float((correlation * weights).sum() / weights.sum().clamp(min=1))
+
+    def overlap(self) -> float:
+        """The Dice overlap of the atlas's brain with the scan's mask, or else its foreground."""
+        ours = self.seen > 0
+        theirs = resample(self.scan.mask, self.grid, self.forward).data * self.known >= 0.5
+        return float(2 * (ours & theirs).sum() / (ours.sum() + theirs.sum()).clamp(min=1))
+
+    def log_jacobian_spread(self) -> Tensor:
+        """The cohort's deviation of the log-Jacobian. Few scans can agree by chance, so it has a floor."""
+        spread = self.on_grid(source.LOG_JACOBIAN_DEVIATION)
+        return spread.clamp(min=max(LEAST_DEVIATION, 0.5 * float(spread[self.brain >= 0.5].median())))
+
+
+def _reference(template: Image, names: list[str], brain: Image, is_head: bool) -> Interior:
+    grid = template.grid
+    channels = {name: Channel(template.channel(n), grid, 0.0, 1.0, False) for n, name in enumerate(names)}
+    return Interior.of(PreparedScan(channels, Image(brain.data.round(), grid), {}, is_head))
+
+
+def driving_template(blend: Blend, names: Iterable[str]) -> Image:
+    """Some of the atlas's channels, normalised as a scan's are."""
+    kinds = [source.plain(blend.atlas.model, name) for name in names]
+    channels = [normalise(blend.image(kind, "cubic").numpy()).data for kind in kinds]
+    return stacked([Image.of(channel, blend.grid, blend.atlas.device) for channel in channels])
+
+
+def log_jacobian(displacement: Field, grid: Grid) -> Tensor:
+    values = Image(field.jacobian(displacement).clamp(0.02, 50).log(), displacement.grid)
+    return resample(values, grid).data

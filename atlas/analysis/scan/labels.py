@@ -1,0 +1,113 @@
+"""A registered scan's labels and volumes. New scans and the cohort's own are measured by this same code."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from atlas.analysis import source
+from atlas.analysis.blend import Blend
+from atlas.analysis.model import Model
+from atlas.analysis.scan.refinement import STRONGEST, Evidence, is_tissues, refine
+from atlas.analysis.source import Atlas
+from atlas.geometry.transform import Transform
+from atlas.groupwise.template import Patch
+from atlas.registration.scan import PreparedScan
+
+MOST_UNSEEN = 0.01  # of a structure's volume; with more, the volume is partial
+_GOOD_FIT = 0.85  # local correlation
+_UNLIKE = 0.13  # below the probes' correlation, as individual fetuses lie against an atlas of averages
+
+LabelSets = dict[str, dict[int, Patch]]
+
+
+@dataclass(frozen=True, eq=False)
+class Labelling:
+    """`blend` is the atlas as seen from a grid in the scan's space."""
+
+    blend: Blend
+    scan: PreparedScan
+    _refined: dict[tuple[str, float], dict[int, Patch]] = field(default_factory=dict)
+
+    @cached_property
+    def brain(self) -> np.ndarray:
+        return self.blend.image(source.MASK_PROBABILITY).numpy()
+
+    @cached_property
+    def carried(self) -> LabelSets:
+        names = self.blend.atlas.model.label_sets_at(self.blend.age)
+        return {name: self.blend.probabilities(name) for name in names}
+
+    def refined(self, strengths: Mapping[str, float]) -> LabelSets:
+        """Sets without a strength stay as they were carried."""
+        for name, patches in self.carried.items():
+            if (key := (name, strengths.get(name, 0.0))) not in self._refined:
+                self._refined[key] = (
+                    refine(patches, self.brain, self._evidence, key[1]) if key[1] else patches
+                )
+        return {name: self._refined[name, strengths.get(name, 0.0)] for name in self.carried}
+
+    def volumes(self, labels: LabelSets, weight: np.ndarray | None = None) -> np.ndarray:
+        """The sum of the probabilities of each of the model's structures, in mm³; NaN for an absent set."""
+        return _sums(self.blend.atlas.model, self.brain, labels, weight) * self.blend.grid.voxel_volume
+
+    def counts(self, maps: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The same from the voxels of the brain mask and of each set's label map."""
+        sets: dict[str, dict] = {"mask": {None: np.count_nonzero(self.brain >= 0.5)}}
+        sets |= {
+            name: dict(zip(*np.unique(m[m > 0], return_counts=True), strict=True)) for name, m in maps.items()
+        }
+        return by_structure(self.blend.atlas.model, sets) * self.blend.grid.voxel_volume
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        return Evidence.of(self.scan, self.blend.grid)
+
+
+def strengths_of(model: Model, similarity: float) -> dict[str, float]:
+    """By label set, for a new scan that has this local correlation with its template.
+
+    Averages fit an atlas of averages so well that tissues need no refining. An individual does not.
+    """
+    strengths, fits = dict(model.refinement), model.refinement_fit
+    if model.format_version == 1:
+        strengths, fits = dict.fromkeys(model.labels, 0.5), dict.fromkeys(model.labels, _GOOD_FIT)
+    unlike = [
+        name
+        for name, fit in fits.items()
+        if similarity < fit - _UNLIKE and is_tissues(len(model.labels[name]))
+    ]
+    return strengths | dict.fromkeys(unlike, STRONGEST)
+
+
+def partial_structures(atlas: Atlas, age: float, scan: PreparedScan, forward: Transform) -> np.ndarray:
+    """For each of the model's structures, whether part of it lies where the scan is not known.
+
+    `forward` leads from the template at `age` into the scan.
+    """
+    model, grid = atlas.model, atlas.model.grid.coarser()
+    unseen = 1 - scan.coverage(forward.voxels(grid, scan.image.grid, atlas.device))
+    blend = Blend.at(atlas, age, grid)
+    if not unseen.any() or not (unseen * blend.image(source.MASK_PROBABILITY).data).any():
+        return np.zeros(len(model.structures), bool)
+    whole = Labelling(Blend.at(atlas, age), scan)
+    unseen = 1 - scan.coverage(forward.voxels(model.grid, scan.image.grid, atlas.device))
+    hidden = _sums(model, whole.brain, whole.carried, unseen.cpu().numpy())
+    return hidden > MOST_UNSEEN * _sums(model, whole.brain, whole.carried)
+
+
+def by_structure(model: Model, sets: Mapping[str, Mapping[Any, float]]) -> np.ndarray:
+    """Figures by label set and index, in the order of `model.structures`: NaN without the set, else 0."""
+    return np.array(
+        [sets[name].get(index, 0) if name in sets else np.nan for name, index, _ in model.structures], float
+    )
+
+
+def _sums(model: Model, brain: np.ndarray, labels: LabelSets, weight: np.ndarray | None = None) -> np.ndarray:
+    def total(patch: Patch) -> float:
+        return float((patch.values if weight is None else patch.values * weight[patch.box]).sum())
+
+    sets = {name: {index: total(patch) for index, patch in own.items()} for name, own in labels.items()}
+    return by_structure(model, {"mask": {None: total(Patch((0, 0, 0), brain))}, **sets})

@@ -1,0 +1,138 @@
+"""The one procedure that measures a scan against an atlas. `register` and a build's probes both call it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from atlas.analysis.blend import Blend
+from atlas.analysis.norms.covariates import Setting
+from atlas.analysis.norms.volumes import expectations
+from atlas.analysis.norms.z_scores import DOUBTFUL, POOR_FIT, Volume, score_volumes
+from atlas.analysis.scan.fit import AtlasFit
+from atlas.analysis.scan.labels import Labelling, LabelSets, partial_structures, strengths_of
+from atlas.analysis.scan.refinement import is_tissues
+from atlas.analysis.scan.signs import Misfits, Signs, Target, measure_signs
+from atlas.analysis.scan.verdict import Doubt, Verdict, is_softer, judge, judge_repair, likeness
+from atlas.analysis.source import Atlas
+from atlas.geometry.grid import Grid
+from atlas.geometry.image import Image, resample
+from atlas.geometry.transform import Transform
+from atlas.groupwise.template import most_likely
+from atlas.ops import filters
+from atlas.registration.scan import PreparedScan
+
+ODD_SIZE = 4.0  # standard deviations of brain volume that suggest a wrong age, voxel size or mask
+# The ratio to the usual volume that is no doubt in a scan like the cohort's, and in a foreign one.
+# Young fetuses with spina bifida have 0.57 times the volume of another site's normal ones.
+_ODD_RATIOS = 1.25, 1.8
+_TOUCHED = 0.03  # of a structure's volume: with more of it in a doubtful region, it has no score
+
+
+@dataclass(frozen=True, eq=False)
+class Assessment:
+    """A scan that has been reconciled and registered. The rest is worked out when it is asked for."""
+
+    fit: AtlasFit
+    inverse: Transform  # from the scan into the template
+    labelling: Labelling
+    refine: bool
+
+    @classmethod
+    def of(
+        cls,
+        atlas: Atlas,
+        scan: PreparedScan,
+        age: float,
+        grid: Grid,
+        start: np.ndarray | None = None,
+        *,
+        refine: bool = True,
+        trust_headers: bool = False,
+    ) -> Self:
+        """Against the template at `age`, with labels on `grid`. `start` is an affine, if one is known."""
+        fit = AtlasFit.of(atlas, scan, age, start, trust_headers=trust_headers)
+        inverse = fit.registration.inverse()
+        return cls(fit, inverse, Labelling(Blend.at(atlas, age, grid, inverse), fit.scan), refine)
+
+    @cached_property
+    def strengths(self) -> dict[str, float]:
+        """Of refinement, by label set. In a scan softer than the cohort's, it would bias small parcels."""
+        model = self.fit.blend.atlas.model
+        if not self.refine:
+            return dict.fromkeys(model.labels, 0.0)
+        parcels = [name for name, labels in model.labels.items() if not is_tissues(len(labels))]
+        unrefined = parcels if parcels and is_softer(self.signs, model.usual) else []
+        return strengths_of(model, self.fit.similarity) | dict.fromkeys(unrefined, 0.0)
+
+    @cached_property
+    def labels(self) -> LabelSets:
+        return self.labelling.refined(self.strengths)
+
+    @cached_property
+    def label_maps(self) -> dict[str, np.ndarray]:
+        return {name: most_likely(own, self.labelling.blend.grid.shape) for name, own in self.labels.items()}
+
+    @cached_property
+    def partial(self) -> np.ndarray:
+        fit = self.fit
+        return partial_structures(fit.blend.atlas, fit.blend.age, fit.scan, fit.forward)
+
+    @property
+    def signs(self) -> Signs:
+        return self._compared[0]
+
+    @property
+    def misfits(self) -> Misfits:
+        return self._compared[1]
+
+    def verdict(self, age: float, setting: Setting) -> Verdict:
+        """For a scan of this age and these covariates."""
+        outline = self.fit.disagreement
+        degree = max(outline.too_wide, outline.too_narrow, 1.0)
+        doubts = [
+            Doubt("outline", degree, text, outline.unstripped or degree > 2) for text in outline.doubts()
+        ]
+        usual = self.fit.blend.atlas.model.usual
+        if any(repair.key == "outline" for repair in self.fit.scan.repairs):
+            doubts += judge_repair(self.signs, usual)
+        return Verdict.of([*doubts, *judge(self.signs, usual), *self._odd_size(age, setting)])
+
+    def doubtful_region(self, verdict: Verdict) -> Image | None:
+        """In the template's space, 1 in and around what a local doubt is about."""
+        if not any(doubt.check == "unexplained" for doubt in verdict.doubts):
+            return None
+        region = self.misfits.unexplained
+        return Image(filters.dilate(region.data > 0, 1).float(), region.grid)
+
+    def volumes(self, age: float, setting: Setting, verdict: Verdict) -> list[Volume]:
+        """Each structure's volume, with its score unless a doubt touches it."""
+        labelling, model = self.labelling, self.fit.blend.atlas.model
+        withheld: list[str | None] = [POOR_FIT if verdict.poor_fit else None] * len(model.structures)
+        if not verdict.poor_fit and (region := self.doubtful_region(verdict)):
+            weight = resample(region, labelling.blend.grid, self.inverse).numpy()
+            within, whole = (labelling.volumes(labelling.carried, w) for w in (weight, None))
+            withheld = [DOUBTFUL if touched else None for touched in within > _TOUCHED * whole]
+        sizes = np.array([labelling.volumes(self.labels), labelling.counts(self.label_maps)])
+        return score_volumes(model, age, setting, sizes, self.partial, withheld, self.strengths)
+
+    @cached_property
+    def _compared(self) -> tuple[Signs, Misfits]:
+        fit = self.fit
+        target = Target.of(fit.template.channel(0), fit.brain.cpu().numpy())
+        return measure_signs(fit.scan, fit.forward, target)
+
+    def _odd_size(self, age: float, setting: Setting) -> list[Doubt]:
+        model = self.fit.blend.atlas.model
+        norm = expectations(model, age, setting)[0]
+        if norm is None or setting.beyond or self.partial[0] or model.anatomy == "head":
+            return []
+        excess = float(np.log(self.fit.brain_volume())) - norm.centre
+        least, most = np.log(_ODD_RATIOS)
+        strict = np.clip(ODD_SIZE * norm.scale, least, most) if norm.can_score else most
+        degree = abs(excess) / float(most + likeness(self.signs, model.usual) * (strict - most))
+        text = (
+            f"Its brain has {np.exp(excess):.2g} times the usual volume. Check the age, voxel size and mask."
+        )
+        return [Doubt("size", degree, text, abs(excess) > 2 * most)] if degree > 1 else []

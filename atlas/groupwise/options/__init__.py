@@ -1,0 +1,1 @@
+"""Optional parts of a build: symmetry, anchoring, covariates and the pairwise baseline."""

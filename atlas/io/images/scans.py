@@ -1,0 +1,47 @@
+"""Reading a scan's files into the form that registration takes."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+import torch
+
+from atlas.errors import InputError
+from atlas.geometry.image import Image
+from atlas.io.images.headers import Source, open_image
+from atlas.io.images.volumes import canonical, read_image, read_labels, read_mask
+from atlas.preprocess.image import EmptyImage
+from atlas.preprocess.settings import PreprocessSettings
+from atlas.preprocess.steps import prepare
+from atlas.preprocess.wraparound import unwrapped
+from atlas.registration.scan import PreparedScan
+
+
+def read_scan(
+    images: Mapping[str, Source],
+    mask: Source | None = None,
+    labels: Mapping[str, Source] | None = None,
+    background: Mapping[str, Sequence[int]] | None = None,
+    ignore: Source | None = None,
+    quantitative: Collection[str] = (),
+    settings: PreprocessSettings | None = None,
+) -> PreparedScan:
+    """A prepared scan on the CPU. `background` lists, by label set, the values to read as 0."""
+    brain, ignored = (None if m is None else Image.of(*canonical(*read_mask(m))) for m in (mask, ignore))
+    channels = {name: Image.of(*canonical(*read_image(source))) for name, source in images.items()}
+    maps = {
+        name: Image.of(*canonical(*read_labels(source, (background or {}).get(name, ()))))
+        for name, source in (labels or {}).items()
+    }
+    try:
+        return prepare(channels, brain, ignored, settings or PreprocessSettings(), maps, quantitative)
+    except EmptyImage as error:
+        name, cause = error.args
+        raise InputError(
+            f"The {name} image {open_image(images[name]).name} cannot be used: {cause}."
+        ) from None
+
+
+def read_values(source: Source, device: torch.device) -> Image:
+    """An image in its own units and on its own grid, with wrapped values restored and 0 for no number."""
+    array, grid = read_image(source)
+    return Image.of(np.nan_to_num(unwrapped(array)[0]), grid, device)

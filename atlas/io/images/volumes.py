@@ -1,0 +1,143 @@
+"""Read and write volumes. Arrays are (X, Y, Z) in the file's own axis order, and grids are in RAS mm."""
+
+import math
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+from isal import igzip
+
+from atlas.errors import InputError
+from atlas.geometry.grid import Grid
+from atlas.io.files import atomic
+from atlas.io.images.compression import GzipWriter
+from atlas.io.images.headers import Source as Source
+from atlas.io.images.headers import open_image
+from atlas.io.images.shear import straightened
+
+_LABEL_TOLERANCE = 0.05  # scaled 16-bit storage of labels up to 6,000 stays within this
+
+
+def read_grid(source: Source) -> Grid:
+    return open_image(source).grid
+
+
+def read_image(source: Source) -> tuple[np.ndarray, Grid]:
+    """float32 intensities, with NaN for every voxel that is not finite."""
+    header = open_image(source)
+    with np.errstate(over="ignore"):
+        values = np.array(voxels(header.name, header.image).reshape(header.grid.shape), np.float32, order="C")
+    values[np.isinf(values)] = np.nan
+    return values, header.grid
+
+
+def read_labels(source: Source, background: Collection[int] = ()) -> tuple[np.ndarray, Grid]:
+    """int32 labels. Voxels that are not finite, and the labels in `background`, become 0."""
+    header = open_image(source)
+    values = whole_numbers(header.name, voxels(header.name, header.image))
+    labels = np.array(values.reshape(header.grid.shape), np.int32, order="C")
+    if background:
+        labels[np.isin(labels, list(background))] = 0
+    return labels, header.grid
+
+
+def read_mask(source: Source) -> tuple[np.ndarray, Grid]:
+    header = open_image(source)
+    mask = inside(voxels(header.name, header.image))
+    return np.ascontiguousarray(mask.reshape(header.grid.shape)), header.grid
+
+
+def inside(values: np.ndarray) -> np.ndarray:
+    """Where a mask is set: any positive label, or a probability above one half."""
+    return values > (0.5 if values.dtype.kind == "f" else 0)
+
+
+def whole_numbers(name: str, values: np.ndarray) -> np.ndarray:
+    """Labels without the error of their storage. Fractional, negative and huge values are refused."""
+    if values.dtype.kind == "f":
+        finite = np.where(np.isfinite(values), values, 0)
+        values = np.rint(finite)
+        errors = np.abs(finite - values)
+        if errors.max() > _LABEL_TOLERANCE:
+            raise InputError(
+                f"{name} is not a label map: it has fractional values such as "
+                f"{finite.flat[errors.argmax()]:.6g}. Resample labels by nearest neighbour only."
+            )
+    low, high = int(values.min()), int(values.max())
+    if low < 0 or high >= 2**31:
+        raise InputError(f"{name} has the label {low if low < 0 else high}. Number labels from 0 to 2³¹ − 1.")
+    return values
+
+
+def voxels(name: str, image: Any) -> np.ndarray:
+    """An image's scaled values as stored: any shape, type and memory order, and perhaps read-only."""
+    proxy = image.dataobj
+    try:
+        if type(proxy) is nib.arrayproxy.ArrayProxy and str(proxy.file_like).endswith((".gz", ".mgz")):
+            return _inflate(proxy)
+        return np.asarray(proxy)
+    except MemoryError:
+        raise
+    except Exception as error:  # each format and codec has its own
+        raise InputError(
+            f"{name} is truncated or damaged: its voxels cannot be read. Copy it again."
+        ) from error
+
+
+def _inflate(proxy: Any) -> np.ndarray:
+    """Several times faster than nibabel's own reading, and verifies the gzip checksum."""
+    count = math.prod(map(int, proxy.shape))
+    with igzip.open(proxy.file_like, "rb") as file:
+        file.read(proxy.offset)
+        stored = np.frombuffer(file.read(count * proxy.dtype.itemsize), proxy.dtype, count)
+        file.read(2**20)  # the checksum is tested on reaching the end
+    values = stored.reshape(proxy.shape, order=proxy.order)
+    if (proxy.slope, proxy.inter) == (1, 0):
+        return values
+    return values * np.float64(proxy.slope) + np.float64(proxy.inter)
+
+
+def write_image(
+    path: Path | str, array: np.ndarray, grid: Grid, *, intent: str = "none", timing: Any = None
+) -> None:
+    """Write `nifti_image`, whole or not at all. Equal input gives equal bytes.
+
+    A 4D series takes its time step from the NIfTI header `timing`.
+    """
+    image = nifti_image(array, grid, intent=intent)
+    if isinstance(timing, nib.Nifti1Header):
+        image.header["pixdim"][4] = timing["pixdim"][4]
+        image.header.set_xyzt_units("mm", timing.get_xyzt_units()[1])
+    with atomic(path) as temporary, temporary.open("wb") as file:
+        if str(path).endswith(".gz"):
+            with GzipWriter(file) as compressed:
+                image.to_stream(compressed)
+        else:
+            image.to_stream(file)
+
+
+def nifti_image(array: np.ndarray, grid: Grid, *, intent: str = "none") -> nib.Nifti1Image:
+    """NIfTI-1 as ITK expects it: unscaled, in the array's type (bool as uint8), and with orthogonal axes."""
+    array = np.asarray(array)
+    if array.shape[:3] != grid.shape:
+        raise ValueError(f"an array of shape {array.shape} does not lie on a grid of {grid.shape}")
+    if array.dtype == bool:
+        array = array.view(np.uint8)
+    array, grid = straightened(array, grid)
+    affine = grid.affine
+    image = nib.Nifti1Image(array, affine, dtype=array.dtype)
+    image.set_sform(affine, code="scanner")
+    image.set_qform(affine, code="scanner", update_affine=False)
+    image.header.set_xyzt_units("mm")
+    image.header.set_intent(intent)
+    return image
+
+
+def canonical(array: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
+    """The same voxels with the first three axes reordered and flipped to the closest RAS."""
+    orientation = nib.orientations.io_orientation(grid.affine)
+    turned = np.array(nib.orientations.apply_orientation(array, orientation), order="C")
+    affine = grid.affine @ nib.orientations.inv_ornt_aff(orientation, grid.shape)
+    return turned, Grid(turned.shape[:3], affine)

@@ -1,0 +1,77 @@
+"""Text files in whatever encoding they were saved, and names in whatever way they were typed."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Iterable
+from pathlib import Path
+
+from atlas.errors import Finding, InputError
+from atlas.io.limits import MAX_TEXT_BYTES
+from atlas.io.text.encodings import decode
+
+
+def read_bytes(path: Path) -> bytes:
+    """The content of a file that should be small."""
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_TEXT_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist. Correct the path.") from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
+    if len(content) > MAX_TEXT_BYTES:
+        raise InputError(f"{path} is above the limit of {MAX_TEXT_BYTES >> 20} MB for a table or recipe.")
+    return content
+
+
+def read_text(path: Path) -> str:
+    """The decoded text, with `\\n` ending every line and no Markdown fence."""
+    text = decode(read_bytes(path), path)[0].replace("\ufeff", "").rstrip("\x1a\0")
+    if re.search("[\0-\x08]", text):
+        raise InputError(f"{path} holds NUL or other binary characters. Save it as plain text in UTF-8.")
+    if text.startswith("version https://git-lfs"):
+        raise InputError(f"{path} is a Git LFS pointer, not the file itself. Run `git lfs pull`.")
+    return re.sub(r"(?m)^```\w* *$", "", re.sub("\r+\n|\r", "\n", text))
+
+
+def encoding_notes(path: Path) -> list[Finding]:
+    """For a file that has been read: a note if its encoding was a guess, with words to check it by."""
+    content = read_bytes(path)
+    text, is_guess = ("", False) if content.startswith(b"PK\x03\x04") else decode(content, path)
+    if not is_guess:
+        return []
+    words = dict.fromkeys(word for word in re.split(r'[\s;,|"/]', text) if not word.isascii())
+    message = f"{path} was read in the encoding Windows-1252, which gives: {listing(words, 3)}."
+    return [Finding("note", f"{message} If that is garbled, save the file as UTF-8.")]
+
+
+def simplified(name: str) -> str:
+    """A name without case, spaces and punctuation, for comparing."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+
+
+def find_name(name: str, names: Iterable[str]) -> str | None:
+    """The one of `names` that is `name`, if need be in another case or punctuation."""
+    matches = [other for other in names if simplified(other) == simplified(name)]
+    return name if name in matches else next(iter(matches), None)
+
+
+def suggestion(name: str, names: Iterable[str]) -> str:
+    """A sentence that offers the nearest of `names`, or else lists the first of them."""
+    by_plain = {other.casefold(): other for other in names}
+    if nearest := difflib.get_close_matches(name.casefold(), by_plain, n=1):
+        return f"Did you mean `{by_plain[nearest[0]]}`?"
+    return f"Choose from: {listing(by_plain.values(), 25)}."
+
+
+def listing(names: Iterable[str], most: int = 5) -> str:
+    """`a, b, c and 7 more`."""
+    names = list(names)
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def sentence(text: str) -> str:
+    """With a capital, unless it begins with a name and a colon."""
+    return text if re.match(r"\S+:", text) else text[:1].upper() + text[1:]

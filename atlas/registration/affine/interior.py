@@ -1,0 +1,228 @@
+"""A brief, coarse registration in which everything outside either scan's outline is unknown.
+
+Each image is continued smoothly beyond its outline, so that no window sees a mask's edge. Only the voxels
+inside both outlines count, and that region follows the map as it changes.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
+from typing import Self
+
+import numpy as np
+from torch import Tensor
+
+from atlas.geometry import affine, field
+from atlas.geometry.field import Field
+from atlas.geometry.grid import Grid
+from atlas.geometry.image import Image, resample, sample
+from atlas.geometry.transform import Transform
+from atlas.ops import filters
+from atlas.ops.inpainting import spread
+from atlas.ops.matching import RIM
+from atlas.registration.affine.pose import nearest_affine
+from atlas.registration.affine.search import Moments, find_within
+from atlas.registration.methods import svffd
+from atlas.registration.padding import has_bright_fluid
+from atlas.registration.pair import FOREGROUND, Pair
+from atlas.registration.pairing import seen_within
+from atlas.registration.scan import PreparedScan
+from atlas.registration.settings import Settings
+from atlas.registration.similarity.measures import local_correlation, overall_correlation
+
+VOXEL = 0.05  # radii of gyration: 1.6 mm in a fetus of 30 weeks, and 2.8 mm in an adult
+_BRAIN_IN_HEAD = 0.7  # about the ratio of their radii, in adults
+_STIFFNESS = 3.0  # at 10, fetuses no longer fit another site's atlas: their correlation falls by 0.1
+
+Stages = Sequence[tuple[int, int]]  # each has a number of halvings of the grid, and of iterations
+BRIEF: Stages = ((1, 20), (1, 10))
+FINE: Stages = ((0, 15),)
+
+
+@dataclass(frozen=True, eq=False)
+class Interior:
+    """A scan on a coarse grid of cubic voxels. Every volume is (X, Y, Z)."""
+
+    channels: dict[str, Tensor]  # as they are, with their edges
+    continued: Tensor  # the first channel, continued from `inside`
+    inside: Tensor  # the share of each voxel that is known, and clear of the outline
+    outline: Tensor  # the share of each voxel that the mask holds
+    beyond: Tensor  # 1 past a face of the field of view that cuts the anatomy
+    grid: Grid
+    is_head: bool
+
+    @classmethod
+    def of(cls, scan: PreparedScan) -> Self:
+        source = scan.image.grid
+        mask = scan.mask if scan.mask.grid.matches(source) else resample(scan.mask, source)
+        size = VOXEL * Moments.of(mask).radius * (_BRAIN_IN_HEAD if scan.is_head else 1)
+        thick = np.array(source.shape) > 1
+        scales = np.where(thick, max(size, source.spacing[thick].min()) / source.spacing, 1)
+        shape = np.ceil((np.array(source.shape) - 1) / scales) + 1 + 2 * RIM * thick
+        grid = Grid(tuple(shape), source.affine @ affine.from_parts(np.diag(scales), -RIM * thick * scales))
+
+        def coarse(image: Image) -> Tensor:
+            return resample(image.smoothed_for(size), grid).data
+
+        known = mask.data if scan.unknown is None else mask.data * (1 - scan.unknown.data)
+        known = known * (scan.image.channel(0).data.abs() > 2 * FOREGROUND)  # bone and air are as background
+        inner = filters.interior(known).float()  # the outermost voxels are partly background
+        inside, values = (coarse(Image(x, source)) for x in (inner, inner * scan.image.channel(0).data))
+        usable = (inside > 0.1).float()
+        continued = spread(values * usable / inside.clamp(min=0.1), usable)
+        channels = {name: coarse(channel.image.channel(0)) for name, channel in scan.channels.items()}
+        return cls(channels, continued, inside, coarse(mask), 1 - seen_within(mask, grid), grid, scan.is_head)
+
+    @classmethod
+    def median(cls, parts: Sequence[Self]) -> Self:
+        """The voxel-wise median of scans on one grid, which a flaw in a minority of them does not reach."""
+        names = dict.fromkeys(name for part in parts for name in part.channels)
+        return cls(
+            {name: _median([p.channels[name] for p in parts if name in p.channels]) for name in names},
+            _median([part.continued for part in parts]),
+            _median([part.inside for part in parts]),
+            _median([part.outline for part in parts]),
+            _median([part.beyond for part in parts]),
+            parts[0].grid,
+            all(part.is_head for part in parts),
+        )
+
+    def pulled(self, matrix: np.ndarray, grid: Grid) -> "Interior":
+        """On another grid, through the affine that leads from there into this scan."""
+        points = Transform(matrix).voxels(grid, self.grid, self.inside.device)
+        return Interior(
+            {name: sample(values, points, "cubic") for name, values in self.channels.items()},
+            sample(self.continued, points, "cubic"),
+            sample(self.inside, points),
+            sample(self.outline, points),
+            sample(self.beyond, points),
+            grid,
+            self.is_head,
+        )
+
+    @property
+    def unblurred(self) -> Tensor:
+        """The first channel without the background's share in the voxels at its outline."""
+        return self.image.data / self.outline.clamp(min=0.2)
+
+    @cached_property
+    def fluid(self) -> float | None:
+        """The level of fluid, if that is bright."""
+        values = self.unblurred[self.outline > 0.9].cpu().numpy()
+        return float(np.percentile(values, 95)) if values.size and has_bright_fluid(values) else None
+
+    @property
+    def image(self) -> Image:
+        return Image(next(iter(self.channels.values())), self.grid)
+
+
+@dataclass(frozen=True, eq=False)
+class InteriorFit:
+    """The point map matrix∘exp(velocity), from the reference into the scan."""
+
+    reference: Interior
+    scan: Interior
+    matrix: np.ndarray
+    velocity: Field
+
+    @classmethod
+    def starting(cls, reference: Interior, scan: Interior, matrix: np.ndarray) -> Self:
+        return cls(reference, scan, matrix, Field.zeros(reference.grid.coarser(), scan.inside.device))
+
+    @cached_property
+    def forward(self) -> Transform:
+        return Transform(self.matrix, field.exp(self.velocity))
+
+    @cached_property
+    def inverse(self) -> Transform:
+        return Transform(displacement=field.exp(self.velocity, -1), before=np.linalg.inv(self.matrix))
+
+    @cached_property
+    def score(self) -> float:
+        """The mean local correlation inside both outlines."""
+        warped = sample(self.scan.continued, self._points, "cubic")
+        correlation = local_correlation(self.reference.continued, warped)
+        return float((correlation * self.overlap).sum() / self.overlap.sum().clamp(min=1))
+
+    @cached_property
+    def overlap(self) -> Tensor:
+        """On the reference's grid, the share of each voxel that lies inside both outlines."""
+        return self.reference.inside * self.to_reference(self.scan.inside)
+
+    def correlation(self) -> float:
+        """Of the intensities over the whole interior. Unlike `score`, it tells opposite contrasts apart."""
+        pair = self.reference.continued, self.to_reference(self.scan.continued)
+        return overall_correlation(*(x[self.overlap > 0.9] for x in pair))
+
+    def to_reference(self, volume: Tensor) -> Tensor:
+        """A volume on the scan's coarse grid, pulled onto the reference's."""
+        return sample(volume, self._points)
+
+    def to_scan(self, volume: Tensor, grid: Grid) -> Tensor:
+        """A volume on the reference's grid, pulled onto any grid in the scan's space."""
+        return sample(volume, self.inverse.voxels(grid, self.reference.grid, volume.device))
+
+    def whole_affine(self) -> np.ndarray:
+        """The affine that is nearest to the whole map within the reference's outline."""
+        return nearest_affine(self.matrix, self.velocity, filters.reduce(self.reference.outline) > 0.5)
+
+    def refined(self, stages: Stages) -> "InteriorFit":
+        """After more iterations."""
+        ours, velocity = self.reference, self.velocity
+        theirs, grid = self.scan.pulled(self.matrix, ours.grid), ours.grid
+        for halvings, iterations in stages:
+            a, b = (
+                resample(Image(region, grid), grid, Transform(displacement=field.exp(velocity, time, 3)))
+                for region, time in ((ours.inside, -0.5), (theirs.inside, 0.5))
+            )
+            volumes = ours.continued, theirs.continued, a.data * b.data
+            fixed, moving, weight = (filters.reduce(x, 2**halvings) for x in volumes)
+            level = grid.coarser(2**halvings)
+            pair = _WeightedPair(fixed[..., None], moving[..., None], level, coverage=weight * (weight > 0.3))
+            start = velocity.on(level.coarser())
+            found = svffd.register(pair, Settings(iterations=(iterations,), diffusion=_STIFFNESS), start)
+            velocity = velocity.plus(found.plus(start, -1))
+        return InteriorFit(ours, self.scan, self.matrix, velocity)
+
+    @cached_property
+    def _points(self) -> Tensor:
+        return self.forward.voxels(self.reference.grid, self.scan.grid, self.scan.inside.device)
+
+
+def best_fit(first: InteriorFit, *, search: bool) -> InteriorFit:
+    """The best of the `FINE` fit `first`, of the reference found within the scan, and of the reverse.
+
+    Those starts keep the reference's shape, which is the prior for any part that the scan does not show.
+    """
+    ours, theirs = first.reference, first.scan
+    around = [Image((~filters.dilate(s.outline > 0.5, 1)).float(), s.grid) for s in (ours, theirs)]
+    within = find_within(ours.image, theirs.image, around[0], first.matrix, search=search)
+    reverse = find_within(theirs.image, ours.image, around[1], np.linalg.inv(first.matrix), search=search)
+    fits = [
+        InteriorFit.starting(ours, theirs, m).refined(BRIEF) for m in (*within, *map(np.linalg.inv, reverse))
+    ]
+    # Where no fit is good, a brief registration can reach as high a local score in a wrong pose.
+    best = max(
+        [first, *(fit.refined(FINE) for fit in fits)], key=lambda fit: fit.score + fit.correlation() / 2
+    )
+    return InteriorFit.starting(ours, theirs, best.whole_affine()).refined(BRIEF).refined(FINE)
+
+
+class _WeightedPair(Pair):
+    """Two images of one contrast that have no background: `coverage` alone says where they count."""
+
+    def region(self, margin: int = 1) -> Tensor:
+        assert self.coverage is not None
+        return self.coverage
+
+    def shares_contrast(self) -> list[bool]:
+        return [True]
+
+
+def _median(volumes: Sequence[Tensor]) -> Tensor:
+    """By a sorting network, which for a few volumes is many times as fast as `torch.median`."""
+    ranked = list(volumes)
+    for a, b in combinations(range(len(ranked)), 2):
+        ranked[a], ranked[b] = ranked[a].minimum(ranked[b]), ranked[a].maximum(ranked[b])
+    return (ranked[len(ranked) // 2] + ranked[(len(ranked) - 1) // 2]) / 2

@@ -1,0 +1,98 @@
+"""Choosing among affine fits that turn a brain quite differently.
+
+A young brain is nearly an ellipsoid. An affine map may then fit it better back to front than it fits another
+individual the right way round. A brief deformable registration tells the two apart.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from atlas.geometry import affine, field
+from atlas.geometry.field import Field
+from atlas.geometry.image import Image
+from atlas.registration.methods import svffd
+from atlas.registration.pair import FOREGROUND, Pair
+from atlas.registration.pairing import Unknown, pair_up, working_grid
+from atlas.registration.quality import agreement
+from atlas.registration.settings import Settings
+
+_SAME_POSE = np.radians(30)
+_IN_DOUBT = 2.0  # times the least affine cost
+_MOST_TRIALS = 4
+_RELIABLE = 0.6  # mean local correlation
+_TRIAL = Settings(iterations=(15, 10), difference=False)
+_GIVEN_POSE_PRIOR = 0.9  # another pose must leave less than this share of the given one's misfit
+
+
+def distinct(fits: np.ndarray, costs: np.ndarray, most: int) -> list[int]:
+    """The indices of the best of `fits` (S, 4, 4), without any that turns much as a better one does."""
+    kept: dict[int, np.ndarray] = {}
+    for n in np.argsort(costs, kind="stable").tolist():
+        turn = affine.nearest_rotation(fits[n, :3, :3])
+        if len(kept) < most and not any(_alike(turn, other) for other in kept.values()):
+            kept[n] = turn
+    return list(kept)
+
+
+def candidates(fits: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """The given pose, which is that of the first of `fits` (S, 4, 4), and any that costs leave in doubt."""
+    kept = [n for n in distinct(fits, costs, _MOST_TRIALS) if costs[n] <= _IN_DOUBT * costs.min()]
+    turns = [affine.nearest_rotation(fit[:3, :3]) for fit in fits]
+    given = next((n for n in kept if _alike(turns[n], turns[0])), 0)
+    return fits[[given, *(n for n in kept if n != given)]]
+
+
+def with_turned(fits: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """`fits`, and then those of the `others` that are turned noticeably against all before them."""
+    kept = list(fits)
+    for other in others:
+        turn = affine.nearest_rotation(other[:3, :3])
+        if not any(_alike(turn, affine.nearest_rotation(fit[:3, :3]), _SAME_POSE / 3) for fit in kept):
+            kept.append(other)
+    return np.array(kept)
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A brief deformable registration after the affine `matrix`."""
+
+    matrix: np.ndarray
+    pair: Pair
+    velocity: Field
+
+    def is_reliable(self) -> bool:
+        """Whether the images share a contrast. If not, the trial ranks poses well, but its map is biased."""
+        return agreement(self.pair, self.velocity) > _RELIABLE
+
+    def whole(self) -> np.ndarray:
+        """The affine map that is nearest, within the anatomy, to the matrix and the deformation together."""
+        return nearest_affine(
+            self.matrix, self.velocity, self.pair.reduced().fixed[..., 0].abs() > FOREGROUND
+        )
+
+
+def nearest_affine(matrix: np.ndarray, velocity: Field, anatomy: Tensor) -> np.ndarray:
+    """The least-squares affine of matrix∘exp(velocity), within a boolean mask on the velocity's grid."""
+    flow = field.exp(velocity)
+    points = flow.grid.world(anatomy.nonzero().cpu().numpy())
+    centre = points.mean(0)
+    design = np.column_stack([points - centre, np.ones(len(points))])
+    shift = np.linalg.lstsq(design, flow.vectors[anatomy].cpu().numpy(), rcond=1e-6)[0].T
+    return matrix @ affine.from_parts(np.eye(3) + shift[:, :3], shift[:, 3], centre)
+
+
+def choose(fixed: Image, moving: Image, fits: np.ndarray, unknown: Unknown) -> Trial:
+    """The best trial of `fits` (S, 4, 4) between two coarse images, favouring the first."""
+    grid = working_grid(fixed)
+    pairs = [pair_up(fixed, moving, matrix, grid, unknown=unknown) for matrix in fits]
+    trials = [Trial(m, pair, svffd.register(pair, _TRIAL)) for m, pair in zip(fits, pairs, strict=True)]
+    if len(trials) == 1:
+        return trials[0]
+    misfits = [1 - agreement(trial.pair, trial.velocity, squared=True) for trial in trials]
+    return trials[int(np.argmin([_GIVEN_POSE_PRIOR * misfits[0], *misfits[1:]]))]
+
+
+def _alike(a: np.ndarray, b: np.ndarray, within: float = _SAME_POSE) -> bool:
+    return bool(np.trace(a.T @ b) > 1 + 2 * np.cos(within))

@@ -1,0 +1,297 @@
+"""Affine and rigid registration from any starting pose.
+
+Gauss-Newton on sampled points. The cost is the share of the moving image's variance that no cubic
+function of the fixed image's intensity explains, allowing a linear bias field; so it needs neither
+equal contrast nor bias correction.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cache
+from itertools import permutations, product
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from atlas.geometry import affine
+from atlas.geometry.grid import Grid
+from atlas.geometry.image import Image, resample
+from atlas.ops import filters, sampling
+from atlas.ops.gram import HIDDEN, alignment_gram
+from atlas.registration.affine import pose
+from atlas.registration.pair import FOREGROUND
+from atlas.registration.pairing import Unknown
+
+# Each level's voxel size in gyration radii of the anatomy, with its most sample points.
+_SCOUTING, _SEARCH = (0.16, 500), (0.12, 2000)
+COARSE, FINE = (0.07, 8000), (0.033, 20000)
+_SCOUTING_STEPS, _FINALISTS, _SEARCH_STEPS = 8, 6, 12
+_BOLD = 2.0  # unlike anatomies leave large residuals, and Gauss-Newton then undershoots
+_STIFFNESS = 20  # any pose of an ellipsoid can be stretched to fit: a tenth's distortion costs a fifth more
+_RIND = 0.3  # radii
+_LONGEST_STEP = 0.3  # in radians or radii
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """The centre and covariance of an image's foreground, in mm."""
+
+    centre: np.ndarray
+    covariance: np.ndarray
+    radius: float  # of gyration
+
+    @classmethod
+    def of(cls, image: Image) -> "Moments":
+        step = max(1, round((image.data.numel() / 100_000) ** (1 / 3)))
+        index = (image.data[::step, ::step, ::step].abs() > FOREGROUND).nonzero().cpu().numpy() * step
+        points = image.grid.world(index) if len(index) > 3 else image.grid.corners()
+        covariance = np.cov(points.T)
+        return cls(points.mean(0), covariance, float(np.sqrt(np.trace(covariance))))
+
+
+def align_images(
+    fixed: Image,
+    moving: Image,
+    initial: np.ndarray | None = None,
+    *,
+    rigid: bool = False,
+    search: bool = False,
+    anatomical: bool = False,
+    unknown: Unknown = (None, None),
+) -> np.ndarray:
+    """The affine A for which moving(A·x) matches fixed(x), from the first channel of normalised images.
+
+    Rotations are searched if there is no `initial` map, or if `search` asks for it. Only a rigid fit
+    goes on to the fine level: different anatomies gain nothing from it. The cost heeds the outline most;
+    `anatomical` has a brief deformable registration correct the map for the interior, as a doubt does anyway.
+    """
+    fixed, moving = fixed.channel(0), moving.channel(0)
+    ours, theirs = Moments.of(fixed), Moments.of(moving)
+    pyramids = (
+        _Pyramid(fixed, ours.radius, unknown[0]),
+        _Pyramid(moving, ours.radius if rigid else theirs.radius, unknown[1]),
+    )
+    plane = _plane(fixed)
+    motions = _generators("rigid" if rigid else "affine", plane)
+    starts = np.array([] if initial is None else [initial]).reshape(-1, 4, 4)
+    if initial is None or search:
+        scale = 1.0 if rigid else theirs.radius / ours.radius
+        starts = np.concatenate([starts, _starts(ours, theirs, scale, plane, moving)])
+        starts = _scouted(pyramids, ours, starts, _generators("rigid" if rigid else "similarity", plane))
+    fits = _plausible(pyramids, ours, starts, motions)
+    if len(fits) > 1:  # the outline of a smooth brain fits nearly as well once it has slid round a little
+        core = _Level.of(*pyramids, ours, *_SEARCH, core=True)
+        fits = pose.with_turned(fits, core.refine(fits, _generators("rigid", plane), _SEARCH_STEPS)[0])
+    if len(fits) > 1 or anatomical:
+        best = pose.choose(pyramids[0].at(COARSE[0]), pyramids[1].at(COARSE[0]), fits, unknown)
+        if not rigid and best.is_reliable():
+            return best.whole()
+        fits = best.matrix[None]
+    for size, count in (COARSE, FINE) if rigid else (COARSE,):
+        fits = _Level.of(*pyramids, ours, size, count).refine(fits, motions, 12)[0]
+    return fits[0]
+
+
+def as_given(fixed: Image, moving: Image) -> np.ndarray:
+    """The map that matches two images' centres and sizes, and keeps the pose that their headers give."""
+    ours, theirs = Moments.of(fixed.channel(0)), Moments.of(moving.channel(0))
+    return affine.from_parts(
+        np.eye(3) * theirs.radius / ours.radius, theirs.centre - ours.centre, ours.centre
+    )
+
+
+def find_within(
+    part: Image, whole: Image, beyond: Image, given: np.ndarray, *, search: bool
+) -> list[np.ndarray]:
+    """Candidate similarity maps from an image to its place in one that shows more, as a brain in a head.
+
+    `beyond` marks the voxels of `part` that do not count. For its own size and for one that nearly fills
+    `whole`, there is the best place in the pose of the headers or of the affine `given`, and in any other
+    if `search` allows that.
+    """
+    ours, theirs, plane = Moments.of(part), Moments.of(whole), _plane(part)
+    pyramids = _Pyramid(part, ours.radius, beyond), _Pyramid(whole, theirs.radius, None)
+    scouting, level = (_Level.of(*pyramids, ours, *each) for each in (_SCOUTING, _SEARCH))
+    axes = 0.3 * theirs.radius * _principal(theirs, _plane(whole))  # a long neck puts a brain two of them off
+    places = [np.array(p) for p in product(range(-2, 3), repeat=axes.shape[1]) if np.linalg.norm(p) < 2.5]
+    turn, found = affine.nearest_rotation(given[:3, :3]), list[np.ndarray]()
+    for scale in (1.0, 0.75 * theirs.radius / ours.radius):
+        expected, others = [], []
+        for place in places:
+            centre = theirs.centre + axes @ place
+            poses = _starts(ours, replace(theirs, centre=centre), scale, plane, whole)
+            expected += [poses[0], affine.from_parts(scale * turn, centre - ours.centre, ours.centre)]
+            others += poses[1:] if np.count_nonzero(place) <= 1 else []
+        for starts in (expected, others) if search else (expected,):
+            fits, costs = scouting.refine(np.array(starts), _generators("rigid", plane), _SCOUTING_STEPS)
+            finalists = fits[np.argsort(costs, kind="stable")[:_FINALISTS]]
+            fits, costs = level.refine(finalists, _generators("similarity", plane), _SEARCH_STEPS)
+            best = fits[np.argmin(costs)]
+            if all(np.abs((best - other) @ level.frame).max() > _SEARCH[0] * ours.radius for other in found):
+                found.append(best)
+    return found
+
+
+def _scouted(pyramids: "_Pyramids", ours: Moments, starts: np.ndarray, motions: np.ndarray) -> np.ndarray:
+    """The first of `starts`, and the best distinct poses that the others lead to."""
+    fits, costs = _Level.of(*pyramids, ours, *_SCOUTING).refine(starts[1:], motions, _SCOUTING_STEPS)
+    return np.concatenate([starts[:1], fits[pose.distinct(fits, costs, _FINALISTS)]])
+
+
+def _plausible(pyramids: "_Pyramids", ours: Moments, starts: np.ndarray, motions: np.ndarray) -> np.ndarray:
+    """The refined starts that their costs cannot rule out. The first of them is the given pose."""
+    fits, costs = _Level.of(*pyramids, ours, *_SEARCH).refine(starts, motions, _SEARCH_STEPS)
+    plane = _plane(pyramids[0].images[0])
+    return pose.candidates(
+        fits, costs * (1 + _STIFFNESS * np.array([_distortion(fit, plane) for fit in fits]))
+    )
+
+
+def _distortion(matrix: np.ndarray, plane: np.ndarray) -> float:
+    """The variance of the logarithms of a map's stretches: 0 for rotation and scaling."""
+    return float(np.log(np.linalg.svd(matrix[:3, :3] @ plane, compute_uv=False)).var())
+
+
+def _plane(image: Image) -> np.ndarray:
+    """Orthonormal world directions (3, D) along which the image extends."""
+    axes = list(image.grid.axes)
+    return np.eye(3) if len(axes) == 3 else np.linalg.qr(image.grid.affine[:3, axes])[0]
+
+
+def _generators(kind: str, plane: np.ndarray) -> np.ndarray:
+    """A basis (N, 3, 4) of the small motions of one kind that stay within `plane`."""
+    axes = list(plane.T)
+    if kind == "affine":
+        linear = [np.outer(a, b) for a in axes for b in axes]
+    else:
+        linear = [np.outer(a, b) - np.outer(b, a) for n, a in enumerate(axes) for b in axes[:n]]
+        linear += [plane @ plane.T] if kind == "similarity" else []
+    shifts = [np.column_stack([np.zeros((3, 3)), a]) for a in axes]
+    return np.array([np.column_stack([m, np.zeros(3)]) for m in linear] + shifts)
+
+
+@cache
+def _quarter_turns(dimensions: int) -> list[np.ndarray]:
+    unit = np.eye(dimensions)
+    signed = product(permutations(range(dimensions)), product((1, -1), repeat=dimensions))
+    return [turn for order, signs in signed if np.linalg.det(turn := unit[list(order)] * signs) > 0]
+
+
+def _starts(
+    ours: Moments, theirs: Moments, scale: float, plane: np.ndarray, moving: Image
+) -> list[np.ndarray]:
+    """No rotation first; then quarter turns about the world's axes and between the principal axes."""
+    other = _plane(moving) if len(moving.grid.axes) == plane.shape[1] else plane
+    if np.linalg.det(plane.T @ other) < 0:  # or every start would mirror the slice
+        other = other[:, ::-1]
+    frames = [(plane, other), (_principal(ours, plane), _principal(theirs, other))]
+    normal = np.outer(np.cross(*other.T), np.cross(*plane.T)) if plane.shape[1] == 2 else np.zeros((3, 3))
+    rotations = [b @ turn @ a.T for a, b in frames for turn in _quarter_turns(plane.shape[1])]
+    rotations.insert(0, max(rotations[: len(rotations) // 2], key=np.trace))
+    return [
+        affine.from_parts(scale * r + normal, theirs.centre - ours.centre, ours.centre) for r in rotations
+    ]
+
+
+def _principal(moments: Moments, plane: np.ndarray) -> np.ndarray:
+    axes = np.linalg.eigh(plane.T @ moments.covariance @ plane)[1]
+    axes[:, 0] *= np.sign(np.linalg.det(axes))
+    return plane @ axes
+
+
+class _Pyramid:
+    def __init__(self, image: Image, radius: float, unknown: Image | None) -> None:
+        self.images, self.radius, self.unknown = [image], radius, unknown
+
+    def hidden(self, grid: Grid) -> Tensor:
+        """Which voxels of one of the pyramid's grids are unknown."""
+        if self.unknown is None:
+            return torch.zeros(grid.shape, dtype=torch.bool, device=self.images[0].data.device)
+        return resample(self.unknown, grid).data > 0.5
+
+    def at(self, size: float) -> Image:
+        """The image as blurred as one with voxels of `size` radii."""
+        wanted = size * self.radius
+        while self.images[-1].grid.voxel_size * 2 <= wanted * 1.1:
+            self.images.append(self.images[-1].reduced())
+        fine_enough = [image for image in self.images if image.grid.voxel_size <= wanted * 1.1]
+        image = fine_enough[-1] if fine_enough else self.images[0]
+        blur = 0.5 * np.sqrt(np.maximum((wanted / image.grid.spacing) ** 2 - 1, 0))
+        return Image(filters.gaussian(image.data, blur), image.grid) if blur.max() > 0.3 else image
+
+
+_Pyramids = tuple[_Pyramid, _Pyramid]
+
+
+@dataclass(frozen=True, eq=False)
+class _Level:
+    points: Tensor  # (N, 4): homogeneous, about the fixed centre, in radii
+    frame: np.ndarray  # from those coordinates to the world
+    basis: Tensor  # (N, B): the functions of the fixed image that may explain the moving one
+    moving: Image  # four channels: the intensity and its derivatives per voxel
+
+    @classmethod
+    def of(
+        cls, fixed: _Pyramid, moving: _Pyramid, moments: Moments, size: float, count: int, core: bool = False
+    ) -> "_Level":
+        """With at most `count` points in and around the fixed anatomy, or in its `core` alone."""
+        ours, theirs = fixed.at(size), moving.at(size)
+        region = filters.dilate(ours.data.abs() > FOREGROUND, 2)
+        if core:
+            solid = (ours.data.abs() > 4 * FOREGROUND).float()
+            depth = filters.gaussian(solid, _RIND * moments.radius / ours.grid.spacing)
+            region = depth > 0.95 * depth.max()
+        index = (region & ~fixed.hidden(ours.grid)).nonzero()
+        if len(index) > count:  # a golden-ratio sequence, so that the sample has no stripes
+            picks = np.sort((np.arange(count) * 0.6180339887 % 1 * len(index)).astype(int))
+            index = index[torch.from_numpy(picks).to(index.device)]
+        frame = affine.from_parts(np.eye(3) * moments.radius, moments.centre)
+        points = sampling.transform_points(np.linalg.inv(frame) @ ours.grid.affine, index.float())
+        value = ours.data[index.unbind(1)][:, None].clamp(-1, 3)
+        one, centred = torch.ones_like(value), value - 0.7
+        basis = torch.cat([one, centred, centred**2, centred**3, value * points], 1)
+        stack = [
+            theirs.data.masked_fill(moving.hidden(theirs.grid), HIDDEN),
+            *(filters.derivative(theirs.data, axis) for axis in range(3)),
+        ]
+        return cls(torch.cat([points, one], 1), frame, basis, Image(torch.stack(stack, -1), theirs.grid))
+
+    def refine(
+        self, starts: np.ndarray, generators: np.ndarray, iterations: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Damped Gauss-Newton steps from each of `starts` (S, 4, 4): the best maps, and their costs."""
+        best, costs, trials = starts.copy(), np.full(len(starts), np.inf), starts
+        steps, active = np.zeros_like(starts), np.arange(len(starts))
+        for _ in range(iterations):
+            cost, proposal = self._linearise(trials, generators)
+            better = cost < costs[active]
+            best[active[better]], costs[active[better]] = trials[better], cost[better]
+            steps[active] = np.where(better[:, None, None], proposal, steps[active] / 3)
+            active = active[np.abs(steps[active]).max((1, 2)) > 1e-3]
+            if not active.size:
+                break
+            updates = np.linalg.solve(np.eye(4) - steps[active] / 2, np.eye(4) + steps[active] / 2)  # Cayley
+            trials = best[active] @ self.frame @ updates @ np.linalg.inv(self.frame)
+        return best, costs
+
+    def _linearise(self, matrices: np.ndarray, generators: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each map's cost, and its Gauss-Newton step along `generators`."""
+        to_voxels = self.moving.grid.inverse @ matrices @ self.frame
+        gram = alignment_gram(self.moving.data, to_voxels, self.points, self.basis, 2 * FOREGROUND)
+        n, count = self.basis.shape[1], gram[:, :1, :1]
+        # The intensity and its rates of change, less what the basis explains, and less only their mean.
+        explained = np.linalg.solve(gram[:, :n, :n] + np.eye(n) * 1e-6 * (count + 1), gram[:, :n, n:])
+        residual = gram[:, n:, n:] - gram[:, n:, :n] @ explained
+        centred = gram[:, n:, n] - gram[:, n:, 0] * gram[:, n, :1] / np.maximum(count[:, 0], 1)
+        usable = (count[:, 0, 0] > 0.25 * len(self.points)) & (centred[:, 0] > 1e-6)
+        costs = np.where(usable, residual[:, 0, 0] / np.maximum(centred[:, 0], 1e-6), 1.0)
+        directions = (to_voxels[:, None, :3, :3] @ generators).reshape(len(matrices), -1, 12)
+        hessians = directions @ residual[:, 1:, 1:] @ directions.mT
+        damping = 1e-3 * np.trace(hessians, axis1=1, axis2=2) / len(generators) + 1e-9
+        gradients = directions @ (residual[:, 1:, 0] - costs[:, None] * centred[:, 1:])[..., None]
+        amounts = np.linalg.solve(hessians + np.eye(len(generators)) * damping[:, None, None], gradients)[
+            ..., 0
+        ]
+        steps = np.zeros_like(matrices)
+        steps[:, :3] = -_BOLD * np.tensordot(amounts * usable[:, None], generators, 1)
+        return costs, steps / np.maximum(np.abs(steps).max((1, 2), keepdims=True) / _LONGEST_STEP, 1)

@@ -1,0 +1,1 @@
+"""The deformable methods (SVFFD, demons and geodesic shooting) and their helpers."""

@@ -1,0 +1,47 @@
+"""A second view of stripped brains, in which their masks make no edge.
+
+A brain lies in fluid, and a mask keeps as much of that as there happens to be. Where fluid is bright, as in
+T2w, the mask's edge is the strongest in the image. It would hold the cortex of a brain with little fluid to
+the outline of one with much. With the background made as bright as fluid, cortex meets cortex.
+"""
+
+import numpy as np
+import torch
+
+from atlas.geometry.image import Image
+from atlas.ops import filters
+
+_WEIGHTS = (1.0, 2.0)  # of the image as it is, which keeps the outlines together, and of the padded one
+_LEAST_BACKGROUND = 0.1  # the share of exact zeros in the box around a stripped brain
+
+
+def views(fixed: Image, moving: Image) -> tuple[Image, Image, tuple[float, ...]]:
+    """Two images of one channel and its weight, with the padded view as a second if both have one."""
+    a, b = (Image(image.data[..., 0], image.grid) for image in (fixed, moving))
+    ours, theirs = fluid_level(a), fluid_level(b)
+    if ours is None or theirs is None:
+        return fixed, moving, (1.0,)
+    return padded(a, ours), padded(b, theirs), _WEIGHTS
+
+
+def fluid_level(image: Image) -> float | None:
+    """The intensity of fluid in a normalised scalar image, if it is stripped and its fluid is bright."""
+    step = max(1, round((image.data.numel() / 200_000) ** (1 / 3)))
+    sample = image.data[::step, ::step, ::step]
+    background = sample == 0
+    values = sample[~filters.dilate(background, 1)].cpu().numpy()  # the outermost voxels are partly empty
+    if background.float().mean() < _LEAST_BACKGROUND or not values.size:
+        return None
+    return float(np.percentile(values, 95)) if has_bright_fluid(values) else None
+
+
+def has_bright_fluid(values: np.ndarray) -> bool:
+    """Whether the longer tail of a brain's intensities is the bright one."""
+    darkest, typical, brightest = np.percentile(values, [2, 50, 98])
+    return bool(brightest - typical > typical - darkest)
+
+
+def padded(image: Image, level: float) -> Image:
+    """Two channels: the image, and a copy whose background and outermost voxels have the value `level`."""
+    outside = filters.window_mean((image.data == 0).float(), 1).mul_(3).clamp_(max=1)
+    return Image(torch.stack([image.data, image.data + outside * (level - image.data)], -1), image.grid)
