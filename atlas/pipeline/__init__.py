@@ -1,1 +1,1 @@
-"""The plan of a build, and its steps as a graph of tasks."""
+"""Plans a build, and connects the steps of the method into a graph of tasks."""

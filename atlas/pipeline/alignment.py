@@ -1,4 +1,4 @@
-"""The graph of the affine step."""
+"""The task graph of affine alignment (step 2 of the method)."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -24,23 +24,27 @@ from atlas.registration.scan import Channel, PreparedScan
 
 @dataclass(frozen=True, eq=False)
 class AffineGraph:
+    """Runs the affine registrations of a cohort, on each scan's low-resolution preview."""
     runner: Runner
     plan: Plan
     layout: CohortLayout
     previews: Sequence[PreparedScan]
 
     def to_seed(self) -> Frame:
+        """Align every scan to the seed scan."""
         seed, count = self.layout.seed, len(self.previews)
         found = self._align([self._channel(seed).image] * count, [None] * count, "Aligning to one scan")
         return self.layout.centred(Frame(found, self.layout.scans[seed].centre))
 
     def to_means(self, frame: Frame) -> Frame:
+        """Align every scan to the affine mean of its nearest knot, starting from `frame`."""
         means = {knot: self._mean(frame, knot) for knot in self.plan.knots}
         targets = [means[self._nearest_knot(n)] for n in range(len(self.previews))]
         found = self._align(targets, list(frame.affines), "Aligning to the means")
         return self.layout.centred(Frame(found, frame.centre))
 
     def to_each_other(self, frame: Frame) -> Frame:
+        """Align all pairs of scans, and move each by the mean of its maps (the pairwise baseline)."""
         align = defer(pairwise.align_pair, "Aligning pairs", keep=True)
         for _ in range(pairwise.AFFINE_ROUNDS):
             maps = {
@@ -52,7 +56,7 @@ class AffineGraph:
         return frame
 
     def space(self, frame: Frame, warn: Callable[[str], None]) -> Space:
-        """The atlas's pose, sizes and grids."""
+        """Choose the atlas's pose, its size at each knot, and its grids."""
         plan = self.plan
         if plan.earlier is None:
             frame = self._posed(frame, warn)
@@ -63,6 +67,7 @@ class AffineGraph:
         return symmetric_space(space) if plan.recipe.template.symmetric else space
 
     def _posed(self, frame: Frame, warn: Callable[[str], None]) -> Frame:
+        """Turn the frame to the recipe's `reference`, or so that its mid-sagittal plane is straight."""
         recipe, age = self.plan.recipe, float(np.median(self.plan.knots))
         if recipe.reference is not None:
             align = defer(_align_reference, "Posing", keep=True)

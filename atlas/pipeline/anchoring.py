@@ -1,4 +1,4 @@
-"""The graph that holds an atlas in the space of the release that the recipe's `space` names."""
+"""The task graph that keeps an atlas in the space of an earlier release (the recipe's `space`)."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -36,13 +36,16 @@ def earlier_space(
     means: Sequence[Image],
     warn: Callable[[str], None],
 ) -> Space:
-    """The result of the affine step in the earlier atlas's space, from each knot's affine mean in `frame`."""
+    """Return the affine step's result in the space of the earlier atlas.
+
+    `means` holds each knot's affine mean in `frame`.
+    """
     assert plan.earlier is not None and plan.recipe.space is not None
     grid, theirs = plan.earlier.grid, Release.open(plan.recipe.space).growth
     shared = anchor.shared_knots(plan.knots, theirs.knots)
     gaps = np.abs(np.clip(plan.knots, theirs.knots[0], theirs.knots[-1]) - plan.knots)
     used = shared or [int(gaps.argmin())]
-    # Every pose is tried only at the oldest age, which shows it best, so that no two ages can disagree on it.
+    # Search rotations only at the oldest age, where the pose is clearest, so that all ages agree on it.
     match = defer(anchor.affine_offset, _STAGE, keep=True)
     pose = match(_earlier_template(plan, used[-1]), means[used[-1]], None)
     maps = {plan.knots[k]: match(_earlier_template(plan, k), means[k], pose) for k in used}
@@ -67,7 +70,10 @@ def earlier_space(
 def anchored(
     runner: Runner, plan: Plan, graph: RoundGraph, state: AtlasState, warn: Callable[[str], None]
 ) -> AtlasState:
-    """The atlas after its rounds, with the earlier atlas's shapes. Other ages move as the nearest does."""
+    """Deform the atlas, after its rounds, to the shapes of the earlier atlas.
+
+    A knot outside the earlier atlas's ages is deformed like the nearest knot inside them.
+    """
     shared = anchor.shared_knots(plan.knots, plan.earlier.ages) if plan.earlier else []
     if not shared:
         return state
@@ -102,12 +108,12 @@ def _compare_sizes(plan: Plan, own: Growth, size: Growth, warn: Callable[[str], 
 
 def _earlier_template(plan: Plan, knot: int) -> Image:
     assert plan.recipe.space is not None
-    checksums = input_file(plan.recipe.space / CHECKSUMS)  # they stand for the whole release in a task's key
+    checksums = input_file(plan.recipe.space / CHECKSUMS)  # identifies the whole release in a task's key
     return defer(_read_template, _STAGE)(checksums, plan.knots[knot], next(iter(plan.drivers)))
 
 
 def _read_template(checksums: Path, age: float, channel: str) -> Image:
-    """A release's template in its normalised space, at the nearest age that it has."""
+    """Read a release's template at `age`, clipped to its range, in the release's normalised space."""
     release = Release.open(checksums.parent, device.current())
     age = float(np.clip(age, release.model.ages[0], release.model.ages[-1]))
     template = driving_template(Blend.at(release, age), [channel])

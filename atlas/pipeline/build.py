@@ -1,4 +1,4 @@
-"""The stages of a build, in order. Run again, each finds what is already stored and skips it."""
+"""The stages of a build, in order. On a rerun, each stage skips the results that are already stored."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -23,7 +23,7 @@ from atlas.pipeline.measuring import measure_cohort
 from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.preparation import Prepared
 from atlas.pipeline.publish import publish
-from atlas.pipeline.reporting import look_at_results, write_reports
+from atlas.pipeline.reporting import review_results, write_reports
 from atlas.pipeline.rounds import RoundGraph
 from atlas.pipeline.symmetry import SymmetricRoundGraph, pair_labels
 from atlas.pipeline.templates import covariate_effects, final_templates, scan_units
@@ -32,12 +32,13 @@ from atlas.registration.scan import PreparedScan, only
 
 
 def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> None:
+    """Build the planned atlas in `folder`: work files, report and release."""
     progress.phase("Preparing", 0.08)
     prepared = Prepared.of(runner, plan.cohort, plan.recipe, next(iter(plan.drivers)), plan.kernel.ages)
     findings = list(plan.findings)
 
     def warn(message: str) -> None:
-        """Say what only the registered scans could show, and keep it for the report."""
+        """Show a warning that arises during the build, and keep it for the report."""
         progress.note(message)
         findings.append(Finding("warning", message))
 
@@ -72,10 +73,10 @@ def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> 
     runner.prune(tasks_of([templates, state, effects]), final=True)
 
     progress.phase("Report", 0.03)
-    views, looks = look_at_results(runner, finished)
+    views, reviews = review_results(runner, finished)
     volumes = np.array([view.volumes(measured.model) for view in views])
-    model = describe(finished, measured, [look.signs for look in looks], volumes)
-    shareable = write_reports(finished, model, measured, views, looks, progress)
+    model = describe(finished, measured, [review.signs for review in reviews], volumes)
+    shareable = write_reports(finished, model, measured, views, reviews, progress)
     progress.phase("Release", 0.05)
     publish(runner, finished, model, {"report.html": shareable}, progress)
 
@@ -93,15 +94,15 @@ def _align(
 
 
 def _initial_state(plan: Plan, scans: Sequence[PreparedScan], space: Space) -> AtlasState:
-    """The atlas of affine alignment alone, without templates yet."""
+    """Return the state after affine alignment: zero velocities, and no templates yet."""
     per_knot = plan.recipe.method in ("independent", "pairwise")
     membership = (Membership.at_every_knot if per_knot else Membership.at_own_ages)(plan.kernel, plan.knots)
-    still = defer(no_motion, "Averaging")(space.working)
+    zero = defer(no_motion, "Averaging")(space.working)
     members = [
-        Member(scans[n], Placement(age, space.affines[n], still))
+        Member(scans[n], Placement(age, space.affines[n], zero))
         for n, age in zip(membership.scans, membership.ages, strict=True)
     ]
-    return AtlasState(members, membership, replace(space.size, steps=[still] * (len(plan.knots) - 1)), [])
+    return AtlasState(members, membership, replace(space.size, steps=[zero] * (len(plan.knots) - 1)), [])
 
 
 def _deform(
@@ -113,6 +114,7 @@ def _deform(
     progress: Progress,
     warn: Callable[[str], None],
 ) -> tuple[AtlasState, list[Round]]:
+    """Run the deformable part of the recipe's method. Return the new state and each round's figures."""
     recipe, history = plan.recipe, list[Round]()
     if recipe.method == "affine" or recipe.rounds == 0:
         return state, history
@@ -140,7 +142,7 @@ def _iterate(
     for index in range(recipe.rounds):
         progress.phase(f"Round {index + 1} of {recipe.rounds}", 0.6 / recipe.rounds)
         level = graph.halved(plan.schedule.halvings(index, graph.grid))
-        state = level.entered(state, scans)  # on the last round's grid, no new task
+        state = level.on_grid(state, scans)  # on the last round's grid, no new task
         state, figures = level.next(state, plan.schedule.settings(index), growth, warm=index > 0)
         if not all(map(runner.has, tasks_of(figures))):
             runner.compute(tasks_of([figures, state]))
@@ -149,4 +151,4 @@ def _iterate(
         if plan.schedule.has_converged(index, change := history[-1].change, recipe.tolerance):
             progress.note(f"Converged after round {index + 1}: the templates changed by {change:.2%}.")
             break
-    return graph.entered(state, scans), history
+    return graph.on_grid(state, scans), history

@@ -1,4 +1,4 @@
-"""A finished build as its work folder holds it: what the release, the report and exports are made from."""
+"""Reads a finished build from its work folder, for the release, the report and exports."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -38,9 +38,10 @@ _MIGRATIONS: dict[tuple[int, type], Callable[[Any], Any]] = {
 
 @dataclass(frozen=True)
 class Finished:
-    """Small enough to be a task's argument: volumes are read on demand, onto the current device.
+    """A handle to a finished build, small enough to be a task's argument.
 
-    Scans are numbered in the order of `cohort.scans`, and knots in the order of `knots`.
+    Volumes are read on demand, onto the current device. Scans are numbered in the order of `cohort.scans`,
+    and knots in the order of `knots`.
     """
 
     folder: Path  # the build's output folder
@@ -59,7 +60,7 @@ class Finished:
 
     @property
     def recipe(self) -> Recipe:
-        """With the ages, resolution and driving channels that were used filled in. It holds private paths."""
+        """The recipe, with the ages, resolution and driving channels filled in. It holds private paths."""
         return self._record.recipe
 
     @property
@@ -85,7 +86,7 @@ class Finished:
 
     @property
     def knots(self) -> tuple[float, ...]:
-        """(0.0,) without ages."""
+        """The ages of the templates; (0.0,) for a cohort without ages."""
         return self._record.knots
 
     @property
@@ -95,7 +96,7 @@ class Finished:
 
     @property
     def settings(self) -> Settings:
-        """How to register a new scan as the build registered its own."""
+        """The settings that register a new scan in the same way as the cohort's scans."""
         return self._record.settings
 
     @property
@@ -105,7 +106,7 @@ class Finished:
 
     @property
     def rounds(self) -> list[Round]:
-        """The rounds that were really run."""
+        """The figures of each round that ran."""
         return list(self._record.rounds)
 
     @property
@@ -114,17 +115,17 @@ class Finished:
 
     @property
     def doubts(self) -> dict[str, list[str]]:
-        """By scan ID, why the check of the input took a scan for faulty."""
+        """The reasons why the input check suspected a scan, by scan ID."""
         return self._record.doubts
 
     @property
     def warnings(self) -> list[str]:
-        """What the check of the input noticed. These may name scans and paths."""
+        """The warnings of the input check. They may name scans and paths."""
         return list(self._record.warnings)
 
     @cached_property
     def growth(self) -> Growth:
-        steps = LazyFields(len(self.knots) - 1, lambda step: self._load(Field, self._record.steps[step]))
+        steps = LazyFields(len(self.knots) - 1, lambda k: self._load(Field, self._record.steps[k]))
         return Growth(self.knots, np.array(self._record.log_stretches), np.array(self._record.centre), steps)
 
     @cached_property
@@ -145,9 +146,9 @@ class Finished:
         return self._load(PreparedScan, self._record.scans[scan].prepared)
 
     def placement(self, scan: int, age: float | None = None) -> Placement:
-        """The scan's place in the atlas, for reaching the template at `age` (default: its own).
+        """Return the scan's placement for mapping it to the template at `age` (default: its own age).
 
-        Only the `independent` baseline, which registers a scan to each age, looks at `age`.
+        `age` matters only for the baselines that register a scan to several knots.
         """
         facts = self._record.scans[scan]
         age = float(self.kernel.ages[scan]) if age is None else age
@@ -155,11 +156,11 @@ class Finished:
         return Placement(anchor, np.array(facts.affine), self._load(Field, address))
 
     def brain_volume(self, scan: int) -> float:
-        """In mm³, in the scan's own space."""
+        """Return the scan's brain volume in mm³, in its own space."""
         return self._record.scans[scan].brain_volume
 
     def label_volumes(self, scan: int) -> dict[str, dict[int, float]]:
-        """In mm³, in the scan's own space, by label set and value."""
+        """Return the scan's label volumes in mm³, in its own space, by label set and value."""
         return {name: dict(pairs) for name, pairs in self._record.scans[scan].label_volumes.items()}
 
     def _load(self, kind: type[Value], address: Address) -> Value:

@@ -1,4 +1,4 @@
-"""Write down a build that has finished, for `Finished` to read."""
+"""Writes the record of a finished build, which `Finished` reads."""
 
 import hashlib
 import json
@@ -36,6 +36,7 @@ def record_build(
     history: Sequence[Round],
     grid: Grid,
 ) -> Finished:
+    """Write `work/build.json`, with the address of each stored result, and return the finished build."""
     def addresses(placeholders: Sequence[Any]) -> list[Address]:
         return [[path.relative_to(folder).as_posix(), *route] for path, route in locate(runner, placeholders)]
 

@@ -1,4 +1,4 @@
-"""The graph that measures the cohort against its own atlas, for the norms of the release."""
+"""The task graph that measures the cohort against its own atlas, for the norms of the release."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -24,8 +24,8 @@ from atlas.pipeline.preparation import Prepared
 from atlas.registration.scan import PreparedScan
 
 _STAGE = "Measuring the cohort"
-_BATCH = 2  # scans to a task, or more in a large cohort
-# So that editing them repeats no measurement.
+_BATCH = 2  # scans per task, or more in a large cohort
+# Replaces the name and credits in task arguments, so that editing them does not repeat the measurements.
 _UNCREDITED = {
     "name": "",
     "identifier": "x",
@@ -42,7 +42,10 @@ def measure_cohort(
     templates: Sequence[Template],
     effects: Effects,
 ) -> Measured:
-    """Every scan's labels and volumes from its registration in the build, and a few probes."""
+    """Measure each scan's label volumes through its registration in the build, and run the probes.
+
+    A probe is a scan of the cohort that is treated as if it were new.
+    """
     fixed = {
         name: own.refinement for name, own in finished.recipe.labels.items() if own.refinement is not None
     }
@@ -86,7 +89,7 @@ def measure_cohort(
 
 
 def _members(scans: Sequence[PreparedScan], state: AtlasState, ages: np.ndarray) -> list[Member]:
-    """Each whole scan, with the placement that is nearest to its age."""
+    """Pair each scan, with all its channels and labels, with its placement nearest to its own age."""
     rows = state.membership.scans
     order = np.argsort(-np.abs(ages[rows] - state.membership.ages), kind="stable")
     nearest = {rows[m]: state.members[m].placement for m in order}
@@ -94,7 +97,7 @@ def _members(scans: Sequence[PreparedScan], state: AtlasState, ages: np.ndarray)
 
 
 def _probed(finished: Finished, summaries: Sequence[Summary]) -> dict[int, int]:
-    """The scans to probe, each with its nearest knot."""
+    """Choose the probes. Return the index of each one's nearest knot, by scan."""
     kernel, knots, scans = finished.kernel, np.array(finished.knots), finished.cohort.scans
     if not finished.is_deformable:
         return {}
@@ -110,6 +113,7 @@ def _probed(finished: Finished, summaries: Sequence[Summary]) -> dict[int, int]:
 
 
 def _with_strengths(model: Model, probes: list[Probe]) -> Model:
+    """Return the model with each label set's refinement strength: the recipe's, the probes' or a default."""
     strengths, fits = {}, {}
     for name, labels in model.labels.items():
         if name in model.refinement:  # the recipe fixes it

@@ -1,4 +1,4 @@
-"""The graph that reads the scans, and reconciles each with the others of about its age."""
+"""The task graph that reads the scans, and repairs each by comparison with others of similar age."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -22,7 +22,7 @@ from atlas.registration.scan import PreparedScan
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """A placeholder for each scan of the cohort, and its summary as a value."""
+    """The prepared cohort: a placeholder for each scan, and each scan's computed summary."""
 
     cohort: Cohort
     surveyed: list[Surveyed]
@@ -31,7 +31,7 @@ class Prepared:
 
     @classmethod
     def of(cls, runner: Runner, cohort: Cohort, recipe: Recipe, driver: str, ages: np.ndarray) -> "Prepared":
-        """The scans after every repair."""
+        """Read the scans and apply the repairs that the recipe allows."""
         prepared = cls._read(runner, cohort, recipe, driver, recipe.anatomy == "head" or None)
         if recipe.anatomy == "brain" and prepared.anatomy == "head":
             prepared = cls._read(runner, cohort, recipe, driver, False)
@@ -45,7 +45,7 @@ class Prepared:
             names,
             ages,
             driver,
-            prepared._usual(),
+            prepared._candidates(),
             prepared.seed(ages),
             settings,
             search,
@@ -62,21 +62,21 @@ class Prepared:
         return "head" if all(summary.is_head for summary in self.summaries) else "brain"
 
     def seed(self, ages: np.ndarray) -> int:
-        """The first target of affine registration."""
-        usual = self._usual()
-        return usual[choose_seed(ages[usual], np.array([self.summaries[n].signature for n in usual]))]
+        """Return the index of the scan that is the first target of affine registration."""
+        candidates = self._candidates()
+        return candidates[choose_seed(ages[candidates], np.array([self.summaries[n].signature for n in candidates]))]
 
     def notes(self) -> Iterator[str]:
-        """What was repaired, as warnings for the user."""
+        """Yield a warning for each repair that was made."""
         for scan, summary in zip(self.cohort.scans, self.summaries, strict=True):
             yield from (f"warning: scan {scan.id}: {note}" for note in summary.notes)
 
     def doubts(self, scan: int) -> list[str]:
-        """What is still wrong with a scan's outline."""
+        """Return sentences on what is still wrong with a scan's outline after the repairs."""
         return self.disagreements[scan].doubts() if self.disagreements else []
 
     def labels_in(self, columns: Iterable[str]) -> dict[str, set[int]]:
-        """The labels that any scan has, for those of the columns that are label sets."""
+        """Return the label values that occur in the cohort, for each of `columns` that is a label set."""
         return {
             name: {label for summary in self.summaries for label in summary.label_volumes[name]}
             for name in columns
@@ -88,14 +88,17 @@ class Prepared:
         surveyed = [_surveyed(scan, recipe, cohort.channels, driver, is_head) for scan in cohort.scans]
         return cls(cohort, surveyed, _summaries(runner, surveyed))
 
-    def _usual(self) -> list[int]:
-        """The brains, or all scans if all are heads."""
+    def _candidates(self) -> list[int]:
+        """Return the scans that may serve as seed or peer: the brains, or all scans if all are heads."""
         brains = [n for n, summary in enumerate(self.summaries) if not summary.is_head]
         return brains or list(range(len(self.summaries)))
 
 
 def _summaries(runner: Runner, surveyed: Sequence[Surveyed]) -> list[Summary]:
-    """Each is kept by itself, so that a scan which is repaired later need not be stored twice."""
+    """Fetch the summaries.
+
+    Each is stored apart from its scan, so a repaired scan need not be stored twice.
+    """
     return fetch(
         runner, [defer(_same, "Reading scans", keep=True, cost=0)(each.summary) for each in surveyed]
     )

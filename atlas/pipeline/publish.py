@@ -1,4 +1,4 @@
-"""Writing the release of a finished build."""
+"""Writes the release of a finished build."""
 
 import hashlib
 from collections.abc import Mapping
@@ -19,7 +19,7 @@ from atlas.release.staging import recover, staged
 from atlas.release.verify import verify
 from atlas.release.writer import write_effects, write_growth, write_knot
 
-STAMP = "work/release.sha256"  # what the release was last written from
+STAMP = "work/release.sha256"  # a digest of the release and of what it was written from
 
 
 def publish(

@@ -1,4 +1,4 @@
-"""The graph that compares each scan of a cohort with its peers, and repairs those that stand out."""
+"""The task graph that compares each scan of a cohort with its peers, and repairs the outliers."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -28,42 +28,45 @@ class _Outcome:
 
 @dataclass(frozen=True, eq=False)
 class PeerGraph:
-    """Scans are placeholders, in order of age. They are compared in the space of the `seed`."""
+    """Compares scans in the space of the `seed` scan. `surveyed` holds placeholders, in order of age."""
 
     runner: Runner
     surveyed: Sequence[Surveyed]
     names: Sequence[str]  # for messages
     ages: np.ndarray
     driver: str
-    usual: Sequence[int]  # the scans that may serve as peers
+    candidates: Sequence[int]  # the scans that may serve as peers
     seed: int
     settings: PreprocessSettings
     search: bool
 
     def reconciled(self) -> tuple[dict[int, Surveyed], list[Disagreement]]:
-        """The scans that their peers showed to need a repair; and how each scan's outline still differs.
+        """Return the repaired scans by index, and how every scan's outline still differs from its peers'.
 
-        Scans align badly to a flawed seed. If the seed turns out to be one, they start again from another.
+        Scans align badly to a flawed seed. If the seed proves flawed, the comparison restarts with another.
         """
         graph, screened = self, self._screened()
-        if self.seed not in (trusted := peers.trusted(screened, self.usual)):
+        if self.seed not in (trusted := peers.trusted(screened, self.candidates)):
             graph = replace(self, seed=max(trusted, key=lambda n: screened[n].disagreement.fit))
             screened = graph._screened()
-            trusted = peers.trusted(screened, self.usual)
+            trusted = peers.trusted(screened, self.candidates)
         results = {}
         for n in sorted(set(range(len(self.ages))) - set(trusted)):
-            mend = defer(_reconcile, _STAGE, label=self.names[n], cost=20)
-            results[n] = mend(
+            repair = defer(_reconcile, _STAGE, label=self.names[n], cost=20)
+            results[n] = repair(
                 self.surveyed[n].scan, *graph._reference(n, trusted), self.settings, self.search
             )
-        note = defer(_same, _STAGE, keep=True, cost=0)
-        found = fetch(self.runner, {n: note(result[1]) for n, result in results.items()})
+        store = defer(_same, _STAGE, keep=True, cost=0)
+        found = fetch(self.runner, {n: store(result[1]) for n, result in results.items()})
         left = [found.get(n, own).disagreement for n, own in enumerate(screened)]
         return {n: result[0] for n, result in results.items() if found[n].is_changed}, left
 
     @cached_property
     def _affines(self) -> list[np.ndarray]:
-        """The affine step begins with the same tasks, unless a repair has changed a scan."""
+        """The affine from the seed into each scan.
+
+        The affine step reuses these tasks, except where a repair has changed a scan.
+        """
         target = self.surveyed[self.seed].preview.channels[self.driver].image
         found = [
             defer(align_preview, "Aligning to one scan", label=name, keep=True)(
@@ -74,16 +77,20 @@ class PeerGraph:
         return fetch(self.runner, found)
 
     def _screened(self) -> list[Screening]:
-        """A scan is among its own peers, where it cannot sway their median. Of two, each has the other."""
+        """Compare each scan with the median of its peers.
+
+        A scan may be one of its own peers, since it cannot dominate a median. With only two candidates, each
+        is compared with the other.
+        """
         found = []
         for n, (name, own) in enumerate(zip(self.names, self.surveyed, strict=True)):
-            others = [m for m in self.usual if m != n] if len(self.usual) == 2 else self.usual
-            look = defer(screen, _STAGE, label=name, keep=True, cost=2)
-            found.append(look(own.scan, own.interior, *self._reference(n, others), self.settings))
+            others = [m for m in self.candidates if m != n] if len(self.candidates) == 2 else self.candidates
+            compare = defer(screen, _STAGE, label=name, keep=True, cost=2)
+            found.append(compare(own.scan, own.interior, *self._reference(n, others), self.settings))
         return fetch(self.runner, found)
 
     def _reference(self, scan: int, candidates: Sequence[int]) -> tuple[Interior, np.ndarray]:
-        """The median of a scan's peers, and the affine from there into the scan."""
+        """Return the median of a scan's peers, and the affine from that median into the scan."""
         near, grid = peers.nearest(self.ages, scan, candidates), self.surveyed[self.seed].interior.grid
         size = peers.typical_size([self._affines[n] for n in near])
         parts = Streamed([(self.surveyed[n].interior, self._affines[n]) for n in near])

@@ -1,4 +1,4 @@
-"""`work/build.json`: what a finished build writes down about itself."""
+"""The schema of `work/build.json`, the record of a finished build."""
 
 import json
 from pathlib import Path
@@ -38,7 +38,7 @@ class KernelRecord(_Part):
 
 
 class ScanRecord(_Part):
-    """Volumes are in mm³, in the scan's own space."""
+    """One scan's results. Volumes are in mm³, in the scan's own space."""
 
     prepared: Address
     affine: Matrix
@@ -52,7 +52,7 @@ class _Version(_Part):
 
 
 class BuildRecord(_Version):
-    """A field that an earlier format lacks has a default."""
+    """The whole record. Fields that an earlier format lacks have defaults."""
 
     key: str = ""  # changes whenever any result does
     recipe: Recipe

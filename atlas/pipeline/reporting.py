@@ -1,4 +1,4 @@
-"""The build's last look at itself: report.html, and the version of it that goes into the release."""
+"""Reviews a finished build, and writes report.html and its shareable version for the release."""
 
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -27,12 +27,12 @@ from atlas.report.views import TemplateView, posed, repair_picture, thumbnail, v
 
 FILE = "report.html"
 _STAGE = "Writing the report"
-_MOST_FLAWED = 0.1  # of a template's weight. More bends the maps of its sound scans too.
-_BATCH = 6  # scans to a task, or more in a large cohort, whose record takes longer to read
+_MOST_FLAWED = 0.1  # of a template's weight; more than this also distorts the maps of its good scans
+_BATCH = 6  # scans per task, or more in a large cohort, whose record takes longer to read
 
 
-class Look(NamedTuple):
-    """One scan against its nearest template."""
+class ScanReview(NamedTuple):
+    """One scan's quality measures, pictures and repairs, against its nearest template."""
 
     signs: Signs
     thumbnail: str
@@ -46,19 +46,19 @@ def write_reports(
     model: Model,
     measured: Measured,
     views: Sequence[TemplateView],
-    looks: Sequence[Look],
+    reviews: Sequence[ScanReview],
     progress: Progress,
 ) -> bytes:
-    """Write the builder's report, and return the page without anything about single scans."""
+    """Write the full report. Return the shareable page, which says nothing about single scans."""
     knots, ages, nearest = finished.knots, finished.kernel.ages, _nearest_knots(finished)
-    fits = [look.signs for look in looks]
+    fits = [review.signs for review in reviews]
     counts = np.bincount(nearest, minlength=len(knots)).tolist()
     public = Public(model, finished.recipe.method, views, counts, [asdict(r) for r in finished.rounds])
     settings = [
         Setting.of(model.covariates, {c.name: scan.metadata[c.name] for c in model.covariates})
         for scan in finished.cohort.scans
     ]
-    # Judged by their own masks, which a failed registration cannot disguise, at the typical covariates.
+    # Take volumes from the masks, which a failed registration cannot affect, and adjust them for covariates.
     stretches = np.trace(finished.effects.log_stretches, axis1=-2, axis2=-1) if model.covariates else None
     volumes = np.array([finished.brain_volume(n) for n in range(len(ages))])
     if stretches is not None:
@@ -73,24 +73,24 @@ def write_reports(
     )
     scans, flawed = [], np.array([misfit.is_suspect for misfit in misfits])
     tainted = [finished.kernel.weights(age) @ flawed > _MOST_FLAWED for age in knots]
-    for n, (scan, look) in enumerate(zip(finished.cohort.scans, looks, strict=True)):
-        doubts = judge(look.signs, model.usual, narrow=not tainted[nearest[n]])
+    for n, (scan, review) in enumerate(zip(finished.cohort.scans, reviews, strict=True)):
+        doubts = judge(review.signs, model.usual, narrow=not tainted[nearest[n]])
         verdict = Verdict.of(doubts if finished.is_deformable else [])
         scans.append(
             ScanFacts(
                 scan.id,
                 float(ages[n]),
                 int(nearest[n]),
-                look.signs,
+                review.signs,
                 misfits[n].with_doubts([*finished.doubts.get(scan.id, ()), *verdict.sentences]),
                 verdict.poor_fit,
-                look.thumbnail,
+                review.thumbnail,
                 measured.refined[n],
                 measured.partial[n],
                 settings[n].values,
-                [*look.notes, *_cut(model, measured.partial[n])],
-                look.repairs,
-                look.repair_picture,
+                [*review.notes, *_partial_label_notes(model, measured.partial[n])],
+                review.repairs,
+                review.repair_picture,
             )
         )
     if suspects := [scan.id for scan in scans if scan.misfit.is_suspect]:
@@ -103,13 +103,13 @@ def write_reports(
     return shared.encode(errors="replace")
 
 
-def _cut(model: Model, partial: np.ndarray) -> list[str]:
+def _partial_label_notes(model: Model, partial: np.ndarray) -> list[str]:
     names = [model.structures[n][2] for n in np.flatnonzero(partial)]
     return [f"Partly cut off or ignored, and left out of the norms: {listing(names)}."] if names else []
 
 
-def look_at_results(runner: Runner, finished: Finished) -> tuple[list[TemplateView], list[Look]]:
-    """Each knot's view, and each scan's look."""
+def review_results(runner: Runner, finished: Finished) -> tuple[list[TemplateView], list[ScanReview]]:
+    """Return the view of each knot's template, and the review of each scan."""
     nearest = _nearest_knots(finished)
     seen = runner.run(
         Task(_view, finished, knot, stage=_STAGE, io=True) for knot in range(len(finished.knots))
@@ -119,9 +119,9 @@ def look_at_results(runner: Runner, finished: Finished) -> tuple[list[TemplateVi
         members = np.flatnonzero(nearest == knot).tolist()
         for start in range(0, len(members), size):
             batch = members[start : start + size]
-            tasks.append(Task(_looks, finished, knot, target, extent, batch, stage=_STAGE, io=True))
-    looks = {n: look for batch in runner.run(tasks) for n, look in batch.items()}
-    return [view for view, _, _ in seen], [looks[n] for n in range(len(nearest))]
+            tasks.append(Task(_review_scans, finished, knot, target, extent, batch, stage=_STAGE, io=True))
+    reviews = {n: review for batch in runner.run(tasks) for n, review in batch.items()}
+    return [view for view, _, _ in seen], [reviews[n] for n in range(len(nearest))]
 
 
 def _nearest_knots(finished: Finished) -> np.ndarray:
@@ -135,18 +135,18 @@ def _view(finished: Finished, knot: int) -> tuple[TemplateView, Target, Extent]:
     return view_template(template, driver, finished.growth, knot), target, Extent.of(template.mask)
 
 
-def _looks(
+def _review_scans(
     finished: Finished, knot: int, target: Target, extent: Extent, scans: list[int]
-) -> dict[int, Look]:
+) -> dict[int, ScanReview]:
     age, growth = finished.knots[knot], finished.growth
     copies = 2 if finished.recipe.template.symmetric else 1  # a scan shares its weight with its mirror image
     shares, to_shape = (finished.kernel.weights(age) / copies).tolist(), np.linalg.inv(growth.size(age))
 
-    def look(n: int) -> Look:
+    def review(n: int) -> ScanReview:
         scan, placement = finished.prepared(n), finished.placement(n, age)
         forward = Transform(placement.affine, placement.coarse_deformation(growth, age), to_shape)
         where = posed(placement.affine @ to_shape, finished.grid, extent), finished.grid, extent
-        return Look(
+        return ScanReview(
             measure_signs(scan, forward, target, shares[n])[0],
             thumbnail(scan.image, *where),
             repair_picture(scan, *where),
@@ -154,4 +154,4 @@ def _looks(
             list(map(sentence, scan.notes)),
         )
 
-    return {n: look(n) for n in scans}
+    return {n: review(n) for n in scans}

@@ -1,4 +1,4 @@
-"""The graph of a round: which step of `groupwise.round` takes what. Volumes here are placeholders."""
+"""The task graph of one round, which connects the steps in `groupwise.round`. Volumes are placeholders."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -33,11 +33,11 @@ class RoundGraph:
     halvings: int = 0  # from the working grid to `grid`
 
     def halved(self, times: int) -> Self:
-        """The graph of an early round, which has no use for the finest levels."""
+        """Return the graph on a grid halved `times` times, for early rounds that skip the finest levels."""
         return replace(self, grid=self.grid.coarser(2**times), halvings=times) if times else self
 
-    def entered(self, state: AtlasState, scans: Sequence[PreparedScan]) -> AtlasState:
-        """The state with its templates on this grid, and the members' `scans` as coarse as that allows."""
+    def on_grid(self, state: AtlasState, scans: Sequence[PreparedScan]) -> AtlasState:
+        """Return the state on this graph's grid: `scans` downsampled to suit it, and templates recomputed."""
         members, coarsen = [], defer(steps.coarsened, "Averaging")
         for member, scan in zip(state.members, scans, strict=True):
             if self.halvings:
@@ -49,7 +49,7 @@ class RoundGraph:
     def next(
         self, state: AtlasState, settings: Settings, growth: str, *, warm: bool
     ) -> tuple[AtlasState, steps.Round]:
-        """The state after one more round, and that round's figures."""
+        """Return the state after one more round, and that round's figures."""
         before, levels = state.templates, len(settings.iterations) - self.halvings
         settings = replace(settings, iterations=settings.iterations[:levels])
         state = self.grown(state, settings, growth, warm=warm)
@@ -61,6 +61,7 @@ class RoundGraph:
         return state, defer(steps.summarise, "Comparing", keep=True)(knots, [fit.similarity for fit in fits])
 
     def grown(self, state: AtlasState, settings: Settings, method: str, *, warm: bool) -> AtlasState:
+        """Step 3: estimate the velocity of each growth interval, from the last one if `warm`."""
         count, stage = len(state.knots) - 1, "Estimating growth"
         if method == "residual" or not count:
             return state
@@ -76,6 +77,7 @@ class RoundGraph:
         )
 
     def registered(self, state: AtlasState, settings: Settings, *, warm: bool) -> list[steps.Registered]:
+        """Step 4: register each member to the template at its own age."""
         fits = []
         for member, name in zip(state.members, self.names, strict=True):
             templates = {k: state.templates[k] for k in neighbours(state.knots, member.placement.age)}
@@ -89,6 +91,7 @@ class RoundGraph:
         return fits
 
     def biases(self, state: AtlasState) -> list[Field]:
+        """Step 5: compute each knot's bias, the mean velocity from its template to its scans."""
         biases = []
         for knot, weights in zip(state.knots, state.membership.shape_weights, strict=True):
             near = [(weights[m], state.members[m].placement) for m in np.flatnonzero(weights)]
@@ -97,6 +100,7 @@ class RoundGraph:
         return biases
 
     def unbiased(self, state: AtlasState, biases: list[Field]) -> AtlasState:
+        """Step 5: remove the biases from the members' velocities and from growth."""
         carry = defer(steps.carry_step, "Unbiasing")
         carried = [carry(state.growth.steps[k], *ends) for k, ends in enumerate(pairwise(biases))]
         velocities = []
@@ -109,6 +113,7 @@ class RoundGraph:
         return state.with_velocities(velocities).with_steps(carried)
 
     def averaged(self, state: AtlasState) -> AtlasState:
+        """Step 6: recompute every template from its members."""
         knot_map = defer(steps.knot_map_of, "Averaging", transient=True)
         places = [member.placement for member in state.members]
         knot_maps = [knot_map(place, growth_to_knot(state, place), self.grid) for place in places]
@@ -117,7 +122,7 @@ class RoundGraph:
         )
 
     def pairwise(self, state: AtlasState, settings: Settings, mean: str) -> AtlasState:
-        """The pairwise baseline, in place of all rounds. Equal calls are one task."""
+        """Run the pairwise baseline, which replaces all rounds. Identical calls become one task."""
         rows, velocities = state.membership.scans, []
 
         def between(m: int, n: int) -> tuple[float, Field]:
@@ -149,7 +154,7 @@ class RoundGraph:
 
 
 def groups_near(state: AtlasState, knot: int) -> list[tuple[list[int], Growth]]:
-    """The members near a knot, in groups for one task each, with the growth that knot_maps them."""
+    """Split a knot's members into groups, one per task, each with the growth intervals that it needs."""
     near = np.flatnonzero(state.membership.weights[knot])
     count = max(ceil(len(near) / PART_SIZE), 2 if len(state.knots) == 1 and len(near) > 3 else 1)
     groups = [group.tolist() for group in np.array_split(near, count)]
@@ -158,12 +163,12 @@ def groups_near(state: AtlasState, knot: int) -> list[tuple[list[int], Growth]]:
 
 
 def growth_to_knot(state: AtlasState, placement: Placement) -> Growth:
-    """The growth between a member and its nearest knot."""
+    """Return the part of growth between a member's age and its nearest knot."""
     return state.growth.spanning([placement.age, nearest_knot(state.knots, placement.age)])
 
 
 def _average(
     knot: float, members: Sequence[tuple[float, PreparedScan, KnotMap]], growth: Growth, grid: Grid
 ) -> Image:
-    """Both halves of the update in one task, which spares storing the sums."""
+    """Sum the members and update the template in one task, so that the sums need not be stored."""
     return steps.update_template([steps.sum_members(knot, members, growth, grid)], grid)

@@ -1,4 +1,4 @@
-"""The stages of `atlas series`, in order. Run again, each finds what is already stored and skips it."""
+"""The stages of `atlas series`, in order. On a rerun, each skips the results that are already stored."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ class Solved:
 
 
 def solve(runner: Runner, plan: SeriesPlan, settings: SeriesSettings, progress: Progress) -> Solved:
-    """The visits as they were mended, and the motion between them, on the CPU."""
+    """Repair and register the visits. Return them and the motion between them, on the CPU."""
     progress.phase(f"Aligning {len(plan.times)} visits", 0.1)
     prepared, space = _align(runner, plan)
     for note in prepared.notes():

@@ -1,4 +1,4 @@
-"""The graph of a symmetric atlas: its rounds, and the pairing of its labels."""
+"""The task graph of a symmetric atlas: its rounds, and the pairing of left and right labels."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
@@ -25,15 +25,15 @@ _STAGE = "Mirroring"
 
 
 class SymmetricRoundGraph(RoundGraph):
-    """Templates, growth and biases are symmetric. What is asymmetric stays in each scan's own velocity."""
+    """Rounds with symmetric templates, growth and biases. Asymmetry stays in each scan's own velocity."""
 
     def halved(self, times: int) -> Self:
         graph = super().halved(times)
         return replace(graph, grid=symmetric_grid(graph.grid, self.grid)) if times else graph
 
     def grown(self, state: AtlasState, settings: Settings, method: str, *, warm: bool) -> AtlasState:
-        steps = super().grown(state, settings, method, warm=warm).growth.steps
-        return state.with_steps([defer(symmetric_field, _STAGE)(steps[k]) for k in range(len(steps))])
+        velocities = super().grown(state, settings, method, warm=warm).growth.steps
+        return state.with_steps([defer(symmetric_field, _STAGE)(velocities[k]) for k in range(len(velocities))])
 
     def unbiased(self, state: AtlasState, biases: list[Field]) -> AtlasState:
         return super().unbiased(state, [defer(symmetric_field, _STAGE)(bias) for bias in biases])
@@ -51,7 +51,10 @@ def pair_labels(
     space: Space,
     warn: Callable[[str], None],
 ) -> Partners | None:
-    """None unless the atlas is symmetric. Warns of labels that lie on one side and have no partner."""
+    """Pair left and right labels, or return None if the atlas is not symmetric.
+
+    Warns of labels that lie on one side and have no partner.
+    """
     if not plan.recipe.template.symmetric:
         return None
     partners, measure = {}, defer(rightward_shares, _STAGE, keep=True)
@@ -63,8 +66,8 @@ def pair_labels(
             volumes.update(summaries[n].label_volumes[name])
         partners[name] = pair_by_name(names, volumes)
         shares = [measure(scans[n].labels[name], space.affines[n], space.size.centre[0]) for n in rows]
-        if lonely := sorted(_one_sided(fetch(runner, shares)) - partners[name].keys()):
-            listed = listing(f"{label} ({names.get(label, 'no name')})" for label in lonely)
+        if unpaired := sorted(_one_sided(fetch(runner, shares)) - partners[name].keys()):
+            listed = listing(f"{label} ({names.get(label, 'no name')})" for label in unpaired)
             warn(
                 f"`{name}`: these labels lie on one side but have no partner, so the symmetric atlas has "
                 f"each on both sides at half its probability: {listed}. In `labels.{name}.names`, give "

@@ -1,4 +1,4 @@
-"""The graph of the finished templates."""
+"""The task graph of the final templates."""
 
 from collections.abc import Iterable, Sequence
 from functools import partial
@@ -33,7 +33,10 @@ def final_templates(
     partners: Partners | None,
     effects: Effects,
 ) -> list[Template]:
-    """With `partners`, each template is the mean of the scans and their mirror images."""
+    """Return a placeholder for each knot's template.
+
+    With `partners`, it includes the scans' mirror images.
+    """
     values = {
         name: sorted({value for summary in summaries for value in summary.label_volumes.get(name, ())})
         for name in plan.cohort.label_sets
@@ -59,7 +62,7 @@ def final_templates(
         parts = [(Streamed([term(k, m) for m in group]), growth) for group, growth in groups_near(state, k)]
         if len(parts) == 1:
             templates.append(
-                defer(_whole, _STAGE, cost=len(parts[0][0]))(knot, *parts[0], contents, partners)
+                defer(_sum_and_finish, _STAGE, cost=len(parts[0][0]))(knot, *parts[0], contents, partners)
             )
         else:
             add = partial(defer, final.sum_terms, _STAGE, transient=True)
@@ -69,12 +72,13 @@ def final_templates(
 
 
 def scan_units(plan: Plan, summaries: Sequence[Summary]) -> list[dict[str, final.Units]]:
+    """Return each scan's conversion to the release's intensity units, by channel, the driver first."""
     channels = sorted(plan.cohort.channels, key=lambda name: name != next(iter(plan.drivers)))
     return final.release_units(summaries, channels, plan.recipe.template.normalisation)
 
 
 def covariate_effects(plan: Plan, state: AtlasState) -> Effects:
-    """Without covariates, each knot has no terms."""
+    """Regress size and shape on the covariates at each knot. Without covariates, the effects are empty."""
     places = [member.placement for member in state.members]
     if plan.kernel.terms is None:
         return Effects(state.knots, np.zeros((len(state.knots), 0, 3, 3)), [[] for _ in state.knots])
@@ -88,14 +92,14 @@ def covariate_effects(plan: Plan, state: AtlasState) -> Effects:
     return Effects(state.knots, symmetric_stretches(stretches) if symmetric else stretches, velocities)
 
 
-def _whole(
+def _sum_and_finish(
     knot: float,
     terms: Iterable[final.Term],
     growth: Growth,
     contents: final.Contents,
     partners: Partners | None,
 ) -> Template:
-    """Both halves in one task, which spares storing the sums."""
+    """Sum the terms and finish the template in one task, so that the sums need not be stored."""
     return _finish([final.sum_terms(knot, terms, growth, contents)], contents, partners)
 
 

@@ -1,4 +1,4 @@
-"""The results in a work folder of an earlier format, rearranged as today's codec would have stored them."""
+"""Migrations of results in older work folders to the layout that the codec reads now."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ def scan_1(old: Tree) -> Tree:
 
 
 def scan_2(old: Tree) -> Tree:
-    """Its notes are left out: they were for the report, which has been written."""
+    """Drop the scan's notes. Only the report needed them, and it has been written."""
     return {name: value for name, value in old.items() if name not in ("notes", "mask_note")}
 
 

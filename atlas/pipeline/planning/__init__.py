@@ -1,1 +1,1 @@
-"""From a recipe and a cohort to a checked plan. Nothing here imports torch."""
+"""Turns a recipe and a cohort into a checked plan, without importing torch."""

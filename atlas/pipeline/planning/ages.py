@@ -18,7 +18,7 @@ _GESTATION_DAYS = (100, 330)
 
 
 def plan_ages(cohort: Cohort, recipe: Recipe) -> tuple[Kernel, tuple[float, ...], list[Finding]]:
-    """The kernel and the knots. In a cohort without ages, every age and the one knot are 0."""
+    """Return the kernel, the knots and any warnings. Without ages, every age and the single knot are 0."""
     ages = np.array([scan.age or 0.0 for scan in cohort.scans])
     people = [f"subject {scan.subject}" if scan.subject else f"scan {scan.id}" for scan in cohort.scans]
     kernel = Kernel(
@@ -42,14 +42,14 @@ def plan_ages(cohort: Cohort, recipe: Recipe) -> tuple[Kernel, tuple[float, ...]
         return kernel, (0.0,), findings
     wanted = recipe.ages or list(default_knots(ages, kernel.step))
     kernel = _with_widths(kernel, wanted, recipe)
-    knots = _reachable(wanted, kernel, recipe.age_unit, findings)
+    knots = _supported_knots(wanted, kernel, recipe.age_unit, findings)
     if len(ages) > 1:
         findings += _thin_support(kernel, knots, recipe.age_unit)
     return kernel, knots, findings
 
 
 def likely_unit(cohort: Cohort) -> str | None:
-    """Days or years, if ages that were read as weeks are far more plausible as those."""
+    """Return "days" or "years" if ages that were read as weeks are far more plausible in that unit."""
     ages = [scan.age for scan in cohort.scans if scan.age is not None]
     if cohort.age_unit != "weeks" or not ages:
         return None
@@ -58,8 +58,8 @@ def likely_unit(cohort: Cohort) -> str | None:
     return "years" if _OLDEST_NEWBORN < max(ages) < 110 else None
 
 
-def doubt_unit(cohort: Cohort, unit_is_stated: bool) -> Iterator[Finding]:
-    """Notice ages in weeks that are more plausible in another unit."""
+def check_age_unit(cohort: Cohort, unit_is_stated: bool) -> Iterator[Finding]:
+    """Yield a finding if ages that were read as weeks are more plausible in another unit."""
     ages = {scan.id: scan.age for scan in cohort.scans if scan.age is not None}
     if cohort.age_unit != "weeks" or not ages:
         return
@@ -92,13 +92,13 @@ def _with_widths(kernel: Kernel, ages: list[float], recipe: Recipe) -> Kernel:
     return replace(kernel, listed=(sorted(ages), np.broadcast_to(widths, len(ages))[order].tolist()))
 
 
-def _reachable(wanted: list[float], kernel: Kernel, unit: str, findings: list[Finding]) -> tuple[float, ...]:
-    """The wanted ages that lie within one step of the cohort's. A template beyond would be made up."""
+def _supported_knots(wanted: list[float], kernel: Kernel, unit: str, findings: list[Finding]) -> tuple[float, ...]:
+    """Keep the wanted ages within one knot spacing of the cohort's range; no data support the others."""
     if len(wanted) > MAX_KNOTS:
         raise InputError(f"`ages` lists {len(wanted):,} ages, above the limit of {MAX_KNOTS:,}.")
     low, high = kernel.ages.min(), kernel.ages.max()
     beyond = {float(age): max(low - age, age - high) / kernel.step for age in sorted(wanted)}
-    knots = tuple(age for age, steps in beyond.items() if steps <= 1)
+    knots = tuple(age for age, distance in beyond.items() if distance <= 1)
     outside = f"outside the cohort's {low:g} to {high:g} {unit}"
     if not knots:
         raise InputError(
@@ -121,9 +121,9 @@ def _thin_support(kernel: Kernel, knots: tuple[float, ...], unit: str) -> Iterat
         if old - young >= wide and young < knots[-1] and old > knots[0]:
             gap = f"the gap between {young:g} and {old:g} {unit}, which has no scan"
             yield Finding("warning", f"Thin support in {gap}: the atlas is interpolated there.")
-    if lonely := [age for age in knots if kernel.effective_size(age) < 1.5]:
+    if sparse := [age for age in knots if kernel.effective_size(age) < 1.5]:
         yield Finding(
-            "warning", f"Thin support at {_listed(lonely)} {unit}: little more than one person counts."
+            "warning", f"Thin support at {_listed(sparse)} {unit}: little more than one person counts."
         )
 
 

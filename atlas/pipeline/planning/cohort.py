@@ -1,4 +1,4 @@
-"""The cohort of a recipe, and whether the two agree."""
+"""Reads the cohort that a recipe names, and checks that the two agree."""
 
 import math
 from collections import Counter
@@ -11,14 +11,14 @@ from atlas.io.cohort.label_names import credits_for, read_label_names
 from atlas.io.cohort.model import Cohort
 from atlas.io.cohort.table import read_cohort
 from atlas.io.text.strings import encoding_notes, find_name, listing, suggestion
-from atlas.pipeline.planning.ages import doubt_unit
+from atlas.pipeline.planning.ages import check_age_unit
 from atlas.recipe.model import LabelSettings, Recipe
 
 Value = TypeVar("Value")
 
 
 def recipe_cohort(recipe: Recipe, findings: list[Finding]) -> tuple[Recipe, Cohort]:
-    """The recipe in the cohort's spelling and age unit, and its scans by age and ID."""
+    """Return the recipe, with the cohort's column spelling and age unit, and the cohort by age and ID."""
     if recipe.cohort is None:
         raise InputError('The recipe names no cohort. Add cohort = "cohort.tsv", or use --set cohort=PATH.')
     stated = "age_unit" in recipe.model_fields_set
@@ -29,7 +29,7 @@ def recipe_cohort(recipe: Recipe, findings: list[Finding]) -> tuple[Recipe, Coho
         select=recipe.select,
         exclude=recipe.exclude,
     )
-    findings += [*found, *doubt_unit(cohort, stated)]
+    findings += [*found, *check_age_unit(cohort, stated)]
     scans = tuple(sorted(cohort.scans, key=lambda s: (math.inf if s.age is None else s.age, s.id)))
     label_sets = tuple(name for name in cohort.label_sets if any(name in scan.labels for scan in scans))
     channels = tuple(name for name in cohort.channels if any(name in scan.images for scan in scans))
@@ -47,7 +47,7 @@ def recipe_cohort(recipe: Recipe, findings: list[Finding]) -> tuple[Recipe, Coho
 
 
 def choose_drivers(recipe: Recipe, cohort: Cohort, findings: list[Finding]) -> dict[str, float]:
-    """The columns that drive registration, images first. Every scan must have them all."""
+    """Return the weights of the columns that drive registration, images first. Every scan needs them all."""
     key, columns = "registration.channels", (*cohort.channels, *cohort.label_sets)
     default = {cohort.channels[0]: 1.0}
     wanted = recipe.registration.channels or default
@@ -82,7 +82,7 @@ def choose_drivers(recipe: Recipe, cohort: Cohort, findings: list[Finding]) -> d
 def _by_column(
     key: str, values: Mapping[str, Value], columns: Sequence[str], findings: list[Finding]
 ) -> dict[str, Value]:
-    """A setting by column, with each column as the cohort spells it."""
+    """Return a per-column setting with its keys spelt as in the cohort. Unknown columns are errors."""
     for name in values:
         if find_name(name, columns) is None:
             hint = suggestion(name, columns) if columns else "Remove the key."
@@ -108,7 +108,7 @@ def _with_label_settings(
 
 
 def _with_credits(recipe: Recipe, cohort: Cohort) -> Recipe:
-    """The recipe, with the source of any built-in label names among the release's references."""
+    """Add the source of any built-in label names to the release's references."""
     references = recipe.release.references
     owed = [credit for credit in credits_for(list(cohort.label_names.values())) if credit not in references]
     if not owed:
@@ -118,7 +118,7 @@ def _with_credits(recipe: Recipe, cohort: Cohort) -> Recipe:
 
 
 def _inventory(cohort: Cohort) -> Iterator[Finding]:
-    """Counts that the user should recognise."""
+    """Yield counts of files, labels and people, so that the user can spot a mistake in the table."""
     total = len(cohort.scans)
     for column in (*cohort.channels, "mask", *cohort.label_sets):
         lacking = [scan.id for scan in cohort.scans if column not in scan.files]

@@ -15,11 +15,11 @@ from atlas.io.text.strings import find_name, listing, suggestion
 from atlas.recipe.model import Recipe
 
 _LEAST_FREE = 0.15  # the share of a term's variance that age and the other terms must leave unexplained
-_MOST_SWAY = 0.7  # one person's share in the variance of a number
+_MOST_INFLUENCE = 0.7  # one person's largest share in the variance of a numeric covariate
 
 
 def covariates_of(cohort: Cohort, names: Sequence[str]) -> tuple[Covariate, ...]:
-    """The named columns, each once and in the table's spelling."""
+    """Summarise the named columns as covariates, each once and in the table's spelling."""
     columns = list(dict.fromkeys(column for scan in cohort.scans for column in scan.metadata))
     found, problems = {}, []
     for name in names:
@@ -39,7 +39,7 @@ def covariates_of(cohort: Cohort, names: Sequence[str]) -> tuple[Covariate, ...]
 
 
 def with_covariates(kernel: Kernel, cohort: Cohort, recipe: Recipe) -> Kernel:
-    """The kernel with the recipe's covariates as its terms. Refuses those that the cohort cannot support."""
+    """Add the recipe's covariates to the kernel. Raise InputError if the cohort cannot support them."""
     covariates = covariates_of(cohort, recipe.covariates)
     if not covariates:
         return kernel
@@ -52,7 +52,7 @@ def with_covariates(kernel: Kernel, cohort: Cohort, recipe: Recipe) -> Kernel:
         for problem in _too_few(c, [row[c.name] for row in rows], terms[:, owners == c.name], kernel, cohort)
     }
     sound = np.isin(owners, list(problems), invert=True)
-    problems |= dict(_entangled(kernel, terms[:, sound], owners[sound]))
+    problems |= dict(_confounded(kernel, terms[:, sound], owners[sound]))
     messages = [f"`covariates`: `{name}` {problem}" for name, problem in problems.items()]
     if recipe.method in ("independent", "pairwise"):
         messages.append(f'`covariates` needs the method "groupwise" or "affine", not "{recipe.method}".')
@@ -64,7 +64,7 @@ def with_covariates(kernel: Kernel, cohort: Cohort, recipe: Recipe) -> Kernel:
 def _too_few(
     covariate: Covariate, cells: list[str], terms: np.ndarray, kernel: Kernel, cohort: Cohort
 ) -> Iterator[str]:
-    """An effect that rests on one person is that person's anatomy."""
+    """Yield a problem if the covariate is constant, or if its effect would show one person's anatomy."""
     if len(covariate.levels) == 1:
         yield f"is constant: every scan has '{covariate.levels[0]}'. Remove it."
     elif covariate.levels:
@@ -77,24 +77,24 @@ def _too_few(
                 "Correct the cell, merge levels, or leave the scan out."
             )
     else:
-        sway = np.bincount(kernel.subjects, (terms[:, 0] - terms.mean()) ** 2)
-        if sway.max() > _MOST_SWAY * sway.sum():
-            n = int(np.flatnonzero(kernel.subjects == sway.argmax())[0])
+        influence = np.bincount(kernel.subjects, (terms[:, 0] - terms.mean()) ** 2)
+        if influence.max() > _MOST_INFLUENCE * influence.sum():
+            n = int(np.flatnonzero(kernel.subjects == influence.argmax())[0])
             yield (
                 f"varies mostly through one scan, {cohort.scans[n].id} ({cells[n]}), and the release would "
                 "show its anatomy. Correct the cell, or leave the scan out."
             )
 
 
-def _entangled(kernel: Kernel, terms: np.ndarray, owners: np.ndarray) -> Iterator[tuple[str, str]]:
-    """The covariates whose effect cannot be told from that of age, or of the others."""
-    residuals, room = kernel.residuals(terms), kernel.residual_dof.sum()
+def _confounded(kernel: Kernel, terms: np.ndarray, owners: np.ndarray) -> Iterator[tuple[str, str]]:
+    """Yield the name and problem of each covariate that is confounded with age or with other covariates."""
+    residuals, dof = kernel.residuals(terms), kernel.residual_dof.sum()
     for n, name in enumerate(owners.tolist()):
-        least, own = _LEAST_FREE * room * terms[:, n].var(ddof=1), residuals[:, n]
+        least, own = _LEAST_FREE * dof * terms[:, n].var(ddof=1), residuals[:, n]
         others = residuals[:, owners != name]
         if own @ own <= least or _splits_ages(kernel.ages, terms[:, n]):
             yield name, "is tied to age: scans of one age hardly differ in it. Remove it."
-        elif room < len(owners) + 1:
+        elif dof < len(owners) + 1:
             yield name, f"needs more scans: {len(terms)} cannot support {len(owners)} more terms."
         elif others.size and ((own - others @ np.linalg.lstsq(others, own)[0]) ** 2).sum() <= least:
             tied = listing(f"`{other}`" for other in dict.fromkeys(owners.tolist()) if other != name)

@@ -1,4 +1,4 @@
-"""How long a build will take: its work of each kind, times what that costs on one core."""
+"""Estimates the duration of a build: the amount of each kind of work, times its cost on one core."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -11,7 +11,7 @@ from atlas.groupwise.kernel import Kernel
 from atlas.io.cohort.model import Cohort
 from atlas.recipe.model import Recipe
 
-# Seconds for each, and nanoseconds for each of its voxels, on the machine of docs/explanation/results.md.
+# Seconds per item and nanoseconds per voxel, measured on the machine of docs/explanation/results.md.
 _COSTS = {
     "file": (0.008, 15),
     "scan": (0.25, 100),
@@ -21,13 +21,13 @@ _COSTS = {
     "final warp": (0.005, 85),
     "template": (0.02, 150),
 }
-_SLOWER = {"nmi": 1.6, "silncc": 4.3, "shooting": 17}  # an iteration, beside the default's
+_SLOWER = {"nmi": 1.6, "silncc": 4.3, "shooting": 17}  # cost of an iteration, relative to the default
 _START = 3.0  # seconds
-_BUSY = 0.9  # the share of the time for which a further core has work
+_BUSY = 0.9  # the fraction of the time that each extra core is busy
 
 
 def seconds(core_seconds: float, cores: int, scans: int) -> float:
-    """The time on the clock. More cores than scans add little."""
+    """Return the wall-clock time. Cores beyond the number of scans add little."""
     return _START + core_seconds / (1 + _BUSY * (min(cores, scans) - 1))
 
 
@@ -40,7 +40,7 @@ def core_seconds(
     resolution: float,
     files: Iterable[Grid],
 ) -> float:
-    """For brains of `shape`, if every round runs. Each kind of work has a count, and its voxels in all."""
+    """Return the time on one core for brains of `shape` voxels, if every round runs."""
     near = np.array([np.count_nonzero(kernel.weights(knot)) for knot in knots])
     schedule, drivers = (
         recipe.registration.schedule(resolution),
@@ -56,7 +56,7 @@ def core_seconds(
     layers, whole = 1 + len(cohort.channels) + len(cohort.label_sets), np.array([1, math.prod(shape)])
     box = Grid(cast(tuple[int, int, int], shape), np.eye(4))
     grids = [whole / (1, 8 ** schedule.halvings(n, box)) for n in range(len(rounds))]
-    work = {
+    work = {  # by kind: the number of items, and their total voxels
         "file": np.sum([(1, math.prod(grid.shape)) for grid in files], 0),
         "scan": whole * len(cohort.scans),
         "registration": sum(grids, 0 * whole) * registrations,

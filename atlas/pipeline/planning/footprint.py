@@ -1,4 +1,4 @@
-"""How large a build will be: its voxels, its memory and its disk."""
+"""Estimates the size of a build: its voxels, its memory and its disk space."""
 
 import math
 from collections.abc import Collection, Iterable
@@ -18,7 +18,7 @@ WORKER_PER_INPUT_VOXEL = 12  # of the largest file, while it is read
 DISK_PER_SCAN_VOXEL = 5.5  # transforms; and as much again for each image or label set
 DISK_PER_KNOT_VOXEL = 60
 
-_HOPELESS = 1.5  # times the free memory: beyond the error of the estimate
+_MOST_OVERCOMMIT = 1.5  # refuse above this multiple of the free memory, which exceeds the estimate's error
 _LEAST_SHARE = 0.3  # of the field of view, along each axis, that a brain is taken to fill
 
 
@@ -30,7 +30,7 @@ def default_resolution(grids: Iterable[Grid]) -> float:
 
 
 def box_shape(boxes: Collection[Grid], resolution: float) -> tuple[int, ...]:
-    """The voxels along R, A and S that hold the largest box."""
+    """Return the number of voxels along R, A and S that hold the largest box."""
     box = max(boxes, key=_volume)
     sides = np.where(np.array(box.shape) > 1, np.ceil(box.spacing * box.shape / resolution), 1)
     order = np.argsort(nib.orientations.io_orientation(box.affine)[:, 0])
@@ -38,7 +38,7 @@ def box_shape(boxes: Collection[Grid], resolution: float) -> tuple[int, ...]:
 
 
 def least_shape(views: Collection[Grid], resolution: float) -> tuple[int, ...]:
-    """A lower estimate from the headers alone: a small brain in the typical field of view."""
+    """Return a lower bound on the shape from headers alone: a small brain in the median field of view."""
     typical = sorted(views, key=_volume)[(len(views) - 1) // 2]
     return box_shape([typical], resolution / _LEAST_SHARE)
 
@@ -59,8 +59,8 @@ def disk_space(shape: tuple[int, ...], cohort: Cohort, knots: int) -> int:
 
 
 def require_fit(shape: tuple[int, ...], resolution: float, needed: int, free: int | None) -> None:
-    """Refuse a grid that cannot be built with `free` bytes of memory, or on any machine if that is None."""
-    if free is not None and needed > _HOPELESS * free:
+    """Raise InputError if the grid exceeds the voxel limit, or far exceeds `free` bytes (None: no limit)."""
+    if free is not None and needed > _MOST_OVERCOMMIT * free:
         raise InputError(shortage(shape, resolution, needed, free))
     if math.prod(shape) > MAX_VOXELS:
         raise InputError(

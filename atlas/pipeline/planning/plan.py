@@ -27,9 +27,7 @@ from atlas.recipe.reading import load_recipe
 
 @dataclass(frozen=True)
 class Plan:
-    recipe: (
-        Recipe  # as the user gave it, with absolute paths, the table's age unit and its spelling of columns
-    )
+    recipe: Recipe  # as given, but with absolute paths, and the table's age unit and column spelling
     cohort: Cohort  # sorted by age and ID, so that the order of rows cannot matter
     kernel: Kernel  # in the cohort's order; every age is 0 in a cohort without ages
     knots: tuple[float, ...]  # increasing; (0.0,) in a cohort without ages
@@ -50,9 +48,9 @@ class Plan:
 
 
 def make_plan(source: Path | str, settings: Mapping[str, Any] | None = None, *, remote: bool = False) -> Plan:
-    """Check a recipe, table or BIDS folder, and raise InputError with every problem.
+    """Plan a build from a recipe, table or BIDS folder, or raise InputError with every problem.
 
-    `remote` says that the work runs elsewhere, so that this machine's memory sets no limit.
+    `remote` says that the work runs elsewhere, so that local memory sets no limit.
     """
     plan, findings = draft_plan(source, settings, remote=remote)
     if plan is None:
@@ -63,7 +61,7 @@ def make_plan(source: Path | str, settings: Mapping[str, Any] | None = None, *, 
 def draft_plan(
     source: Path | str, settings: Mapping[str, Any] | None = None, *, remote: bool = False
 ) -> tuple[Plan | None, list[Finding]]:
-    """The plan, or None if there are errors; and all findings."""
+    """Return the plan, or None if there are errors, together with all findings."""
     findings: list[Finding] = []
     plan = None
     with _collecting(findings):
@@ -80,7 +78,7 @@ def draft_plan(
 
 @contextmanager
 def _collecting(findings: list[Finding]) -> Iterator[None]:
-    """Turn a refusal into findings, so that the checks after this block still run."""
+    """Turn an InputError into findings, so that the checks after this block still run."""
     try:
         yield
     except InputError as error:
@@ -133,7 +131,10 @@ def _plan(recipe: Recipe, remote: bool, findings: list[Finding]) -> Plan | None:
 def _measure(
     files: Files, driver: str, resolution: float, remote: bool, findings: list[Finding]
 ) -> tuple[tuple[int, ...], int]:
-    """The atlas's voxels and a worker's memory. What cannot fit is refused from the headers if possible."""
+    """Estimate the atlas's shape and a worker's memory in bytes.
+
+    A build that is too large is refused from the headers alone if possible, before any voxels are read.
+    """
     available = None if remote else available_memory()
 
     def fitting(shape: tuple[int, ...]) -> tuple[tuple[int, ...], int]:
@@ -159,7 +160,7 @@ def _measure(
 
 
 def _contradictions(recipe: Recipe) -> Iterator[Finding]:
-    """What is wrong with keys that each have a valid type."""
+    """Yield the problems of a recipe that the types of its keys cannot catch."""
     if not recipe.name.strip():
         yield Finding("error", "`name` is empty. Give the atlas a name, or remove the key.")
     if recipe.ages and len(set(recipe.ages)) < len(recipe.ages):

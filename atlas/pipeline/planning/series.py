@@ -1,4 +1,4 @@
-"""The input of `atlas series`, checked: the visits in order of age, and what to make of them."""
+"""Checks the input of `atlas series`, and plans its visits and outputs."""
 
 import math
 from collections import Counter
@@ -21,7 +21,7 @@ from atlas.pipeline.planning.cohort import choose_drivers, recipe_cohort
 from atlas.recipe.model import Recipe
 from atlas.recipe.reading import load_recipe
 
-# By method, with its default first.
+# The similarities that each method allows, its default first.
 SIMILARITIES = {"muster": ("silncc", "lncc"), "demons": ("lncc", "ssd", "rc"), "growth": ("ssd",)}
 PRIORS = ("none", "uniform", "adaptive")  # the default first
 RECIPE_KEYS = (
@@ -55,7 +55,7 @@ class SeriesPlan:
     memory: int  # bytes
 
     def links(self) -> list[tuple[int, int]]:
-        """Neighbours, and the first visit with each later one."""
+        """The pairs of visits that get a transform: consecutive ones, and the first with each later one."""
         visits = range(len(self.times))
         return sorted({*pairwise(visits), *((0, visit) for visit in visits[1:])})
 
@@ -82,7 +82,7 @@ def option_problems(
 def plan_series(
     table: Path | str, ages: Sequence[float | str] | None, settings: Mapping[str, Any], problems: list[str]
 ) -> SeriesPlan:
-    """Raises InputError with every problem, beginning with `problems`."""
+    """Plan a series, or raise InputError with the given `problems` and all that are found here."""
     findings = [Finding("error", problem) for problem in (*problems, *_foreign_keys(settings))]
     try:
         plan = _plan(table, ages, settings, findings)
@@ -155,6 +155,7 @@ def _about_visits(table: Path | str, cohort: Cohort) -> Iterator[Finding]:
 def _between(
     ages: Sequence[float | str] | None, times: Sequence[float], unit: str, findings: list[Finding]
 ) -> tuple[float, ...]:
+    """Return the ages of the interpolated images: those asked for, or the midpoints between visits."""
     if ages is None:
         return tuple((a + b) / 2 for a, b in pairwise(times) if a < b)
     wanted = set()
@@ -174,7 +175,7 @@ def _between(
 
 
 def _require_fit(shape: tuple[int, ...], resolution: float, visits: int) -> int:
-    """The bytes that are needed, if they are free."""
+    """Return the bytes of memory that the series needs. Raise InputError if they are not free."""
     needed = footprint.WORKER_PER_VOXEL + BYTES_PER_VISIT_VOXEL * visits
     needed, available = needed * math.prod(shape), available_memory()
     if needed > available:

@@ -1,4 +1,4 @@
-"""Whether a cohort can be built in the space of an earlier release, and what that release settles."""
+"""Checks that a cohort can be built in the space of an earlier release, and adopts its settings."""
 
 import math
 import tomllib
@@ -19,7 +19,7 @@ _ONLY_POSE = "To take only its pose, name one of its templates as `reference` in
 def adopt_space(
     recipe: Recipe, cohort: Cohort, driver: str, findings: list[Finding]
 ) -> tuple[Recipe, Model | None]:
-    """The recipe with the ages and resolution of its `space`, and that release's model."""
+    """Return the recipe with the ages and resolution of its `space`, and that release's model."""
     if recipe.space is None:
         return recipe, None
     try:
@@ -39,7 +39,7 @@ def adopt_space(
 
 
 def check_geometry(recipe: Recipe, earlier: Model | None, grids: Sequence[Grid]) -> Iterator[Finding]:
-    """What `space` and `template.symmetric` ask of the scans' grids."""
+    """Yield an error if the scans' grids do not suit `space` or `template.symmetric`."""
     axes = grids[0].axes
     if earlier is not None and earlier.grid.axes != axes:
         theirs, ours = _kind(earlier.grid), _kind(grids[0])
@@ -51,14 +51,17 @@ def check_geometry(recipe: Recipe, earlier: Model | None, grids: Sequence[Grid])
 
 
 def protect_space(recipe: Recipe, out: Path) -> None:
-    """Refuse a build that would replace the release that it rests on."""
+    """Refuse a build that would overwrite the release named by its own `space`."""
     if recipe.space is not None and recipe.space.resolve().is_relative_to((out / "release").resolve()):
         raise InputError(f"This build would replace its own `space`, {recipe.space}. Choose another --out.")
 
 
 def _open(path: Path, driver: str) -> tuple[Path, Model, bool]:
-    """The release's root and model, and whether it is symmetric. The files that a build reads are checked."""
-    from atlas.release.reader import Release  # brings torch, which other plans can do without
+    """Return the release's root, its model and whether it is symmetric.
+
+    Verify the files that a build reads.
+    """
+    from atlas.release.reader import Release  # imports torch, which other plans do not need
 
     release = Release.open(path)
     knots = release.model.knots
@@ -68,8 +71,8 @@ def _open(path: Path, driver: str) -> tuple[Path, Model, bool]:
             f"{release.root} has {listing(shared)} at every age, but not `{driver}`. "
             "Drive registration by one of those (`registration.channels`), or rename the cohort's column."
         )
-    for step in range(len(knots) - 1):
-        release.file(layout.velocity(step))
+    for interval in range(len(knots) - 1):
+        release.file(layout.velocity(interval))
     for knot in range(len(knots)):
         release.path(knot, driver)
     recipe = tomllib.loads(release.file(layout.RECIPE).read_text(encoding="utf-8"))
@@ -91,7 +94,7 @@ def _conflicts(recipe: Recipe, cohort: Cohort, model: Model, is_symmetric: bool)
 
 
 def _crediting(release: ReleaseSettings, model: Model) -> ReleaseSettings:
-    """With the earlier atlas among the references: by name, since its path is private."""
+    """Add the earlier atlas to the references, by name because its path is private."""
     title = f"{model.name} {model.version}" if model.version else model.name
     authors = f", by {', '.join(model.credits.authors)}" if model.credits.authors else ""
     credit = f"Built in the space of the atlas {title} ({model.credits.license}){authors}"
