@@ -24,7 +24,7 @@ SCANS, EVERY = 8, 3  # the scans nearest to each age, and the voxels along each 
 def rows(folder: Path, brains: Mapping[str, Brain], labels: int) -> Iterator[list[object]]:
     """By age: the volume over the true one, the labels' Dice, and the mean errors of maps and of growth."""
     build = Finished.open(folder)
-    growth, sparse = build.growth.remembering(), (slice(None, None, EVERY),) * 3
+    growth, sparse = build.growth.with_cache(), (slice(None, None, EVERY),) * 3
     lattice = build.grid.world(np.moveaxis(np.indices(build.grid.shape), 0, -1)[sparse])
     first = None
     for knot, age in enumerate(build.knots):

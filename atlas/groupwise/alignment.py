@@ -26,21 +26,24 @@ MEAN_SCANS = 24  # enough for a mean that is only an affine target
 
 @dataclass(frozen=True, eq=False)
 class Space:
-    """What the affine step settles for the rest of the build."""
+    """The result of the affine step, which the rest of the build keeps."""
 
     affines: np.ndarray  # (N, 4, 4), from normalised space into each scan
-    size: Growth  # without steps
+    size: Growth  # sizes only, no velocities yet
     working: Grid  # in normalised space, fine enough for the largest brain
     released: Grid  # in real space, large enough for every age
 
 
 def align_preview(target: Image, preview: PreparedScan, start: np.ndarray | None, search: bool) -> np.ndarray:
-    """The affine from a target into a scan. Without `search`, it keeps the pose of `start` or the headers."""
+    """Return the affine from a target into a scan.
+
+    Without `search`, no rotations are searched: it starts in the pose of `start`, or of the headers.
+    """
     return align(PreparedScan.of(target), preview, start, search=search, anatomical=start is not None)
 
 
 def affine_mean(channels: Iterable[tuple[float, Channel, np.ndarray]], grid: Grid) -> Image:
-    """The weighted mean of images, each pulled through its affine, where they are known."""
+    """Average (weight, channel, affine) triples on `grid`, leaving out each channel's unknown voxels."""
     mean = WeightedMean(spread=False)
     for weight, channel, matrix in channels:
         image, seen = pull(channel.image, matrix, grid, channel.unknown)
@@ -49,43 +52,43 @@ def affine_mean(channels: Iterable[tuple[float, Channel, np.ndarray]], grid: Gri
 
 
 def nearest_scans(kernel: Kernel, age: float) -> dict[int, float]:
-    """The scans that make the affine mean of an age, with their weights."""
+    """Return the kernel weights, by scan, of the scans that make the affine mean at `age`."""
     weights = kernel.weights(age)
     return {n: weights[n] for n in np.argsort(-weights, kind="stable")[:MEAN_SCANS].tolist() if weights[n]}
 
 
 @dataclass(frozen=True, eq=False)
 class CohortLayout:
-    """The geometry of a cohort, from which frames are centred and grids are laid out."""
+    """Centres frames and lays out grids, from the summaries of a cohort's scans."""
 
     kernel: Kernel
     scans: Sequence[Summary]
     seed: int
 
     def centred(self, frame: Frame) -> Frame:
-        """The frame without the scans' Log-Euclidean mean size, and in their typical pose."""
+        """Remove the scans' Log-Euclidean mean size from the frame, and turn it to their typical pose."""
         frame = frame.without_size(self.kernel.counts)
         if not self.is_flat:
             return frame.in_typical_pose()
-        # A 2D atlas lies in a plane of the world's axes, turned as the seed scan's voxels are.
+        # A 2D atlas must lie in a coordinate plane, so line up the seed's voxel axes with the world's.
         upright = affine.nearest_rotation(self.scans[self.seed].grid.affine[:3, :3]).T
         placed = affine.apply(frame.affines[self.seed], frame.centre)
         return frame.in_pose_of(affine.from_parts(upright, 0.0, placed) @ frame.affines[self.seed])
 
     def mean_grid(self, frame: Frame) -> Grid:
-        """A grid for affine means, as coarse as the seed's preview."""
+        """Return a grid for affine means, as coarse as the seed's preview."""
         spacing = self.scans[self.seed].preview_grid.moved(np.linalg.inv(frame.affines[self.seed])).voxel_size
         return grid_around(self._box(frame), spacing, frame.centre, self._thick)
 
     def size(self, frame: Frame, knots: tuple[float, ...]) -> Growth:
-        """Size and shear regressed over age."""
+        """Regress size and shear over age. The result has no velocities."""
         weights = np.array([self.kernel.shape_weights(knot) for knot in knots])
         return Growth(knots, np.tensordot(weights, frame.log_stretches(), 1), frame.centre, ())
 
     def space(self, frame: Frame, size: Growth, resolution: float) -> Space:
-        """The grids that hold the anatomy at every age."""
+        """Lay out the working and released grids so that they hold the anatomy at every age."""
         largest = np.exp(np.trace(size.log_stretches, axis1=1, axis2=2).max() / self._thick.sum())
-        # Voxel centres in line with the seed's, so that scans that share a grid are not interpolated.
+        # Line up voxel centres with the seed's, so that scans that share a grid are not interpolated.
         box, seed = self._box(frame), self.scans[self.seed].grid
         through = seed.world(np.round(affine.apply(seed.inverse, frame.centre)))
         working = grid_around(box, resolution / largest, through, self._thick)
@@ -93,7 +96,7 @@ class CohortLayout:
         return Space(frame.affines, size, working, released)
 
     def outline(self, frame: Frame, size: Growth, age: float) -> np.ndarray:
-        """The low and high corner (2, 3) of a typical brain of this age, in its real space."""
+        """Return the low and high corner (2, 3) of the median bounding box at `age`, in its real space."""
         boxes = []
         for n in nearest_scans(self.kernel, age):
             points = affine.apply(size.size(age) @ np.linalg.inv(frame.affines[n]), self.scans[n].outline)
@@ -109,7 +112,7 @@ class CohortLayout:
         return np.array(self.scans[self.seed].grid.shape) > 1
 
     def _sizes(self, frame: Frame, size: Growth) -> list[np.ndarray]:
-        """Those that the released grid must hold: of each knot, and of the extremes of each covariate."""
+        """Return the size maps that the released grid must hold: each knot's, also at extreme covariates."""
         sizes = [size.size(knot) for knot in size.knots]
         if (terms := self.kernel.terms) is None:
             return sizes

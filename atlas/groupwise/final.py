@@ -1,4 +1,4 @@
-"""The finished templates: step 6 for every channel and label, interpolated once from the scans' voxels."""
+"""The final templates: step 6 for every channel and label, interpolated once from the scans' voxels."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -26,7 +26,7 @@ from atlas.registration.scan import PreparedScan
 
 @dataclass(frozen=True)
 class Units:
-    """A channel in the release's units: gain·value + bias, with the bias only in the brain if `masked`."""
+    """Converts a channel to released units: gain·value + bias, the bias only in the brain if `masked`."""
 
     gain: float
     bias: float
@@ -35,7 +35,7 @@ class Units:
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """A scan's map, and how it differs from what its age and covariates lead one to expect."""
+    """A scan's map from its nearest knot, and its log Jacobian beyond what age and covariates explain."""
 
     knot_map: KnotMap
     log_jacobian: Image  # at the knot of `knot_map`
@@ -43,7 +43,7 @@ class Shape:
 
 @dataclass(frozen=True, eq=False)
 class Term:
-    """One scan's part in a template. The first of `units` is the driving channel's."""
+    """One scan's contribution to a template. The first entry of `units` is the driving channel's."""
 
     weight: float
     scan: PreparedScan
@@ -53,7 +53,7 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """What every template of a build holds."""
+    """The grid, channels and labels that all templates of a build share."""
 
     grid: Grid
     channels: tuple[str, ...]
@@ -63,7 +63,7 @@ class Contents:
 
 @dataclass(frozen=True, eq=False)
 class LabelSums:
-    """The `boxes` and `flat` of a label set's `Votes`, and the weight of all its voters."""
+    """A label set's partial sums: the `boxes` and `flat` of its `Votes`, and the total weight per voxel."""
 
     boxes: np.ndarray
     flat: Tensor
@@ -72,7 +72,7 @@ class LabelSums:
 
 @dataclass(frozen=True, eq=False)
 class Sums:
-    """The `sums` of each `WeightedMean` of a template, over some of its scans."""
+    """A template's partial sums over some of its scans. Each list is the `sums` of a `WeightedMean`."""
 
     mask: list[Tensor]
     log_jacobian: list[Tensor]
@@ -83,7 +83,11 @@ class Sums:
 def release_units(
     scans: Sequence[Summary], channels: Sequence[str], modes: str | Mapping[str, str]
 ) -> list[dict[str, Units]]:
-    """For each scan and channel, from normalised values to those of a typical scan, or back to its own."""
+    """Return, by scan and channel, the conversion from normalised intensities to released ones.
+
+    Mode "scale" gives the median scan's level, "zscore" its mean and deviation, and "none" the scan's own
+    units.
+    """
     units: list[dict[str, Units]] = [{} for _ in scans]
     for name in channels:
         facts = {n: scan.intensities[name] for n, scan in enumerate(scans) if name in scan.intensities}
@@ -105,7 +109,7 @@ def release_units(
 
 
 def keeping_units(scans: Sequence[Summary]) -> list[str]:
-    """The channels that keep their units in most of the scans that have them."""
+    """Return the channels that keep their own units in at least half of the scans that have them."""
     votes = defaultdict(list)
     for name, own in (pair for scan in scans for pair in scan.intensities.items()):
         votes[name].append(own.keeps_units)
@@ -113,7 +117,7 @@ def keeping_units(scans: Sequence[Summary]) -> list[str]:
 
 
 def shape_of(placement: Placement, growth: Growth, expected: Field | None = None) -> Shape:
-    """`expected` is the part of the scan's velocity that covariates explain."""
+    """Compute a scan's `Shape`. `expected` is the part of its velocity that covariates explain."""
     knot_map, values = placement.knot_map(growth), bounded_jacobian(field.exp(placement.velocity)).log()
     if expected is not None:
         values -= bounded_jacobian(field.exp(expected)).log()
@@ -122,15 +126,15 @@ def shape_of(placement: Placement, growth: Growth, expected: Field | None = None
 
 
 def sum_terms(knot: float, terms: Iterable[Term], growth: Growth, contents: Contents) -> Sums:
-    """The sums over some of a knot's scans, taken one scan at a time."""
-    growth, means = growth.remembering(), _Means(contents)
+    """Accumulate the sums over some of a knot's scans, one scan at a time."""
+    growth, means = growth.with_cache(), _Means(contents)
     for term in terms:
         means.add(term, knot, growth)
     return means.sums()
 
 
 def finish(parts: Iterable[Sums], contents: Contents) -> Template:
-    """The template, from the sums over all of its scans."""
+    """Make the template from partial sums that together cover all of its scans."""
     means = _Means(contents)
     for part in parts:
         means.merge(part)
@@ -138,7 +142,7 @@ def finish(parts: Iterable[Sums], contents: Contents) -> Template:
 
 
 class _Means:
-    """Everything that a template averages, over the scans so far."""
+    """The running means of all the volumes of one template."""
 
     def __init__(self, contents: Contents) -> None:
         self.contents, self.brain, self.log_jacobian = contents, WeightedMean(spread=False), WeightedMean()
@@ -155,7 +159,7 @@ class _Means:
         mask = sampling.linear(scan.mask.data, warp.points(scan.mask.grid))
         self.brain.add(mask, counted)
         carried = _carried(term.shape.log_jacobian, growth.flow(knot, knot_map.knot))
-        self.log_jacobian.add(warp.spread(carried), seen)
+        self.log_jacobian.add(warp.interpolate(carried), seen)
         for name, units in term.units.items():
             channel = scan.channels[name]
             values = warp.values(channel.image).mul_(units.gain)
@@ -195,7 +199,7 @@ class _Means:
         )
 
     def _votes(self, name: str, weight: Tensor) -> Votes:
-        """A label set's votes, once `weight` has been added to that of its voters."""
+        """Add `weight` to a label set's total, and return its votes."""
         if name not in self.votes:
             empty = Votes(self.contents.label_values[name], self.contents.grid.shape, weight.device)
             self.votes[name] = empty, torch.zeros_like(weight)
@@ -215,12 +219,12 @@ def _probabilities(votes: Votes, total: Tensor) -> dict[int, Patch]:
 
 
 def _carried(image: Image, flow: Field | None) -> Image:
-    """Cubic interpolation keeps the spread, which linear interpolation would lower."""
+    """Resample an image through a flow. Cubic, because linear interpolation would lower its variance."""
     return image if flow is None else resample(image, image.grid, Transform(displacement=flow), "cubic")
 
 
 def sharpened(volume: Tensor, amount: float = 0.25) -> Tensor:
-    """The volume minus a share of its Laplacian, kept within its own range."""
+    """Subtract `amount` times the Laplacian, and clamp to the volume's own range."""
     return (volume - amount * filters.laplacian(volume)).clamp(*volume.aminmax())
 
 

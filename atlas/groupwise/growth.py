@@ -13,62 +13,63 @@ from atlas.geometry.transform import Transform
 
 @dataclass(frozen=True, eq=False)
 class Growth:
-    """The size at each knot, and the change of shape between neighbouring knots.
+    """The size at each knot, and the change of shape over each *interval* between neighbouring knots.
 
-    Shape lives in a *normalised* space that all ages share. The flow of `steps[k]` carries a point at
-    knot k to the same anatomy at knot k + 1. Stretching about `centre` gives the *real* space of an age.
-    Beyond the first and last knot, growth continues for at most one more step.
+    Shape lives in a *normalised* space that all ages share. `steps[k]` is the velocity of interval k: its
+    flow carries a point at knot k to the same anatomy at knot k + 1. Stretching about `centre` gives the
+    *real* space of an age. Beyond the first and last knot, growth continues for at most one more interval.
     """
 
     knots: tuple[float, ...]
     log_stretches: np.ndarray  # (K, 3, 3), symmetric
     centre: np.ndarray  # (3,) mm
     steps: Sequence[Field] | Mapping[int, Field]  # K − 1 velocities on one lattice; may be read on demand
-    memory: dict[tuple[tuple[int, float], ...], Field] | None = None
+    memory: dict[tuple[tuple[int, float], ...], Field] | None = None  # the cache of `flow`
 
     def locate(self, age: float) -> tuple[int, float]:
-        """The step that holds `age`, and the fraction of it: below 0 or above 1 outside the knots."""
+        """Return the interval that holds `age`, and the fraction of it: outside 0 to 1 beyond the knots."""
         return locate(self.knots, age)
 
     def size(self, age: float) -> np.ndarray:
         """The 4×4 map from normalised space to the real space of `age`."""
-        step, fraction = self.locate(age)
-        before, after = self.log_stretches[step], self.log_stretches[min(step + 1, len(self.knots) - 1)]
+        interval, fraction = self.locate(age)
+        before, after = (
+            self.log_stretches[interval],
+            self.log_stretches[min(interval + 1, len(self.knots) - 1)],
+        )
         return affine.from_parts(affine.exp_stretch(before + fraction * (after - before)), 0.0, self.centre)
 
     def shares(self, start: float, end: float) -> np.ndarray:
-        """The signed part of each step (K − 1,) that lies on the way from `start` to `end`."""
+        """Return the signed fraction of each interval (K − 1,) that lies between `start` and `end`."""
         return progress(self.knots, end) - progress(self.knots, start)
 
     def flow(self, start: float, end: float) -> Field | None:
         """The displacement in normalised space from age `start` to `end`; None if there is none."""
         shares = self.shares(start, end)
-        way, total = (
-            [(int(k), float(shares[k])) for k in np.flatnonzero(shares)[:: 1 if end > start else -1]],
-            None,
-        )
-        for n, (step, share) in enumerate(way, 1):
+        way = [(int(k), float(shares[k])) for k in np.flatnonzero(shares)[:: 1 if end > start else -1]]
+        total = None
+        for n, (interval, share) in enumerate(way, 1):
             if self.memory is not None and (known := self.memory.get(tuple(way[:n]))):
                 total = known
                 continue
-            part = field.exp(self.steps[step], share)
+            part = field.exp(self.steps[interval], share)
             total = part if total is None else field.compose(part, total)
             if self.memory is not None and abs(share) == 1:
                 self.memory[tuple(way[:n])] = total
         return total
 
     def spanning(self, ages: Sequence[float]) -> "Growth":
-        """A copy with only the steps that lie between these ages."""
+        """Return a copy with only the velocities of the intervals between these ages."""
         needed = np.flatnonzero(self.shares(min(ages), max(ages))).tolist()
-        return replace(self, steps={step: self.steps[step] for step in needed})
+        return replace(self, steps={interval: self.steps[interval] for interval in needed})
 
     def on(self, lattice: Grid) -> "Growth":
-        """A copy with its steps on another lattice."""
-        steps = self.steps.items() if isinstance(self.steps, Mapping) else enumerate(self.steps)
-        return replace(self, steps={k: step.on(lattice) for k, step in steps})
+        """Return a copy with its velocities resampled to another lattice."""
+        velocities = self.steps.items() if isinstance(self.steps, Mapping) else enumerate(self.steps)
+        return replace(self, steps={k: velocity.on(lattice) for k, velocity in velocities})
 
-    def remembering(self) -> "Growth":
-        """A copy that keeps the flows it finds from knot to knot, for reaching many ages from one."""
+    def with_cache(self) -> "Growth":
+        """Return a copy that caches its flows over whole intervals, for mapping one age to many."""
         return replace(self, memory={})
 
     def transform(self, start: float, end: float) -> Transform:
@@ -79,28 +80,28 @@ class Growth:
 def locate(knots: Sequence[float], age: float) -> tuple[int, float]:
     if len(knots) < 2:
         return 0, 0.0
-    step = int(np.clip(np.searchsorted(knots, age, "right") - 1, 0, len(knots) - 2))
-    return step, float(np.clip((age - knots[step]) / (knots[step + 1] - knots[step]), -1, 2))
+    interval = int(np.clip(np.searchsorted(knots, age, "right") - 1, 0, len(knots) - 2))
+    return interval, float(np.clip((age - knots[interval]) / (knots[interval + 1] - knots[interval]), -1, 2))
 
 
 def progress(knots: Sequence[float], age: float) -> np.ndarray:
-    """How much of each step (K − 1,) lies between the first knot and `age`."""
-    step, fraction = locate(knots, age)
+    """Return the fraction of each interval (K − 1,) that lies between the first knot and `age`."""
+    interval, fraction = locate(knots, age)
     indices = np.arange(len(knots) - 1)
-    return (indices < step) + fraction * (indices == step)
+    return (indices < interval) + fraction * (indices == interval)
 
 
 def line_shares(knots: Sequence[float], age: float) -> dict[int, float]:
-    """The shares of one or two knots, by index, in a quantity that is linear between them and beyond them."""
-    step, fraction = locate(knots, age)
-    return {knot: share for knot, share in ((step, 1 - fraction), (step + 1, fraction)) if share}
+    """Return the weights, by knot index, that interpolate or extrapolate linearly to `age`."""
+    interval, fraction = locate(knots, age)
+    return {knot: share for knot, share in ((interval, 1 - fraction), (interval + 1, fraction)) if share}
 
 
 def neighbours(knots: Sequence[float], age: float) -> dict[int, float]:
-    """The one or two knots that make up the template at `age`, by index, with their shares."""
-    step, fraction = locate(knots, age)
+    """Return the weights, by knot index, that interpolate linearly to `age`, without extrapolating."""
+    interval, fraction = locate(knots, age)
     fraction = min(max(fraction, 0.0), 1.0)
-    return {knot: share for knot, share in ((step, 1 - fraction), (step + 1, fraction)) if share > 0}
+    return {knot: share for knot, share in ((interval, 1 - fraction), (interval + 1, fraction)) if share > 0}
 
 
 def nearest_knot(knots: Sequence[float], age: float) -> float:

@@ -8,28 +8,28 @@ from typing import Self
 import numpy as np
 
 CUTOFF = 0.01  # of the nearest scan's kernel value: three widths from a well-supported age
-BORROWED = 10.0  # people: the weight, at each age, of a covariate's effect over all ages
-_MANY = 200  # scans, among which residuals are as good as independent
-_ROUND_STEPS = [digit * 10.0**power for power in range(-3, 6) for digit in (1, 2, 5)]
+BORROWED = 10.0  # at each age, a covariate's effect over all ages counts as this many people
+_MANY = 200  # above this many scans, residuals are treated as independent
+_ROUND_SPACINGS = [digit * 10.0**power for power in range(-3, 6) for digit in (1, 2, 5)]
 
 
-def natural_step(ages: Sequence[float] | np.ndarray, unit: str) -> float:
-    """A round spacing for knots: weekly if the cohort supports it, otherwise at most ten steps in all."""
+def natural_spacing(ages: Sequence[float] | np.ndarray, unit: str) -> float:
+    """Return a round knot spacing: weekly if the cohort supports it, otherwise at most ten intervals."""
     distinct = np.unique(ages)
     if len(distinct) < 2:
         return 1.0
     span = distinct[-1] - distinct[0]
     least = 0.7 * span / (len(distinct) - 1)
     least = max(least, span / 30, min(1.0, span / 2)) if unit == "weeks" else max(least, span / 10)
-    return next(step for step in _ROUND_STEPS if step >= least * (1 - 1e-9))
+    return next(spacing for spacing in _ROUND_SPACINGS if spacing >= least * (1 - 1e-9))
 
 
-def default_knots(ages: Sequence[float] | np.ndarray, step: float) -> tuple[float, ...]:
-    """The multiples of `step` that the cohort reaches, to within a quarter of a step."""
-    first, last = np.ceil(min(ages) / step - 0.25), np.floor(max(ages) / step + 0.25)
+def default_knots(ages: Sequence[float] | np.ndarray, spacing: float) -> tuple[float, ...]:
+    """Return the multiples of `spacing` within the cohort's ages, extended by a quarter of `spacing`."""
+    first, last = np.ceil(min(ages) / spacing - 0.25), np.floor(max(ages) / spacing + 0.25)
     if min(ages) == max(ages) or last < first:
         return (round(float(np.mean(ages)), 6),)
-    return tuple(round(float(n * step), 6) for n in range(int(first), int(last) + 1))
+    return tuple(round(float(n * spacing), 6) for n in range(int(first), int(last) + 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +43,7 @@ class Kernel:
     ages: np.ndarray
     counts: np.ndarray  # the table's `weight`
     subjects: np.ndarray  # integers from 0, equal for scans of one person
-    step: float
+    step: float  # the natural spacing of knots, in the unit of `ages`
     target: float = 1.0
     listed: tuple[Sequence[float], Sequence[float]] | None = None
     local_linear: bool = True
@@ -51,7 +51,7 @@ class Kernel:
     terms: np.ndarray | None = None  # (scans, terms): the covariates as numbers, 0 at their typical values
 
     def among(self, chosen: np.ndarray) -> Self:
-        """The kernel of some of the scans."""
+        """Return the kernel of the `chosen` scans alone."""
         arrays = {name: getattr(self, name)[chosen] for name in ("ages", "counts", "subjects")}
         return replace(self, **arrays, terms=None if self.terms is None else self.terms[chosen])
 
@@ -59,7 +59,7 @@ class Kernel:
         return replace(self, listed=(self._anchors.tolist(), [factor * self.width(a) for a in self._anchors]))
 
     def with_default_target(self) -> Self:
-        """Aim for the sample size that a kernel one step wide typically has in this cohort."""
+        """Set `target` to the median effective sample size of a kernel that is one knot spacing wide."""
         sizes = [self._size(self._weights(age, self.step)) for age in default_knots(self.ages, self.step)]
         return replace(self, target=float(np.median(sizes)))
 
@@ -88,8 +88,9 @@ class Kernel:
     def effect_weights(self, age: float) -> np.ndarray:
         """Weights (terms, scans) that give each term's coefficient in the local regression at `age`.
 
-        What age explains is first taken out of both sides (Robinson's partially linear model). Every scan
-        counts a little at every age, so a level that is rare near `age` borrows its effect from the others.
+        Age is first regressed out of both the terms and the response (Robinson's partially linear model).
+        Every scan counts a little at every age, so a level that is rare near `age` borrows its effect from
+        other ages.
         """
         if self.terms is None:
             return np.zeros((0, len(self.ages)))
@@ -100,20 +101,21 @@ class Kernel:
         return rows - rows @ between @ smoother
 
     def pooled_weights(self, age: float, people: float) -> np.ndarray:
-        """`weights`, mixed with those of the whole cohort as if that were so many more `people`."""
+        """Mix `weights` with uniform weights over the whole cohort, which count as `people` more people."""
         own = self.effective_size(age)
         return (own * self.weights(age) + people * self._weights(age, np.inf)) / (own + people)
 
     def residuals(self, values: np.ndarray) -> np.ndarray:
-        """Values (scans, columns), less the regression at each scan's own age and covariates."""
+        """Subtract from values (scans, columns) their regression at each scan's own age and covariates."""
         design, smoother = self._smoother
         return values - design @ (smoother @ values)
 
     @cached_property
     def residual_dof(self) -> np.ndarray:
-        """The variance of each scan's residual, as a share of the population's: it pulls on its own mean.
+        """Each scan's residual degrees of freedom: its residual's variance over the population's.
 
-        One person's scans are taken to be alike.
+        A residual shrinks because the scan contributes to its own fitted mean. Scans of one person are
+        treated as fully correlated.
         """
         design, smoother = self._smoother
         people = self.by_person(smoother)
@@ -130,32 +132,32 @@ class Kernel:
 
     @cached_property
     def leverage(self) -> np.ndarray:
-        """Each person's share in the regression at the age and covariates of each of their scans."""
+        """For each scan, the weight of that person's scans in its own fitted value."""
         design, smoother = self._smoother
         return (design * self.by_person(smoother).T[self.subjects]).sum(1)
 
     def by_person(self, weights: np.ndarray) -> np.ndarray:
-        """Rows of weights, summed over each person's scans."""
+        """Sum weights (rows, scans) over each person's scans, giving (rows, people)."""
         return np.array([np.bincount(self.subjects, row) for row in weights])
 
     def effective_size(self, age: float) -> float:
-        """(Σw)²/Σw² over people."""
+        """The effective sample size (Σw)²/Σw² at `age`, counted in people."""
         return self._size(self.weights(age))
 
     def shape_effective_size(self, age: float) -> float:
-        """The same for `shape_weights`. At the ends of a cohort, the slope costs much of it."""
+        """The effective sample size of `shape_weights`. Fitting a slope lowers it at the cohort's ends."""
         return self._size(self.shape_weights(age))
 
     def least_group(self, age: float) -> float:
-        """An effect is the difference of two groups' means. This is the least effective size of any such."""
+        """The smallest effective sample size of any group. Each effect is a difference of two group means."""
         rows = [(sign * row).clip(min=0) for row in self.effect_weights(age) for sign in (1, -1)]
         return min((self._size(row / row.sum()) if row.any() else 0.0 for row in rows), default=np.inf)
 
     @cached_property
     def _anchors(self) -> np.ndarray:
-        """Ages across the cohort, between which a regression is as good as linear."""
-        steps = min(int(np.ceil(np.ptp(self.ages) / self.step)), 60)
-        return np.linspace(self.ages.min(), self.ages.max(), steps + 1)
+        """Ages across the cohort, close enough to interpolate a regression linearly between them."""
+        intervals = min(int(np.ceil(np.ptp(self.ages) / self.step)), 60)
+        return np.linspace(self.ages.min(), self.ages.max(), intervals + 1)
 
     @cached_property
     def _age_smoother(self) -> tuple[np.ndarray, np.ndarray]:
@@ -165,7 +167,7 @@ class Kernel:
 
     @cached_property
     def _smoother(self) -> tuple[np.ndarray, np.ndarray]:
-        """The same with covariates."""
+        """The regression on age and covariates at every scan, factored like `_age_smoother`."""
         if self.terms is None:
             return self._age_smoother
         factors = np.column_stack([np.ones(len(self.ages)), self.terms])

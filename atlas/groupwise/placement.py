@@ -1,4 +1,4 @@
-"""Where one scan lies in the atlas."""
+"""The map between one scan and the atlas."""
 
 from dataclasses import dataclass
 
@@ -19,12 +19,12 @@ class Placement:
     velocity: Field
 
     def deformation(self, growth: Growth, age: float) -> Field:
-        """The size-free part of the map from the template at `age`: growth, then the scan's own shape."""
+        """The non-affine part of the map from the template at `age`: growth, then the scan's own shape."""
         own, flow = field.exp_finely(self.velocity), growth.flow(age, self.age)
         return own if flow is None else field.compose(own, flow.on(own.grid))
 
     def coarse_deformation(self, growth: Growth, age: float) -> Field:
-        """The same on the velocity's own lattice, at an eighth of the cost."""
+        """`deformation` on the velocity's own lattice, at an eighth of the cost."""
         own, flow = field.exp(self.velocity), growth.flow(age, self.age)
         return own if flow is None else field.compose(own, flow)
 
@@ -49,7 +49,7 @@ class Placement:
 class KnotMap:
     """The point map affine∘deformation into a scan, from normalised space at the `knot` nearest to its age.
 
-    It is found once. Every other knot gets to the scan by whole steps of growth, which all scans share.
+    It is computed once per scan. Other knots reach it through whole growth intervals, which all scans share.
     """
 
     knot: float
@@ -62,6 +62,6 @@ class KnotMap:
         return self.deformation if flow is None else field.compose(self.deformation, flow)
 
     def finely_from_knot(self, knot: float, growth: Growth) -> Field:
-        """The same on every voxel. It aligns scans as well as `Placement.deformation`, in less time."""
+        """`from_knot` at every voxel. It aligns scans as well as `Placement.deformation`, in less time."""
         flow = growth.flow(knot, self.knot)
         return (self.deformation if flow is None else field.compose_cubic(self.deformation, flow)).finer()

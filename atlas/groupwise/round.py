@@ -22,8 +22,8 @@ from atlas.registration.register import Start, register
 from atlas.registration.scan import Channel, PreparedScan
 from atlas.registration.settings import Settings
 
-TEMPLATE_SMOOTHING = 0.35  # voxels: a scan should be drawn to the anatomy, not to its own noise in the mean
-_BRIGHT, _DIMMING = 1.3, 0.7  # times tissue; and the share that is taken off what lies above
+TEMPLATE_SMOOTHING = 0.35  # voxels; keeps a scan from being registered to its own noise in the mean
+_BRIGHT, _DIMMING = 1.3, 0.7  # intensity above 1.3 times the tissue level loses 0.7 of its excess
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +41,13 @@ class Round:
     similarity: float  # the mean local correlation of the scans with their templates
 
 
-def no_motion(grid: Grid) -> Field:
-    """The velocity of every scan and growth step before the first round."""
+def zero_velocity(grid: Grid) -> Field:
+    """Return the zero velocity that every scan and growth interval has before the first round."""
     return Field.zeros(grid.coarser())
 
 
 def coarsened(channel: Channel, voxel_size: float) -> Channel:
-    """A scan's channel for the early rounds, with voxels up to about `voxel_size` mm."""
+    """Downsample a scan's channel for the early rounds, to voxels of up to about `voxel_size` mm."""
     return channel.reduced(max(1, int(voxel_size / channel.image.grid.spacing.max() + 0.25)))
 
 
@@ -70,7 +70,7 @@ def register_member(
     warm: bool,
     coarse: bool = False,
 ) -> Registered:
-    """Step 4: a scan's velocity to the template at its own age, from its last one if `warm`.
+    """Step 4: register a scan to the template at its own age, starting from its last velocity if `warm`.
 
     The velocity keeps its lattice, even if the templates are `coarse`.
     """
@@ -84,7 +84,7 @@ def register_member(
 
 
 def template_at(age: float, growth: Growth, templates: Mapping[int, Image]) -> Image:
-    """The working template at any age: its neighbours carried there along growth, and blended."""
+    """Interpolate the working template at `age`: warp the neighbouring templates along growth, and blend."""
     parts = []
     for knot, share in neighbours(growth.knots, age).items():
         image, flow = templates[knot], growth.flow(age, growth.knots[knot])
@@ -94,17 +94,17 @@ def template_at(age: float, growth: Growth, templates: Mapping[int, Image]) -> I
 
 
 def mean_velocity(knot: float, members: Iterable[tuple[float, Placement]], growth: Growth) -> Field:
-    """Step 5: a knot's bias, the Log-Euclidean mean of its maps to the scans, by their shape weights.
+    """Step 5: a knot's bias, the Log-Euclidean mean of its maps to the scans, given with shape weights.
 
-    Each map is the growth on the way to the scan's age, and then the scan's own velocity.
+    Each map is the growth from the knot to the scan's age, followed by the scan's own velocity.
     """
     total, shares = None, np.zeros(len(growth.knots) - 1)
     for weight, place in members:
         total = place.velocity.scaled(weight) if total is None else total.plus(place.velocity, weight)
         shares += weight * growth.shares(knot, place.age)
     assert total is not None, "every knot has a member"
-    for step in np.flatnonzero(shares).tolist():
-        total = total.plus(growth.steps[step], shares[step])
+    for interval in np.flatnonzero(shares).tolist():
+        total = total.plus(growth.steps[interval], shares[interval])
     return total
 
 
@@ -113,9 +113,9 @@ def centre_member(velocity: Field, biases: Iterable[tuple[float, Field]]) -> Fie
     return bch(velocity, weighted_sum(biases).scaled(-1))
 
 
-def carry_step(step: Field, before: Field, after: Field) -> Field:
-    """Step 5: a growth step once the templates at its ends have moved by exp(before) and exp(after)."""
-    return bch(after, bch(step, before.scaled(-1)))
+def unbias_growth(velocity: Field, before: Field, after: Field) -> Field:
+    """Step 5: an interval's velocity once the templates at its ends have moved by exp(before), exp(after)."""
+    return bch(after, bch(velocity, before.scaled(-1)))
 
 
 def knot_map_of(placement: Placement, growth: Growth, grid: Grid) -> KnotMap:
@@ -135,7 +135,7 @@ def sum_members(
     These only drive registration, so images are interpolated linearly, and weights on the lattice.
     """
     mean, lattice = WeightedMean(spread=False), grid.coarser()
-    growth, upsampling = growth.on(lattice).remembering(), [filters.upsampling(n) for n in grid.shape]
+    growth, upsampling = growth.on(lattice).with_cache(), [filters.upsampling(n) for n in grid.shape]
     for weight, scan, knot_map in members:
         image = _dimmed(scan).driver().smoothed_for(grid.moved(knot_map.affine).voxel_size)
         deformation = knot_map.from_knot(knot, growth)
@@ -158,7 +158,7 @@ def update_template(parts: Iterable[list[Tensor]], grid: Grid) -> Image:
 
 
 def summarise(knots: Iterable[tuple[Image, Image, Field]], similarities: Sequence[float]) -> Round:
-    """The round's figures, from each knot's template before and after it and the knot's bias."""
+    """Compute a round's figures from each knot's (template before, template after, bias)."""
     changes, sizes = [], []
     for before, after, bias in knots:
         old, new = before.data[..., 0], after.data[..., 0]
@@ -170,7 +170,7 @@ def summarise(knots: Iterable[tuple[Image, Image, Field]], similarities: Sequenc
 
 
 def _dimmed(scan: PreparedScan) -> PreparedScan:
-    """With its brightest voxels toned down, so that one scan's fluid or vessels do not rule the mean."""
+    """Compress the brightest intensities, so that one scan's fluid or vessels do not dominate the mean."""
 
     def dim(image: Image) -> Image:
         return Image(image.data.clamp(max=_BRIGHT).lerp_(image.data, 1 - _DIMMING), image.grid)

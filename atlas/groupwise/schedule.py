@@ -1,6 +1,6 @@
 """Step 7 of the method: the settings of each round, and when to stop.
 
-No round's settings depend on the number of rounds, so more can follow a finished build.
+No round's settings depend on the number of rounds, so a finished build can be continued with more.
 """
 
 from dataclasses import dataclass, replace
@@ -9,8 +9,8 @@ from math import log2
 from atlas.geometry.grid import Grid
 from atlas.registration.settings import Settings, is_large_enough
 
-# By round: the iterations from coarse to fine, and the stiffness. Early templates are blurred, and a
-# scan that is fitted closely to one stays in a poor optimum.
+# By round: the iterations per resolution level, coarse to fine, and a factor on the diffusion penalty.
+# Early templates are blurred, and a scan that is fitted closely to one stays in a poor local optimum.
 ROUNDS: list[tuple[tuple[int, ...], float]] = [
     ((15, 15, 0), 6.0),
     ((10, 15, 0), 4.0),
@@ -55,7 +55,7 @@ class Schedule:
         )
 
     def halvings(self, index: int, grid: Grid) -> int:
-        """How often a round's templates can be halved: no round so far has used those levels of `grid`."""
+        """Count how often `grid` can be halved in a round: the finest levels that no round has used yet."""
         rounds = [self.settings(n).iterations for n in range(index + 1)]
         count = 0
         while all(levels[count + 1 :] and not levels[-1 - count] for levels in rounds):
@@ -65,7 +65,7 @@ class Schedule:
         return count
 
     def from_scratch(self, index: int) -> Settings:
-        """The same round's settings for a registration that has no warm start."""
+        """Return a round's settings for a registration that has no warm start."""
         cold = replace(self, iterations=self.iterations or list(Settings.iterations))
         return replace(cold.settings(max(index, len(ROUNDS) - 1)), difference=True)
 

@@ -24,9 +24,10 @@ class Member:
 
 @dataclass(frozen=True, eq=False)
 class Membership:
-    """Which scan each member is, where it is placed, and how much it counts at each knot.
+    """Each member's scan, the age at which it is placed, and its weight at each knot.
 
-    A scan is one member, at its own age. In two baselines it is one for each knot near it.
+    Normally a scan is one member, at its own age. In the independent and pairwise baselines, it is one member
+    for each knot near its age.
     """
 
     scans: list[int]  # rows of the cohort
@@ -71,5 +72,5 @@ class AtlasState:
         pairs = zip(self.members, velocities, strict=True)
         return replace(self, members=[Member(m.scan, replace(m.placement, velocity=v)) for m, v in pairs])
 
-    def with_steps(self, steps: Sequence[Field]) -> "AtlasState":
-        return replace(self, growth=replace(self.growth, steps=steps))
+    def with_growth_velocities(self, velocities: Sequence[Field]) -> "AtlasState":
+        return replace(self, growth=replace(self.growth, steps=velocities))

@@ -1,4 +1,4 @@
-"""What the steps of a build need to know of each scan, noted once."""
+"""The summary and low-resolution copies of each scan that a build needs, computed once."""
 
 from dataclasses import dataclass, replace
 from itertools import product
@@ -29,12 +29,15 @@ class Intensities:
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """Small enough to hold for a whole cohort. Volumes are in mm³, in the scan's own space."""
+    """Facts about a scan, small enough to hold for a whole cohort.
+
+    Volumes are in mm³, in the scan's space.
+    """
 
     brain_volume: float
     label_volumes: dict[str, dict[int, float]]
     intensities: dict[str, Intensities]
-    signature: list[float]  # of its histogram and size, for telling a typical scan from an odd one
+    signature: list[float]  # intensity percentiles and log radius, for choosing a typical scan as the seed
     outline: np.ndarray  # (N, 3): the brain's outermost points, in mm
     centre: np.ndarray
     grid: Grid  # of the mask
@@ -87,5 +90,5 @@ def _tissue(image: Image, mask: Image) -> np.ndarray:
 def _outline(mask: Image) -> np.ndarray:
     """The brain's outermost points in about a hundred directions, in mm."""
     points = mask.grid.world(row_ends(mask.numpy() > 0))
-    reach = _DIRECTIONS @ points.T
-    return points[np.unique([reach.argmin(1), reach.argmax(1)])]
+    projections = _DIRECTIONS @ points.T
+    return points[np.unique([projections.argmin(1), projections.argmax(1)])]

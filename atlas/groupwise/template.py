@@ -1,4 +1,4 @@
-"""A finished template, and the scans it is made from. Needs numpy alone."""
+"""A final template, with its label probabilities. Needs numpy alone."""
 
 from dataclasses import dataclass, field
 
@@ -26,7 +26,7 @@ class Patch:
 
 @dataclass(frozen=True, eq=False)
 class Template:
-    """Everything known about one age, as float32 volumes on `grid`, in the real space of that age."""
+    """The atlas at one age, as float32 volumes on `grid`, in the real space of that age."""
 
     grid: Grid
     channels: dict[str, np.ndarray]  # a channel that no scan near this age has is left out

@@ -22,13 +22,13 @@ class WeightedMean:
             self.sums[2].addcmul_(values.square(), weight)
 
     def merge(self, sums: list[Tensor]) -> None:
-        """Take in the `sums` of another mean, over other images."""
+        """Add the `sums` of another mean, taken over other images."""
         self.sums = (
             [ours.add_(theirs) for ours, theirs in zip(self.sums, sums, strict=True)] if self.sums else sums
         )
 
     def mean(self) -> Tensor:
-        """0 where nothing was seen."""
+        """Σ w·x / Σ w, and 0 where the total weight is 0."""
         return self.sums[1] / self.sums[0].clamp(min=1e-20)
 
     def deviation(self) -> Tensor:

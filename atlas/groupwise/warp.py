@@ -1,4 +1,4 @@
-"""A scan seen from a template's grid."""
+"""Resampling a scan onto a template's grid."""
 
 import numpy as np
 from torch import Tensor
@@ -13,7 +13,7 @@ from atlas.registration.scan import Channel
 
 
 class Warp:
-    """One scan seen from a template's grid: positions, coverage and |J|, each worked out once."""
+    """The map from a template's grid into one scan. Its positions and |J| are computed once and reused."""
 
     def __init__(
         self, matrix: np.ndarray, deformation: Field, grid: Grid, size: np.ndarray | None = None
@@ -22,29 +22,30 @@ class Warp:
         self.transform = Transform(matrix, deformation, np.eye(4) if size is None else np.linalg.inv(size))
         self.grid, self.device = grid, deformation.vectors.device
         self._points: tuple[Grid, Tensor] | None = None
-        self.jacobian = self.spread(Image(bounded_jacobian(deformation), deformation.grid))
+        self.jacobian = self.interpolate(Image(bounded_jacobian(deformation), deformation.grid))
 
-    def spread(self, image: Image) -> Tensor:
-        """Scalars in normalised space, interpolated to the grid."""
+    def interpolate(self, image: Image) -> Tensor:
+        """Interpolate a scalar image in normalised space to the grid."""
         matrix = image.grid.inverse @ self.transform.before @ self.grid.affine
         return sampling.on_grid(image.data, self.grid.shape, matrix)
 
     def points(self, source: Grid) -> Tensor:
+        """Return the position of each voxel of the grid, in voxel indices of `source`."""
         if self._points is None or not self._points[0].matches(source):
             self._points = source, self.transform.voxels(self.grid, source, self.device)
         return self._points[1]
 
     def values(self, image: Image) -> Tensor:
-        """Cubic interpolation, kept within the image's own range."""
+        """Resample an image of the scan to the grid by cubic interpolation, clamped to its own range."""
         size = self.grid.moved(self.transform.after @ self.transform.before).voxel_size
         values = sample(image.smoothed_for(size).data, self.points(image.grid), "cubic")
         return values.clamp_(*image.data.aminmax())
 
     def coverage(self, channel: Channel) -> Tensor:
-        """1 within the field of view that the channel was cropped from."""
+        """Return 1 where the channel's original field of view covers the grid, and 0 elsewhere."""
         return channel.covers(self.points(channel.image.grid))
 
 
 def bounded_jacobian(displacement: Field) -> Tensor:
-    """The Jacobian determinant, within bounds that keep one scan from deciding a voxel's mean."""
+    """The Jacobian determinant, clamped so that one scan cannot dominate a voxel's mean."""
     return field.jacobian(displacement).clamp_(0.02, 50)

@@ -25,6 +25,7 @@ from atlas.registration.scan import Channel, PreparedScan
 @dataclass(frozen=True, eq=False)
 class AffineGraph:
     """Runs the affine registrations of a cohort, on each scan's low-resolution preview."""
+
     runner: Runner
     plan: Plan
     layout: CohortLayout

@@ -57,7 +57,9 @@ def earlier_space(
         warn(f"`space` has none of these ages, only {plan.earlier.span}: it gives just its pose and grid.")
     beyond = [knot for k, knot in enumerate(plan.knots) if k not in shared]
     if beyond:
-        grid = anchor.holding(grid, np.concatenate([layout.outline(frame, size, knot) for knot in beyond]))
+        grid = anchor.enlarged_to_hold(
+            grid, np.concatenate([layout.outline(frame, size, knot) for knot in beyond])
+        )
     if grid.shape != plan.earlier.shape:
         before, after = ("×".join(map(str, shape)) for shape in (plan.earlier.shape, grid.shape))
         warn(
@@ -84,11 +86,11 @@ def anchored(
     for _ in range(anchor.PASSES):
         offsets = {k: register(state.templates[k], earlier[k], settings) for k in shared}
         state = graph.averaged(graph.unbiased(state, [offsets[k] for k in nearest]))
-    compare = defer(anchor.likeness, _STAGE, keep=True)
+    compare = defer(anchor.correlation, _STAGE, keep=True)
     figures = {plan.knots[k]: compare(state.templates[k], earlier[k]) for k in shared}
     if not all(map(runner.has, tasks_of(figures))):
         runner.compute(tasks_of([figures, state]))
-    if unlike := {age: r for age, r in fetch(runner, figures).items() if r < anchor.LEAST_LIKENESS}:
+    if unlike := {age: r for age, r in fetch(runner, figures).items() if r < anchor.LEAST_CORRELATION}:
         where = f" at {listing(f'{age:g}' for age in unlike)} {plan.recipe.age_unit}" if plan.has_ages else ""
         warn(
             f"`space`: the atlas{where} matches that release poorly (local correlation down to "

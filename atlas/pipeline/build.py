@@ -13,7 +13,7 @@ from atlas.execution.progress import Progress
 from atlas.execution.runner import Runner
 from atlas.groupwise.alignment import CohortLayout, Space
 from atlas.groupwise.placement import Placement
-from atlas.groupwise.round import Round, no_motion
+from atlas.groupwise.round import Round, zero_velocity
 from atlas.groupwise.state import AtlasState, Member, Membership
 from atlas.pipeline.alignment import AffineGraph
 from atlas.pipeline.anchoring import anchored
@@ -97,7 +97,7 @@ def _initial_state(plan: Plan, scans: Sequence[PreparedScan], space: Space) -> A
     """Return the state after affine alignment: zero velocities, and no templates yet."""
     per_knot = plan.recipe.method in ("independent", "pairwise")
     membership = (Membership.at_every_knot if per_knot else Membership.at_own_ages)(plan.kernel, plan.knots)
-    zero = defer(no_motion, "Averaging")(space.working)
+    zero = defer(zero_velocity, "Averaging")(space.working)
     members = [
         Member(scans[n], Placement(age, space.affines[n], zero))
         for n, age in zip(membership.scans, membership.ages, strict=True)

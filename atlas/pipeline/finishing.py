@@ -37,6 +37,7 @@ def record_build(
     grid: Grid,
 ) -> Finished:
     """Write `work/build.json`, with the address of each stored result, and return the finished build."""
+
     def addresses(placeholders: Sequence[Any]) -> list[Address]:
         return [[path.relative_to(folder).as_posix(), *route] for path, route in locate(runner, placeholders)]
 

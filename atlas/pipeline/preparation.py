@@ -64,7 +64,9 @@ class Prepared:
     def seed(self, ages: np.ndarray) -> int:
         """Return the index of the scan that is the first target of affine registration."""
         candidates = self._candidates()
-        return candidates[choose_seed(ages[candidates], np.array([self.summaries[n].signature for n in candidates]))]
+        return candidates[
+            choose_seed(ages[candidates], np.array([self.summaries[n].signature for n in candidates]))
+        ]
 
     def notes(self) -> Iterator[str]:
         """Yield a warning for each repair that was made."""

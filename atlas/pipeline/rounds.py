@@ -69,10 +69,10 @@ class RoundGraph:
         if method != "register":
             estimate = defer(estimate_steps, stage, cost=20 * count)
             found = estimate(method, state.templates, state.knots, starts if warm else None, self.weights)
-            return state.with_steps([found[k] for k in range(count)])
+            return state.with_growth_velocities([found[k] for k in range(count)])
         register = defer(steps.estimate_growth, stage, cost=12)
         ends = zip(pairwise(state.templates), starts, strict=True)
-        return state.with_steps(
+        return state.with_growth_velocities(
             [register(a, b, v if warm else None, self.weights, settings) for (a, b), v in ends]
         )
 
@@ -101,7 +101,7 @@ class RoundGraph:
 
     def unbiased(self, state: AtlasState, biases: list[Field]) -> AtlasState:
         """Step 5: remove the biases from the members' velocities and from growth."""
-        carry = defer(steps.carry_step, "Unbiasing")
+        carry = defer(steps.unbias_growth, "Unbiasing")
         carried = [carry(state.growth.steps[k], *ends) for k, ends in enumerate(pairwise(biases))]
         velocities = []
         for member, name in zip(state.members, self.names, strict=True):
@@ -110,7 +110,7 @@ class RoundGraph:
             ]
             centre = defer(steps.centre_member, "Unbiasing", label=name)
             velocities.append(centre(member.placement.velocity, around))
-        return state.with_velocities(velocities).with_steps(carried)
+        return state.with_velocities(velocities).with_growth_velocities(carried)
 
     def averaged(self, state: AtlasState) -> AtlasState:
         """Step 6: recompute every template from its members."""

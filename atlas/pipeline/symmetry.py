@@ -33,7 +33,9 @@ class SymmetricRoundGraph(RoundGraph):
 
     def grown(self, state: AtlasState, settings: Settings, method: str, *, warm: bool) -> AtlasState:
         velocities = super().grown(state, settings, method, warm=warm).growth.steps
-        return state.with_steps([defer(symmetric_field, _STAGE)(velocities[k]) for k in range(len(velocities))])
+        return state.with_growth_velocities(
+            [defer(symmetric_field, _STAGE)(velocities[k]) for k in range(len(velocities))]
+        )
 
     def unbiased(self, state: AtlasState, biases: list[Field]) -> AtlasState:
         return super().unbiased(state, [defer(symmetric_field, _STAGE)(bias) for bias in biases])

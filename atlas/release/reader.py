@@ -47,7 +47,7 @@ class Release:
     def growth(self) -> Growth:
         stretches = np.array([knot.log_stretch for knot in self.model.knots])
         steps = LazyFields(len(self.model.knots) - 1, cache(self._step))
-        return Growth(self.model.ages, stretches, np.array(self.model.centre), steps).remembering()
+        return Growth(self.model.ages, stretches, np.array(self.model.centre), steps).with_cache()
 
     @cached_property
     def effects(self) -> Effects:

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from atlas.groupwise.kernel import Kernel, default_knots, natural_step
+from atlas.groupwise.kernel import Kernel, default_knots, natural_spacing
 
 AGES = np.sort(np.random.default_rng(0).normal(40, 2, 200).clip(35, 45))
 
@@ -65,7 +65,7 @@ def test_a_gap_is_bridged_from_both_sides():
     ],
 )
 def test_default_knots_are_round_and_supported(ages, unit, knots):
-    assert default_knots(ages, natural_step(ages, unit)) == tuple(knots)
+    assert default_knots(ages, natural_spacing(ages, unit)) == tuple(knots)
 
 
 def test_the_slope_costs_most_of_the_sample_at_the_ends():

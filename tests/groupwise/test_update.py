@@ -10,7 +10,7 @@ from atlas.groupwise.final import Contents, Term, Units, finish, shape_of, sharp
 from atlas.groupwise.frame import Frame, choose_seed
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.placement import Placement
-from atlas.groupwise.round import carry_step, centre_member, knot_map_of, sum_members, update_template
+from atlas.groupwise.round import centre_member, knot_map_of, sum_members, unbias_growth, update_template
 from atlas.groupwise.schedule import Schedule
 from atlas.groupwise.update import WeightedMean
 from atlas.registration.scan import Channel, PreparedScan
@@ -92,7 +92,7 @@ def test_unbiasing_keeps_the_correspondence_between_scans_of_neighbouring_ages()
 
     moved = (
         centre_member(young, [(1, before)]),
-        carry_step(step, before, after),
+        unbias_growth(step, before, after),
         centre_member(old, [(1, after)]),
     )
     assert (young_to_old(*moved) - young_to_old(young, step, old)).norm(dim=-1).mean() < 0.05
@@ -124,6 +124,6 @@ def test_growth_from_a_to_b_to_c_is_growth_from_a_to_c(ages):
     )
     two = field.compose(growth.flow(b, c), growth.flow(a, b))
     assert (two.vectors - growth.flow(a, c).vectors)[5:-5, 5:-5, 5:-5].norm(dim=-1).mean() < 0.1
-    remembering = growth.remembering()
+    with_cache = growth.with_cache()
     for start, end in ((20, 22.5), (20, 23), (a, c)):
-        assert torch.equal(remembering.flow(start, end).vectors, growth.flow(start, end).vectors)
+        assert torch.equal(with_cache.flow(start, end).vectors, growth.flow(start, end).vectors)

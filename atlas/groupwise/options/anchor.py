@@ -1,7 +1,7 @@
-"""Holding an atlas in the space of an earlier one.
+"""Keeping an atlas in the space of an earlier one.
 
-The atlas takes over the earlier one's normalised space, its sizes and its grid. The rounds run as ever. Then
-each template is registered to the earlier one of its age, and that map is removed as a bias would be.
+The atlas adopts the earlier one's normalised space, sizes and grid. The rounds run as usual. Then each
+template is registered to the earlier template of its age, and that map is removed like a bias in step 5.
 """
 
 from collections.abc import Mapping, Sequence
@@ -22,26 +22,27 @@ from atlas.registration.pair import FOREGROUND
 from atlas.registration.settings import Settings
 from atlas.registration.similarity.measures import local_correlation
 
-PASSES = 2  # the second takes up what the first one's penalties and composition left
-LEAST_LIKENESS = 0.7
+PASSES = 2  # the second pass removes what regularisation and approximate composition left in the first
+LEAST_CORRELATION = 0.7
 
 
 def shared_knots(knots: Sequence[float], earlier: Sequence[float]) -> list[int]:
-    """The indices of the knots at whose ages the earlier atlas has anatomy."""
+    """Return the indices of the knots within the earlier atlas's range of ages."""
     return [k for k, knot in enumerate(knots) if earlier[0] - 1e-6 <= knot <= earlier[-1] + 1e-6]
 
 
 def affine_offset(earlier: Image, mean: Image, start: np.ndarray | None) -> np.ndarray:
-    """The affine from an earlier template into an affine mean. Every pose is tried if there is no `start`."""
+    """Return the affine from an earlier template into an affine mean. Without `start`, search rotations."""
     return align_images(earlier, mean, start, anatomical=True)
 
 
 def anchored_frame(
     frame: Frame, ages: np.ndarray, maps: Mapping[float, np.ndarray], centre: np.ndarray
 ) -> Frame:
-    """The scans of these `ages` in the earlier atlas's normalised space, whose centre is `centre`.
+    """Move scans of these `ages` into the earlier atlas's normalised space, whose centre is `centre`.
 
-    `maps` lead from that space into the frame's, by increasing age. They differ little, and are interpolated.
+    `maps` holds affines from that space into the frame's, by increasing age. They differ little, so they are
+    interpolated linearly.
     """
     matrices = list(maps.values())
     own = [sum(share * matrices[k] for k, share in neighbours(list(maps), age).items()) for age in ages]
@@ -49,7 +50,7 @@ def anchored_frame(
 
 
 def anchored_size(own: Growth, earlier: Growth) -> Growth:
-    """The earlier atlas's size at the ages that it has. Beyond them, the cohort's own growth continues."""
+    """Use the earlier atlas's size within its range of ages, and the cohort's own growth beyond it."""
     shared = shared_knots(own.knots, earlier.knots)
     if not shared:
         return own
@@ -60,8 +61,8 @@ def anchored_size(own: Growth, earlier: Growth) -> Growth:
     return replace(own, log_stretches=own.log_stretches + [offsets[k] for k in nearest])
 
 
-def holding(grid: Grid, points: np.ndarray) -> Grid:
-    """The grid itself if it holds the points (N, 3). Otherwise it gains whole voxels, with a margin."""
+def enlarged_to_hold(grid: Grid, points: np.ndarray) -> Grid:
+    """Enlarge the grid by whole voxels and a margin, on each side where points (N, 3) lie outside it."""
     indices, last = affine.apply(grid.inverse, points), np.array(grid.shape) - 1
     short = np.array([-indices.min(0), indices.max(0) - last]) * (last > 0)
     before, after = np.where(short > 0, np.ceil(short) + MARGIN, 0)
@@ -69,18 +70,18 @@ def holding(grid: Grid, points: np.ndarray) -> Grid:
 
 
 def offset(template: Image, earlier: Image, settings: Settings) -> Field:
-    """The velocity that carries each point of a working template to where the earlier atlas has it."""
+    """Return the velocity that carries each point of a working template to its place in the earlier atlas."""
     return estimate_growth(*_comparable(template, earlier), None, (1.0,), settings)
 
 
-def likeness(template: Image, earlier: Image) -> float:
-    """The mean local correlation of a working template with the earlier atlas, in that one's anatomy."""
+def correlation(template: Image, earlier: Image) -> float:
+    """Return the mean local correlation of a working template with the earlier one, within its anatomy."""
     ours, theirs = _comparable(template, earlier)
     a, b = ours.data[..., 0].contiguous(), resample(theirs, ours.grid).data[..., 0].contiguous()
     return float(local_correlation(a, b)[b.abs() > FOREGROUND].mean())
 
 
 def _comparable(template: Image, earlier: Image) -> tuple[Image, Image]:
-    """Both with the leading channel alone, and equally smooth."""
+    """Return both templates with the first channel only, equally smoothed."""
     ours = Image(template.data[..., :1].contiguous(), template.grid)
     return ours, Image(filters.gaussian(earlier.data, TEMPLATE_SMOOTHING), earlier.grid)

@@ -1,4 +1,4 @@
-"""How covariates change shape and size: the further terms of the local regression at each knot."""
+"""The effects of covariates on shape and size, as further terms of the local regression at each knot."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -14,14 +14,14 @@ from atlas.groupwise.kernel import Kernel
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """By knot and term, what one unit of the term adds to a scan's log stretch and to its velocity."""
+    """The change in a scan's log stretch and velocity per unit of each term, by knot (K) and term (P)."""
 
     knots: tuple[float, ...]
     log_stretches: np.ndarray  # (K, P, 3, 3)
     velocities: Sequence[Sequence[Field]]  # in normalised space; may be read on demand
 
     def shares(self, age: float, terms: np.ndarray) -> list[tuple[float, Field]]:
-        """The fields that make up `velocity`, with their weights."""
+        """Return the (weight, field) pairs whose sum is `velocity`."""
         near = neighbours(self.knots, age).items()
         return [
             (share * float(term), self.velocities[k][p]) for k, share in near for p, term in enumerate(terms)
@@ -52,7 +52,7 @@ class Effects:
 
 
 def effect_velocities(members: Iterable[tuple[np.ndarray, Field]]) -> list[Field]:
-    """One knot's velocity for each term, from each scan's column of `effect_weights` and its velocity."""
+    """Return one knot's velocity per term, from each scan's (column of `effect_weights`, velocity)."""
     totals: list[Field] = []
     for weights, velocity in members:
         totals = totals or [velocity.scaled(0.0)] * len(weights)

@@ -11,15 +11,15 @@ from atlas.geometry.image import Image
 
 Partners = dict[str, dict[int, int]]  # by label set, both ways. A label that is not listed mirrors itself.
 
-_SIDES = (("left", "right"), ("lh", "rh"), ("l", "r"))  # the plainest first
+_SIDES = (("left", "right"), ("lh", "rh"), ("l", "r"))  # the least ambiguous first
 _LEAST_RATIO = 0.1  # of two partners' volumes: below it, the smaller is a few stray voxels
 ONE_SIDED = 0.9  # of a label's volume
 
 
 def pair_by_name(names: Mapping[int, str], volumes: Mapping[int, float]) -> dict[int, int]:
-    """The labels whose names differ only in the side, and which both have volume in the cohort.
+    """Pair the labels whose names differ only in left and right, if both occur in the cohort.
 
-    Some tables call a label of both sides "Left", and list a "Right" that no scan uses.
+    Both must occur because some tables call a bilateral label "Left", and list a "Right" that no scan uses.
     """
     by_words = defaultdict(list)
     for label in sorted(volumes.keys() & names.keys()):
@@ -44,13 +44,13 @@ def rightward_shares(labels: Image, matrix: np.ndarray, x: float) -> dict[int, f
 
 
 def _words(name: str) -> tuple[str, ...]:
-    """`ctx-lh-insula`, `Caudate_L` and `LeftVentralDC` as words in lower case."""
+    """Split a name such as `ctx-lh-insula`, `Caudate_L` or `LeftVentralDC` into lower-case words."""
     spaced = re.sub(r"(?<=[a-z\d])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name)
     return tuple(re.findall(r"[^\W_]+", spaced.casefold()))
 
 
 def _other_side(words: tuple[str, ...]) -> tuple[str, ...]:
-    """The same words if they name no side."""
+    """Swap left and right in the words. Words that name no side are returned unchanged."""
     for left, right in _SIDES:
         if left in words or right in words:
             return tuple({left: right, right: left}.get(word, word) for word in words)

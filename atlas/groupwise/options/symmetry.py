@@ -26,7 +26,7 @@ _TIE_BREAK = 1 - 1e-6
 
 
 def symmetric_space(space: Space) -> Space:
-    """Without shear across the plane through the centre, and with grids that have it in their middle.
+    """Remove shear across the mid-sagittal plane, and centre both grids on that plane.
 
     The working grid has voxels in the plane, or its lattice would not be symmetric. The released grid has
     none, since a voxel there could be neither left nor right.
@@ -41,7 +41,7 @@ def symmetric_space(space: Space) -> Space:
 
 
 def symmetric_grid(grid: Grid, like: Grid) -> Grid:
-    """A coarser working grid, widened so that it and its lattice are symmetric as `like` is."""
+    """Widen a coarser working grid so that it and its lattice are symmetric about the plane of `like`."""
     return _centred(grid, float(like.corners()[:, 0].mean()), odd=True)
 
 
@@ -50,10 +50,10 @@ def symmetric_stretches(log_stretches: np.ndarray) -> np.ndarray:
 
 
 def _centred(grid: Grid, x: float, *, odd: bool) -> Grid:
-    step = grid.spacing[0]
-    reach = np.abs(grid.corners()[:, 0] - x).max() / step
-    width = 2 * int(np.ceil(reach + (0 if odd else 0.5) - 1e-3)) + odd
-    return grid.region(((x - grid.affine[0, 3]) / step - (width - 1) / 2, 0, 0), (width, *grid.shape[1:]))
+    spacing = grid.spacing[0]
+    half_width = np.abs(grid.corners()[:, 0] - x).max() / spacing
+    width = 2 * int(np.ceil(half_width + (0 if odd else 0.5) - 1e-3)) + odd
+    return grid.region(((x - grid.affine[0, 3]) / spacing - (width - 1) / 2, 0, 0), (width, *grid.shape[1:]))
 
 
 def symmetric_image(template: Image) -> Image:
@@ -67,11 +67,11 @@ def symmetric_field(field: Field) -> Field:
 
 
 def symmetric_template(parts: Iterable[Sums], contents: Contents, partners: Partners) -> Template:
-    """The finished template, from the sums over all of its scans as they are."""
+    """Make the final template, mirror images included, from the sums over the unmirrored scans."""
     template = finish((_with_mirror_images(part, contents, partners) for part in parts), contents)
     return replace(
         template,
-        channels={name: (v + v[::-1]) / 2 for name, v in template.channels.items()},  # sharpening rounds
+        channels={name: (v + v[::-1]) / 2 for name, v in template.channels.items()},  # rounding in sharpening
         labels={
             name: _without_ties(patches, partners.get(name, {}), contents.grid.shape[0])
             for name, patches in template.labels.items()
@@ -110,9 +110,10 @@ def _with_mirrored_votes(sums: LabelSums, values: Sequence[int], partners: Mappi
 
 
 def _without_ties(patches: Mapping[int, Patch], partners: Mapping[int, int], width: int) -> dict[int, Patch]:
-    """Probabilities whose likeliest label is symmetric even where two are equal.
+    """Break ties between probabilities, so that the map of the likeliest label is symmetric.
 
-    The first of equals wins, so partners are listed together, and each yields to the other on its far side.
+    `most_likely` picks the first of equal labels. So partners are listed next to each other, and each is
+    lowered slightly on its partner's side.
     """
     ordered = {}
     for value in sorted(patches, key=lambda label: min(label, partners.get(label, label))):

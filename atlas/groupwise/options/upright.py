@@ -39,21 +39,21 @@ class Plane:
         return affine.from_parts(np.eye(3) - 2 * np.outer(self.normal, self.normal), 0.0, self.point)
 
     def straightening(self, x: float | None = None) -> np.ndarray:
-        """The least turn about `point` that lays the normal along x. With `x`, the plane also moves there."""
+        """The smallest rotation about `point` that turns the normal to +x. With `x`, it also shifts there."""
         cross = np.outer(RIGHT, self.normal) - np.outer(self.normal, RIGHT)
         rotation = np.eye(3) + cross + cross @ cross / (1 + self.normal[0])  # Rodrigues' formula
         return affine.from_parts(rotation, 0.0 if x is None else (x - self.point[0]) * RIGHT, self.point)
 
 
 def mid_plane(image: Image) -> Plane:
-    """The plane about which an image is most nearly symmetric. If none convinces, the best near x = const."""
+    """Find the plane of best symmetry. If none is convincing, return the best one near x = const."""
     image = Image(image.data.reshape(*image.grid.shape, -1)[..., 0].contiguous(), image.grid)
     best = _fit_plane(image, search=True)
     return best if best.is_convincing else _fit_plane(image, search=False)
 
 
 def upright(frame: Frame, plane: Plane) -> Frame:
-    """The frame with its mid-sagittal plane straight. It is left alone if it has none, or nearly is so."""
+    """Straighten the frame's mid-sagittal plane, unless the plane is unconvincing or nearly straight."""
     is_one_image = np.ptp(frame.affines, axis=0).max() < 1e-3  # which must come back as it is
     if is_one_image or not plane.is_convincing or plane.tilt < _STRAIGHT_ENOUGH:
         return frame
@@ -61,13 +61,13 @@ def upright(frame: Frame, plane: Plane) -> Frame:
 
 
 def centred_on(frame: Frame, plane: Plane, x: float) -> Frame:
-    """The frame with its mid-sagittal plane exactly straight, at `x`, and with its centre in that plane."""
+    """Straighten the frame's mid-sagittal plane exactly, move it to `x`, and put the centre in it."""
     turned = frame.moved(plane.straightening(x))
     return Frame(turned.affines, np.array([x, *turned.centre[1:]]))
 
 
 def _fit_plane(image: Image, *, search: bool) -> Plane:
-    """The image is aligned rigidly to its mirror image. That map and the mirroring make a reflection."""
+    """Align the image rigidly to its mirror image, and return the plane of the resulting reflection."""
     centre = Moments.of(image).centre
     mirror = Plane(RIGHT, centre).reflection()
     mirrored = Image(image.data, image.grid.moved(mirror))
@@ -79,7 +79,10 @@ def _fit_plane(image: Image, *, search: bool) -> Plane:
 
 
 def _symmetry(image: Image, plane: Plane) -> float:
-    """The outline has no say: that of a hemisphere is nearly symmetric from front to back."""
+    """Correlate the image's inner detail with its reflection.
+
+    The outline is left out, because that of a single hemisphere is nearly symmetric from front to back.
+    """
     inner = ~filters.dilate(image.data.abs() <= FOREGROUND, 2)
     weight = filters.gaussian(inner.float(), _DETAIL)[inner]
     reflected = resample(image, image.grid, Transform(plane.reflection())).data

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from atlas.errors import Finding, InputError
-from atlas.groupwise.kernel import Kernel, default_knots, natural_step
+from atlas.groupwise.kernel import Kernel, default_knots, natural_spacing
 from atlas.io.cohort.model import Cohort
 from atlas.io.limits import MAX_KNOTS
 from atlas.io.text.strings import listing
@@ -25,7 +25,7 @@ def plan_ages(cohort: Cohort, recipe: Recipe) -> tuple[Kernel, tuple[float, ...]
         ages=ages,
         counts=np.array([scan.weight for scan in cohort.scans]),
         subjects=np.unique(people, return_inverse=True)[1],
-        step=natural_step(ages, recipe.age_unit),
+        step=natural_spacing(ages, recipe.age_unit),
         local_linear=recipe.kernel.regression == "local-linear",
     )
     findings = []
@@ -92,7 +92,9 @@ def _with_widths(kernel: Kernel, ages: list[float], recipe: Recipe) -> Kernel:
     return replace(kernel, listed=(sorted(ages), np.broadcast_to(widths, len(ages))[order].tolist()))
 
 
-def _supported_knots(wanted: list[float], kernel: Kernel, unit: str, findings: list[Finding]) -> tuple[float, ...]:
+def _supported_knots(
+    wanted: list[float], kernel: Kernel, unit: str, findings: list[Finding]
+) -> tuple[float, ...]:
     """Keep the wanted ages within one knot spacing of the cohort's range; no data support the others."""
     if len(wanted) > MAX_KNOTS:
         raise InputError(f"`ages` lists {len(wanted):,} ages, above the limit of {MAX_KNOTS:,}.")

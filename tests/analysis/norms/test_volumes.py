@@ -7,7 +7,7 @@ from scipy import stats
 from atlas.analysis.model import Covariate, Knot, Label, Model
 from atlas.analysis.norms.covariates import Setting
 from atlas.analysis.norms.volumes import CENTILES, expectations, fit_norms
-from atlas.groupwise.kernel import Kernel, natural_step
+from atlas.groupwise.kernel import Kernel, natural_spacing
 from atlas.release.layout import cohort_numbers, named_labels
 
 KNOTS = tuple(map(float, range(22, 39, 2)))
@@ -16,7 +16,7 @@ COLUMNS = 3000  # independent cohorts, as the structures of one
 
 def kernel_of(ages, subjects=None):
     subjects = np.arange(len(ages)) if subjects is None else subjects
-    kernel = Kernel(np.array(ages, float), np.ones(len(ages)), subjects, natural_step(ages, "weeks"))
+    kernel = Kernel(np.array(ages, float), np.ones(len(ages)), subjects, natural_spacing(ages, "weeks"))
     return kernel.with_default_target()
 
 
