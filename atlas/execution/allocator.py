@@ -1,6 +1,6 @@
-"""Have glibc reuse freed volumes. By default it returns them to the system and faults them in afresh.
+"""Makes glibc reuse freed volumes. By default it returns them to the system, and reuse costs page faults.
 
-For the command and for workers: never for a user's program.
+Only the command line and the workers apply this, never a user's own program.
 """
 
 import ctypes
@@ -10,14 +10,14 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# By the variable that sets it at a process's start: its number for `mallopt`, our value, and a dask worker's.
+# By environment variable: the parameter's number for `mallopt`, our value, and a dask worker's usual value.
 _PARAMETERS = {
     "MALLOC_TRIM_THRESHOLD_": (-1, -1, 1 << 16),
     "MALLOC_TOP_PAD_": (-2, 1 << 26, 1 << 17),  # keeps the 64 MB heaps of a thread that is already running
     "MALLOC_MMAP_MAX_": (-4, 0, 1 << 16),
     "MALLOC_ARENA_MAX": (-8, 1, 0),
 }
-# The scraps that glibc cuts off an aligned block must merge with it when it is freed. Cached, they leave
+# The fragments that glibc cuts off an aligned block must merge with it when it is freed. Cached, they leave
 # a hole that is just too small for the next volume of that size. This can only be set at a process's start.
 _TUNABLES = "glibc.malloc.tcache_count=0:glibc.malloc.mxfast=0"
 _LIBC = ctypes.CDLL(None) if sys.platform == "linux" else None
@@ -25,13 +25,13 @@ _busy_threads: set[int] = set()
 
 
 def allocator_environment() -> dict[str, str]:
-    """The variables for a process that is yet to start. Those that the user has set keep their values."""
+    """Return the environment variables for a new process. Those that the user has set are kept."""
     values = {name: str(ours) for name, (_, ours, _) in _PARAMETERS.items()} | {"GLIBC_TUNABLES": _TUNABLES}
     return {name: os.environ.get(name, ours) for name, ours in values.items()}
 
 
 def keep_freed_memory(keep: bool = True) -> None:
-    """Apply the same settings to this process, or go back to a dask worker's."""
+    """Apply our allocator settings to this process, or restore a dask worker's usual ones."""
     for name, (parameter, ours, usual) in _PARAMETERS.items():
         if _LIBC and hasattr(_LIBC, "mallopt") and os.environ.get(name, str(usual)) == str(usual):
             _LIBC.mallopt(parameter, ours if keep else usual)
@@ -39,9 +39,10 @@ def keep_freed_memory(keep: bool = True) -> None:
 
 @contextmanager
 def reusing_memory() -> Iterator[None]:
-    """Keep freed memory while a worker that was started without the variables has tasks of ours.
+    """Keep freed memory during a task, on a worker that was started without `allocator_environment`.
 
-    Such a worker may have a memory limit, and other work. Blocks over 64 MB need the variables.
+    Such a worker may have a memory limit and other work, so the memory is returned once it is idle. Blocks
+    over 64 MB are only reused with the environment variables.
     """
     if "MALLOC_MMAP_MAX_" in os.environ or not (_LIBC and hasattr(_LIBC, "malloc_trim")):
         yield

@@ -1,4 +1,4 @@
-"""A task as it travels to a worker, and the simplest place to run one: this process."""
+"""A task in the form that is sent to a worker, and an executor that runs tasks in this process."""
 
 import socket
 import sys
@@ -29,7 +29,10 @@ class Call:
     priority: float  # long calls go first, and so do those that free the disk of transient results
 
     def run(self) -> Any:
-        """Return the function's result, or None once it is stored. An error says which call it came from."""
+        """Return the function's result, or store it and return None.
+
+        Errors are tagged with the call's name.
+        """
         try:
             return self._run()
         except (InputError, DamagedResult):
@@ -59,7 +62,7 @@ class Call:
             raise OSError(error.errno, error.strerror, str(self.target.parent)) from error
 
     def _check_inputs(self) -> None:
-        """A result must never be stored under the key of content that it was not made from."""
+        """Raise RunError if an input file has changed, since the key was computed from its old content."""
         for file in self.inputs:
             if not file.path.exists() or file.current_stamp() != file.stamp:
                 raise RunError(
@@ -78,15 +81,15 @@ def run_here(threads: int, calls: Mapping[str, Call]) -> Outcomes:
     order, ready = TopologicalSorter({key: call.after for key, call in calls.items()}), list[str]()
     order.prepare()
     while ready := sorted([*ready, *order.get_ready()], key=lambda key: -calls[key].priority):
-        with _at_most(threads):
+        with _thread_limit(threads):
             value = calls[key := ready.pop(0)].run()
         order.done(key)
         yield key, value
 
 
 @contextmanager
-def _at_most(threads: int) -> Iterator[None]:
-    """torch counts the machine's cores, though a container may be allowed far fewer."""
+def _thread_limit(threads: int) -> Iterator[None]:
+    """Limit torch's threads. It counts the machine's cores, though a container may be allowed far fewer."""
     torch = sys.modules.get("torch")
     if torch is None or (before := torch.get_num_threads()) <= threads:
         yield

@@ -1,4 +1,4 @@
-"""Opening a runner: the work folder, and the choice of workers."""
+"""Opens a runner: locks the work folder, and chooses the workers."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -39,10 +39,10 @@ def open_runner(
     inputs: Sequence[Path] = (),
     progress: Progress | None = None,
 ) -> Iterator[Runner]:
-    """A runner with sole use of `store_folder`, or of a temporary folder if that is None.
+    """Yield a runner with sole use of `store_folder`, or of a temporary folder if that is None.
 
-    Tasks run on the cluster at `scheduler`, else in the jobs of `cluster.queue`, else on this machine, and
-    there in this very process if there is one worker. Remote workers must be able to read `inputs`.
+    Tasks run on the cluster at `scheduler` if given, else in jobs of `cluster.queue` if set, else on this
+    machine. A single local worker runs in this process. Remote workers must be able to read `inputs`.
     """
     progress, cluster = progress or Progress(), cluster or ClusterSettings()
     if workers is not None and workers < 1:
@@ -62,7 +62,7 @@ def open_runner(
         stack.callback(store.remove_temporaries)
 
         def on_cluster(connect: Callable[[], Connection]) -> Executor:
-            """Connects when the first task is due, so a run with nothing to do submits no jobs."""
+            """Return an executor that connects on first use, so a run with nothing to do submits no jobs."""
             return partial(run_on_cluster, cache(connect), mark_site(store.folder, inputs), progress)
 
         if scheduler:
@@ -101,7 +101,7 @@ def _local_workers(
 
 
 def _gpus_that_fit(device: str, needed: int, progress: Progress) -> list[str]:
-    """The GPUs to use. `auto` passes over those with less memory than `needed`; `cuda` tries them anyway."""
+    """Return the GPUs to use. `auto` skips those with less memory than `needed`; `cuda` tries them anyway."""
     gpus = visible_gpus(device)
     fitting = [name for name, memory in gpus.items() if memory >= needed or device == "cuda"]
     if gpus and not fitting:

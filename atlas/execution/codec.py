@@ -19,7 +19,7 @@ hints: Callable[[Any], dict[str, Any]] = cache(get_type_hints)
 
 
 def encode(value: Any) -> Any:
-    """The tree of a value. Label maps and masks shrink to the smallest type that holds them."""
+    """Convert a value to a tree. Label maps and masks shrink to the smallest type that holds them."""
     if dataclasses.is_dataclass(value):
         return {field.name: encode(getattr(value, field.name)) for field in dataclasses.fields(value)}
     if isinstance(value, dict):
@@ -30,7 +30,7 @@ def encode(value: Any) -> Any:
 
 
 def decode(kind: Any, tree: Any, read: Callable[[Any], Any]) -> Any:
-    """The value of type `kind`, with its tensors on the current device. `read` loads a leaf of the tree."""
+    """Convert a tree to a value of type `kind`, with tensors on the current device. `read` loads a leaf."""
     if tree is None:
         return None
     kind = _without_none(kind)

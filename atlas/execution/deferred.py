@@ -1,7 +1,7 @@
 """Typed calls as tasks. As with `dask.delayed`, a call returns a placeholder for its result.
 
 A placeholder has the static type of the value that it stands for, so mypy checks a graph as it would the
-plain calls. At run time it can only be passed on, whole or by field or item: `fit.velocity`, `steps[2]`.
+plain calls. At run time it can only be passed on, whole or by field or item: `fit.velocity`, `templates[2]`.
 A worker reads just the parts that it was given.
 """
 
@@ -28,7 +28,7 @@ def defer(
     cost: float = 1,
     io: bool = False,
 ) -> Callable[Arguments, Value]:
-    """`function`, returning a placeholder and not running yet. The other arguments are those of `Task`."""
+    """Wrap `function` so that a call returns a placeholder. The other arguments are those of `Task`."""
 
     def call(*args: Any, **options: Any) -> Value:
         task = Task(
@@ -49,7 +49,10 @@ def defer(
 
 
 def input_file(path: Path) -> Path:
-    """A placeholder for a file, whose content counts in the key of a task that takes it."""
+    """Return a placeholder for a file.
+
+    The file's content becomes part of the key of any task that takes it.
+    """
     return cast(Path, InputFile(path))
 
 
@@ -82,14 +85,14 @@ def tasks_of(value: Any) -> list[Task]:
 
 
 def fetch(runner: Runner, value: Value) -> Value:
-    """The value with each of its placeholders computed, and read into this process."""
+    """Compute the placeholders in a value, and return the value with their results in their place."""
     tasks = tasks_of(value)
     results = dict(zip(tasks, runner.compute(tasks), strict=True))
     return _loaded(replaced(value, (Task,), results.__getitem__))
 
 
 def locate(runner: Runner, placeholders: Sequence[Any]) -> list[tuple[Path, tuple[str | int, ...]]]:
-    """For each placeholder, the file that holds its value and the route to it from `value` there."""
+    """Return each placeholder's work file, and the route to its value within that file's entry `value`."""
     results = runner.compute(each._source for each in placeholders)
     return [(result.path, each._route) for result, each in zip(results, placeholders, strict=True)]
 

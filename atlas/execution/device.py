@@ -19,7 +19,7 @@ CHOICES = ("auto", "cpu", "cuda")
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 _current: ContextVar[str] = ContextVar("device", default="cpu")
-_proven = False  # whether this process's GPU has passed every trial, and has not failed since
+_proven = False  # whether this process's GPU has passed every self-test, and has not failed since
 
 
 class GpuError(RunError):
@@ -30,7 +30,10 @@ class GpuError(RunError):
 
 
 def falls_back_to_cpu(command: Command) -> Command:
-    """Have a command with the options `device` and `progress` run again on the CPU if `auto` chose badly."""
+    """Decorate a command so that it reruns on the CPU after a GpuError, if its `device` is "auto".
+
+    The command must take `device` and `progress` as keyword arguments.
+    """
 
     @functools.wraps(command)
     def run(*args: Any, **options: Any) -> Any:
@@ -47,7 +50,7 @@ def falls_back_to_cpu(command: Command) -> Command:
 
 
 def current() -> "torch.device":
-    """The device of the running task; the CPU outside any."""
+    """Return the device of the running task, or the CPU outside a task."""
     import torch
 
     return torch.device(_current.get())
@@ -59,7 +62,7 @@ def check_request(request: str) -> None:
 
 
 def visible_gpus(request: str) -> dict[str, int]:
-    """Each GPU's bytes of memory, by its name in CUDA_VISIBLE_DEVICES. Empty if the CPU is to be used.
+    """Return each GPU's total memory in bytes, by its name in CUDA_VISIBLE_DEVICES. Empty for the CPU.
 
     Asking for the free memory would occupy the GPU, and many clusters admit only one process to each.
     """
@@ -68,14 +71,14 @@ def visible_gpus(request: str) -> dict[str, int]:
     import torch
 
     listed = os.environ.get("CUDA_VISIBLE_DEVICES")
-    with _blaming(gpu=True):
+    with _translating_errors(gpu=True):
         sizes = [torch.cuda.get_device_properties(n).total_memory for n in range(torch.cuda.device_count())]
     return {listed.split(",")[n].strip() if listed else str(n): size for n, size in enumerate(sizes)}
 
 
 @functools.cache
 def _has_driver() -> bool:
-    """Whether NVIDIA's driver is installed. Without it there is no need to wait for torch's answer."""
+    """Whether NVIDIA's driver is installed. Without it, the slow import of torch can be skipped."""
     try:
         ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
     except OSError:
@@ -84,7 +87,7 @@ def _has_driver() -> bool:
 
 
 def choose(request: str) -> str:
-    """`cpu` or `cuda`, for a request of `auto`, `cpu` or `cuda` in this process."""
+    """Resolve a request of `auto`, `cpu` or `cuda` to `cpu` or `cuda`, for this process."""
     check_request(request)
     if request == "cpu" or (request == "auto" and not _has_driver()):
         return "cpu"
@@ -104,10 +107,13 @@ def choose(request: str) -> str:
 
 @contextmanager
 def using(request: str) -> Iterator[None]:
-    """Make the requested device current. On a GPU, raise GpuError for any fault that may be its own."""
+    """Make the requested device current.
+
+    On a GPU, raise GpuError for any fault that the GPU may have caused.
+    """
     token = _current.set(choose(request))
     try:
-        with _checked_gpu() if _current.get() == "cuda" else _blaming(gpu=False):
+        with _checked_gpu() if _current.get() == "cuda" else _translating_errors(gpu=False):
             yield
     finally:
         _current.reset(token)
@@ -125,7 +131,7 @@ def _checked_gpu() -> Iterator[None]:
 
     global _proven
     proven, _proven = _proven, False
-    with _blaming(gpu=True), full_float32():
+    with _translating_errors(gpu=True), full_float32():
         if not proven:
             compare(agreement.TRIALS)
         try:
@@ -138,8 +144,11 @@ def _checked_gpu() -> Iterator[None]:
 
 
 @contextmanager
-def _blaming(*, gpu: bool) -> Iterator[None]:
-    """CUDA's libraries each have errors of their own, so while a GPU works any unexplained error is its."""
+def _translating_errors(*, gpu: bool) -> Iterator[None]:
+    """Translate torch's errors to MemoryError or GpuError.
+
+    CUDA's libraries share no error type, so with `gpu` any unexplained error counts as the GPU's.
+    """
     try:
         yield
     except (InputError, RunError, OSError, MemoryError):
@@ -156,5 +165,8 @@ def _blaming(*, gpu: bool) -> Iterator[None]:
 
 
 def _is_failed_allocation(error: Exception) -> bool:
-    """torch gives a lack of the host's memory neither a type nor a code. Only the advice depends on this."""
+    """Detect a lack of main memory by its message, as torch has no type for it.
+
+    It affects only the advice.
+    """
     return "DefaultCPUAllocator" in str(error)

@@ -1,4 +1,4 @@
-"""Calls as a dask graph. dask orders them, places them, and repeats those of a worker that dies."""
+"""Runs calls as a dask graph. dask orders them, assigns them, and repeats them if a worker dies."""
 
 import operator
 import pickle
@@ -25,17 +25,17 @@ class Connection:
     """A cluster that is ready for calls."""
 
     client: "Client"
-    watch: Callable[[], None]  # called while no call ends: says why there are no workers, or raises
+    watch: Callable[[], None]  # polled while waiting: reports that there are no workers, or raises
     counts_gpus: bool = False  # whether the workers with a GPU have dask's resource "GPU"
 
 
 def run_on_cluster(
     connect: Callable[[], Connection], site: Site, progress: Progress, calls: Mapping[str, Call]
 ) -> Outcomes:
-    """Run the calls. If one keeps killing its worker, run only that one: the caller asks again for the rest.
+    """Run the calls. If one keeps killing its worker, rerun it alone; the caller then resubmits the rest.
 
-    dask gives up on a call after a few deaths, even if they came from its neighbours or the memory that they
-    took. So a call is blamed only once it has also failed alone.
+    dask gives up on a call after a few worker deaths, even if other calls or their memory use caused them. So
+    a call is reported as the cause only if it also fails alone.
     """
     from distributed import KilledWorker
 
@@ -75,7 +75,7 @@ def _run_graph(connection: Connection, site: Site, calls: Mapping[str, Call]) ->
 
 
 def _submit(connection: Connection, site: Site, calls: Mapping[str, Call]) -> dict["Future", str]:
-    """Hand over the graph, and return the key of each future's call."""
+    """Submit the graph, and return the key of each future's call."""
     import dask
 
     group = f"atlas-{uuid.uuid4().hex}"  # fresh, so that dask remembers no earlier success or failure

@@ -1,4 +1,4 @@
-"""What a queue job asks for and runs. The recipe comes first, then the site's `jobqueue.yaml`."""
+"""The resources and script of a queue job. The recipe takes precedence over the site's `jobqueue.yaml`."""
 
 import shlex
 import sys
@@ -14,7 +14,7 @@ _MEMORY_MARGIN = 1.5
 def job_options(
     settings: ClusterSettings, worker_memory: int, tls: TlsSettings, logs: Path, host: str | None
 ) -> dict[str, Any]:
-    """The arguments of a dask-jobqueue job whose scheduler is on `host`. For None it takes the site's."""
+    """Return the arguments of a dask-jobqueue job whose scheduler is on `host`."""
     arguments = ["--protocol", "tls", "--tls-ca-file", tls.ca, "--tls-cert", tls.certificate]
     arguments += ["--tls-key", tls.key] if tls.key else []
     arguments += ["--preload", "atlas.execution.tls", "--preload-nanny", "atlas.execution.tls"]
@@ -45,7 +45,7 @@ def job_options(
 
 
 def scheduler_place(settings: ClusterSettings) -> dict[str, str]:
-    """The `host` or the `interface` on which the scheduler listens. Empty if nothing says."""
+    """Return the `host` or the `interface` on which the scheduler listens. Empty if neither is configured."""
     site = _configured(settings, "scheduler-options") or {}
     choices = (
         ("host", settings.host),
@@ -73,7 +73,7 @@ def _lsf(settings: ClusterSettings, _: dict[str, Any]) -> dict[str, Any]:
 
 
 def _sge(settings: ClusterSettings, options: dict[str, Any]) -> dict[str, Any]:
-    """dask-jobqueue asks SGE for neither a shell, cores nor memory."""
+    """Request a shell, cores and memory, which dask-jobqueue does not do for SGE."""
     directives = ["-S /bin/bash", *options["job_extra_directives"]]
     if settings.cores > 1 and not any(line.startswith("-pe ") for line in directives):
         directives.append(f"-pe smp {settings.cores}")
@@ -88,7 +88,7 @@ def _sge(settings: ClusterSettings, options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _htcondor(settings: ClusterSettings, options: dict[str, Any]) -> dict[str, Any]:
-    """Its directives are a mapping, and it would take a shell's `$(...)` for a macro of its own."""
+    """Give directives as a mapping, and escape the shell's `$(...)`, which HTCondor would read as a macro."""
     directives = options["job_extra_directives"]
     if not isinstance(directives, dict):
         directives = {key.strip(): value.strip() for key, value in (d.split("=", 1) for d in directives)}

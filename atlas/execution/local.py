@@ -27,14 +27,14 @@ _started_early: ContextVar[subprocess.Popen[bytes] | None] = ContextVar("nannies
 
 @contextmanager
 def head_start(*modules: str) -> Iterator[None]:
-    """Have the workers of the block's first runner import `modules` while the caller checks its input."""
+    """Import `modules` for the workers of the block's first runner, while the caller checks its input."""
     with ExitStack() as stack:
         stack.callback(_started_early.reset, _started_early.set(launch_nannies(stack, *modules)))
         yield
 
 
 def launch_nannies(stack: ExitStack, *modules: str) -> subprocess.Popen[bytes]:
-    """Return the nannies' process at once. It imports `modules` for the workers, and waits for `connect`."""
+    """Start the nannies' process and return it at once. It imports `modules`, then waits for `connect`."""
     if process := _started_early.get():
         _started_early.set(None)
         return process

@@ -1,4 +1,4 @@
-"""One run at a time in a work folder."""
+"""A lock that allows one run at a time in a work folder."""
 
 import errno
 from collections.abc import Iterator
@@ -16,9 +16,10 @@ _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 @contextmanager
 def hold_folder(folder: Path, progress: Progress) -> Iterator[None]:
-    """Raise InputError if a living run holds the folder.
+    """Lock the folder, or raise InputError if another run holds it.
 
-    The system frees a lock when its holder dies. Where it has no locks, the holder keeps renewing a lease.
+    The system frees a lock when its holder dies. On a file system without locks, the holder keeps renewing a
+    lease instead.
     """
     with ExitStack() as stack:
         try:

@@ -1,8 +1,8 @@
-"""The process that runs the dask nannies of this machine's workers: `python -m` this, and modules to import.
+"""The process that runs the local workers' dask nannies: `python -m atlas.execution.nannies MODULE...`.
 
-Standard input brings the scheduler's address, dask's settings and each nanny's options, as one pickle. It
-closes when the run ends, even by `kill -9`, and then so does everything here. Left to dask, a worker would
-first finish its task.
+It imports the modules for the workers. Standard input brings the scheduler's address, dask's settings and
+each nanny's options, as one pickle. That input closes when the run ends, even by `kill -9`, and this process
+then ends the workers at once. dask alone would let them finish their tasks first.
 """
 
 import asyncio
@@ -40,9 +40,9 @@ def main(modules: list[str]) -> NoReturn:
 
 
 def _take_input() -> BinaryIO:
-    """Standard input, under a number that no child inherits. The null device takes its place.
+    """Move standard input to a descriptor that no child inherits, and put the null device in its place.
 
-    On Windows, a child process or a library that touches a pipe waits until a read of it returns.
+    On Windows, a child process or a library that touches a pipe blocks until a pending read of it returns.
     """
     private = os.fdopen(os.dup(0), "rb")
     null = os.open(os.devnull, os.O_RDONLY)

@@ -1,4 +1,4 @@
-"""What a run tells its observer. This one shows nothing; the command line has its own."""
+"""The interface through which a run reports progress. This base class shows nothing."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -9,13 +9,13 @@ if TYPE_CHECKING:
 
 class Progress:
     def phase(self, name: str, share: float) -> None:
-        """The next part of the run begins. Shares are expected fractions of the run time, and sum to 1."""
+        """Begin the next phase of the run. `share` is its expected fraction of the run time."""
 
     def note(self, message: str) -> None:
-        """Something that the user should read, such as a warning."""
+        """Show a message to the user, such as a warning."""
 
     def expect(self, tasks: Sequence["Task"]) -> None:
-        """These tasks are all that is waiting to run."""
+        """Announce all the tasks that are waiting to run."""
 
     def advance(self, task: "Task") -> None:
-        """One of them has finished."""
+        """Report that one of the announced tasks has finished."""

@@ -26,7 +26,7 @@ class LocalWorker:
 def plan_workers(
     workers: int | None, worker_memory: int, gpus: Sequence[str], *, only_gpus: bool, cores: int, memory: int
 ) -> list[LocalWorker]:
-    """The workers to start: by default one per core, as far as memory allows. The first get a GPU each.
+    """Choose the workers: by default one per core, as far as memory allows. The first ones get a GPU each.
 
     With `only_gpus` there is one per GPU by default, and any more share the GPUs in turn.
     """
@@ -59,7 +59,7 @@ def available_memory(root: Path = Path("/")) -> int:
 
 
 def make_room_for(workers: int) -> int:
-    """Raise this process's limit on open files if so many workers need it. Returns how many it now allows."""
+    """Raise the limit on open files as far as `workers` need. Return how many workers it then allows."""
     if sys.platform == "win32":
         return workers
     import resource
@@ -75,7 +75,7 @@ def make_room_for(workers: int) -> int:
 
 
 def _memory_held(group: Path) -> int:
-    """What the group's processes hold. The page cache does not count: it gives way."""
+    """Return the bytes that the group's processes hold, without the page cache, which can be reclaimed."""
     rows = (line.split() for line in _text(group / "memory.stat").splitlines())
     return sum(int(row[1]) for row in rows if row[0] in ("anon", "total_rss"))
 

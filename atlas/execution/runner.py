@@ -15,7 +15,7 @@ MAX_REPAIRS = 3  # of one file; more means that the storage is at fault
 
 
 class Runner:
-    """Made by `atlas.execution.cluster.open_runner`."""
+    """Runs tasks and stores their results. `atlas.execution.cluster.open_runner` makes one."""
 
     def __init__(self, store: Store, execute: Executor, device: str, progress: Progress) -> None:
         self._store, self._executor, self._device, self._progress = store, execute, device, progress
@@ -56,7 +56,7 @@ class Runner:
     def prune(self, live: Iterable[Task], *, final: bool = False) -> None:
         """Delete every result except those of the `live` tasks and those made with `keep`.
 
-        With `final`, kept results go too unless this run asked for them or a live task stems from them.
+        With `final`, kept results are deleted too, unless this run used them or a live task depends on them.
         """
         live = list(live)
         keys = {task.key for task in live}

@@ -1,4 +1,4 @@
-"""The dask scheduler: one of our own in this process, or one that somebody else runs."""
+"""Starts a dask scheduler in this process, or joins one that is already running."""
 
 import logging
 import warnings
@@ -75,7 +75,7 @@ def join_scheduler(stack: ExitStack, address: str, tls: TlsSettings | None, prog
     security = tls_security(tls) if tls else Security()
     place = {"scheduler_file" if is_file else "address": address}
     try:
-        with warnings.catch_warnings(action="ignore", category=VersionMismatchWarning):  # atlas's is checked
+        with warnings.catch_warnings(action="ignore", category=VersionMismatchWarning):  # see `site`
             client = open_client(stack, security=security, timeout=CONNECT_TIMEOUT, **place)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         raise InputError(
@@ -90,7 +90,7 @@ def open_client(stack: ExitStack, **options: Any) -> "Client":
 
     class ClosedWithStack(Client):
         def start(self, **kwargs: Any) -> None:
-            # Even if it cannot connect. Closed by the garbage collector, it may deadlock a later client.
+            # Close it even if it cannot connect: left to the garbage collector, it may deadlock a later one.
             stack.callback(self.close)
             super().start(**kwargs)
 
@@ -122,7 +122,7 @@ def tls_security(tls: TlsSettings) -> "Security":
 
 
 def _silence_dask(stack: ExitStack) -> None:
-    """Failures reach the user as the run's own messages. Import distributed first: it sets the level."""
+    """Mute dask's log, since the run reports failures itself. Import distributed first: it sets the level."""
     logger = logging.getLogger("distributed")
     stack.callback(logger.setLevel, logger.level)
     logger.setLevel(logging.CRITICAL)

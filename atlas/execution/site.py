@@ -1,6 +1,7 @@
-"""What a worker must share with the run: the version of atlas, the work folder and the input files.
+"""Checks that a worker shares the run's version of atlas, its work folder and its input files.
 
-A worker of another version must still be able to say so. Hence the plain arguments, which must not change.
+A worker with another version must still be able to report that. So the arguments of `run_at` are plain
+values, and must not change.
 """
 
 import functools
@@ -55,8 +56,11 @@ def check_site(version: str, marker: str) -> None:
 
 
 def pack(site: Site, call: Callable[[], Any]) -> bytes:
-    """Bytes that make a call when unpickled. To dask they are plain data, so its scheduler needs no atlas,
-    and a worker without atlas reports an ImportError where it would otherwise crash."""
+    """Return bytes that run `call` when they are unpickled.
+
+    To dask they are plain data. So its scheduler needs no atlas, and a worker without atlas reports an
+    ImportError instead of crashing.
+    """
 
     class Packed:
         def __reduce__(self) -> tuple[Any, ...]:
@@ -66,7 +70,7 @@ def pack(site: Site, call: Callable[[], Any]) -> bytes:
 
 
 def run_at(version: str, marker: str, call: bytes) -> Any:
-    """Make a pickled call. Workers may join at any time, so each call checks its own."""
+    """Check the worker, then run a pickled call. Workers may join at any time, so every call checks."""
     check_site(version, marker)
     with reusing_memory():
         return pickle.loads(call)()

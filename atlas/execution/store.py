@@ -138,13 +138,13 @@ class Stored(Mapping[str, Any]):
 
 
 def write_result(path: Path, result: Mapping[str, Any]) -> None:
-    """Store a dict of arrays, tensors and JSON values, nested at will. The file appears whole or never."""
+    """Store a dict of arrays, tensors and JSON values, nested to any depth. The write is atomic."""
     with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
 
         def encode(value: Any) -> Any:
             if isinstance(value, np.generic):
                 return value.item()
-            if hasattr(value, "detach"):  # a tensor; asking so spares importing torch
+            if hasattr(value, "detach"):  # a tensor, detected without importing torch
                 value = value.detach().cpu().numpy()
             if not isinstance(value, np.ndarray):
                 raise TypeError(f"A {type(value).__name__} cannot be part of a task's result.")
@@ -175,12 +175,12 @@ class Store:
         return {path.name.partition(".")[0] for path in self.folder.glob("*.kept.npz")}
 
     def remove_temporaries(self) -> None:
-        """Delete what a run leaves only if it is cut short: half-written results, and its marker."""
+        """Delete the half-written results and run markers that an interrupted run leaves behind."""
         for path in (*self.folder.glob(".tmp-*.npz"), *self.folder.glob(".run-*")):
             path.unlink(missing_ok=True)
 
     def prune(self, keys: Collection[str], *, spare_kept: bool) -> None:
-        """Delete the results of all other keys. Files of other names are not ours."""
+        """Delete the results whose keys are not in `keys`. Files that are not results are left alone."""
         for path in self.folder.iterdir():
             match = _RESULT.fullmatch(path.name)
             if match and match["key"] not in keys and not (spare_kept and match["kept"]):

@@ -19,7 +19,7 @@ Stamp = tuple[tuple[int, int], ...]
 
 
 class InputFile:
-    """A file as a task's argument. Its content counts, not its name or date; the function gets its Path."""
+    """A file as a task's argument. The key depends only on its content, and the function gets its Path."""
 
     def __init__(self, path: Path | str) -> None:
         self.path = Path(path).absolute()
@@ -86,7 +86,7 @@ class Task:
 
 
 def upstream(tasks: Iterable[Task], stop: Callable[[Task], bool] = lambda _: False) -> list[Task]:
-    """The tasks and all they depend on, once each, leaving out any for which `stop` holds and its past."""
+    """Return the tasks and their dependencies, once each, without entering any for which `stop` is true."""
     pending, seen, found = list(tasks)[::-1], set(), []
     while pending:
         task = pending.pop()

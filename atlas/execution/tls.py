@@ -31,13 +31,13 @@ class IndependentSocket(ssl.SSLSocket):
 
 
 def dask_setup(_server: object = None) -> None:
-    """For the rest of this process."""
+    """Apply the workaround for the rest of this process. dask calls this when it preloads the module."""
     ssl.SSLContext.sslsocket_class = IndependentSocket
 
 
 @contextmanager
 def independent_sockets() -> Iterator[None]:
-    """For the connections that are made within, since this process may be a user's program."""
+    """Apply the workaround only to connections made in the block, as this may be a user's program."""
     before = ssl.SSLContext.sslsocket_class
     dask_setup()
     try:
