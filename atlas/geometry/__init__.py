@@ -1,1 +1,1 @@
-"""Grids, images and maps. Everything is in RAS millimetres, and maps pull."""
+"""Grids, images and maps, in RAS mm. Maps pull: they lead from output positions to input positions."""

@@ -1,7 +1,5 @@
 """Affine maps as 4×4 arrays, and their Log-Euclidean calculus. Needs numpy and scipy alone."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -15,7 +13,7 @@ def from_parts(linear: ArrayLike, shift: ArrayLike = 0.0, centre: ArrayLike = 0.
 
 
 def apply(matrix: np.ndarray, points: ArrayLike) -> np.ndarray:
-    """The images of points (..., 3)."""
+    """Apply the affine to points (..., 3)."""
     return np.asarray(points) @ matrix[:3, :3].T + matrix[:3, 3]
 
 
@@ -33,17 +31,6 @@ def log(matrix: np.ndarray) -> np.ndarray:
     if np.abs(np.imag(generator)).max() > 1e-6:
         raise ValueError("a reflection or a half turn has no principal logarithm")
     return np.real(generator)
-
-
-def mean(matrices: Sequence[np.ndarray], weights: ArrayLike | None = None) -> np.ndarray:
-    """The Log-Euclidean mean, exp(Σ w·log A / Σ w)."""
-    return exp(
-        np.average(
-            [log(matrix) for matrix in matrices],
-            axis=0,
-            weights=np.asarray(weights) if weights is not None else None,
-        )
-    )
 
 
 def nearest_rotation(linear: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A whole map that is stored as one displacement: its use beyond the grid, on points, and backwards."""
+"""Maps that are stored as one displacement field: extrapolation, inversion, and moving points."""
 
 import numpy as np
 import torch
@@ -10,13 +10,14 @@ from atlas.geometry.transform import Transform
 from atlas.ops import sampling
 
 _FITTED = 16  # points along each axis
-_INVERSION_STEPS = 40
+_INVERSION_ITERATIONS = 40
 
 
 def as_transform(vectors: np.ndarray, grid: Grid) -> Transform:
-    """The map x → x + u(x), split into the affine that fits it best and a residual deformation.
+    """Split the map x → x + u(x) into its best-fitting affine and a residual deformation.
 
-    On the grid nothing changes. Beyond it the affine goes on, where a constant u would fold a turned map.
+    On the grid the map is unchanged. Beyond it the affine continues, whereas a constant u would fold a map
+    that includes a rotation.
     """
     matrix = _best_affine(vectors, grid)
     back = np.linalg.inv(matrix)
@@ -27,7 +28,9 @@ def as_transform(vectors: np.ndarray, grid: Grid) -> Transform:
 
 def inverted(transform: Transform) -> Transform:
     """The inverse map, with the deformation inverted numerically on its own grid."""
-    deformation = transform.displacement and field.invert(transform.displacement, iterations=_INVERSION_STEPS)
+    deformation = transform.displacement and field.invert(
+        transform.displacement, iterations=_INVERSION_ITERATIONS
+    )
     return Transform(np.linalg.inv(transform.before), deformation, np.linalg.inv(transform.after))
 
 
@@ -48,7 +51,7 @@ def covers(grid: Grid, points: np.ndarray) -> np.ndarray:
 
 
 def _best_affine(vectors: np.ndarray, grid: Grid) -> np.ndarray:
-    """By least squares on a lattice of the grid's points. A slice's normal goes to its image's normal."""
+    """Fit an affine by least squares on a sample of the grid. In 2D, it maps the normal to the new normal."""
     lattice = [np.unique(np.linspace(0, n - 1, _FITTED).round().astype(int)) for n in grid.shape]
     indices = np.stack(np.meshgrid(*lattice, indexing="ij"), -1).reshape(-1, 3)
     targets = grid.world(indices) + vectors[tuple(indices.T)]

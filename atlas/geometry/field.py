@@ -85,7 +85,7 @@ def exp(velocity: Field, time: float = 1.0, squarings: int = SQUARINGS) -> Field
 
 
 def exp_finely(velocity: Field, time: float = 1.0) -> Field:
-    """The same flow on a grid twice as fine, for maps that leave the program.
+    """`exp` on a grid twice as fine, for maps that are written out.
 
     Interpolation errors come from the last squarings, so only those are made on the fine grid.
     """
@@ -101,7 +101,7 @@ def compose(outer: Field, inner: Field) -> Field:
 
 
 def compose_cubic(outer: Field, inner: Field) -> Field:
-    """The same by cubic interpolation, which keeps the detail of `outer`. Not differentiable."""
+    """`compose` with cubic interpolation, which keeps the detail of `outer`. Not differentiable."""
     to_outer = outer.grid.inverse
     shifts = sampling.transform_vectors(to_outer, inner.vectors)
     points = shifts.add_(
@@ -124,14 +124,14 @@ def bch(outer: Field, inner: Field) -> Field:
 def log(displacement: Field, iterations: int = 12) -> Field:
     """A velocity whose exponential is close to `displacement`; not every map has an exact one.
 
-    Each step adds what is left between the two, as seen halfway along the flow.
+    Each iteration adds the residual between the two, evaluated halfway along the flow.
     """
     target = displacement.in_voxels()
     velocity = target
     for _ in range(iterations):
         back = sampling.exponential(velocity, SQUARINGS - 1, -0.5)
-        left = sampling.compose(back, sampling.compose(target, back))
-        velocity = velocity.add(filters.gaussian(left, 0.5), alpha=0.8)
+        residual = sampling.compose(back, sampling.compose(target, back))
+        velocity = velocity.add(filters.gaussian(residual, 0.5), alpha=0.8)
     return Field.from_voxels(velocity, displacement.grid)
 
 

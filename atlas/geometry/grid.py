@@ -22,11 +22,11 @@ class Grid:
     @classmethod
     def around(cls, low: ArrayLike, high: ArrayLike, spacing: ArrayLike, through: ArrayLike = 0.0) -> Self:
         """The smallest RAS-aligned grid that spans a box and has a voxel centre in line with `through`."""
-        step, anchor = np.broadcast_to(spacing, 3), np.broadcast_to(through, 3)
-        first = np.floor((np.asarray(low) - anchor) / step + 1e-3)
-        last = np.ceil((np.asarray(high) - anchor) / step - 1e-3)
-        affine = np.diag([*step, 1.0])
-        affine[:3, 3] = anchor + first * step
+        sizes, anchor = np.broadcast_to(spacing, 3), np.broadcast_to(through, 3)
+        first = np.floor((np.asarray(low) - anchor) / sizes + 1e-3)
+        last = np.ceil((np.asarray(high) - anchor) / sizes - 1e-3)
+        affine = np.diag([*sizes, 1.0])
+        affine[:3, 3] = anchor + first * sizes
         return cls(tuple(last - first + 1), affine)
 
     @classmethod
@@ -74,7 +74,7 @@ class Grid:
         return Grid(tuple(shape), self.affine @ np.diag([factor if n > 1 else 1 for n in self.shape] + [1]))
 
     def finer(self, factor: int = 2) -> "Grid":
-        """The same extent with `factor` steps for each one."""
+        """The same extent, with the spacing divided by `factor`."""
         shape = (np.array(self.shape) - 1) * factor + 1
         scales = [1 / factor if n > 1 else 1 for n in self.shape]
         return Grid(tuple(shape), self.affine @ np.diag([*scales, 1]))

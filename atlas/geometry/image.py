@@ -35,11 +35,11 @@ class Image:
         return Image(self.data.reshape(*self.grid.shape, -1)[..., index].contiguous(), self.grid)
 
     def reduced(self, factor: int = 2) -> "Image":
-        """Smoothed, on `grid.coarser(factor)`."""
+        """Smooth and downsample to `grid.coarser(factor)`."""
         return Image(filters.reduce(self.data, factor), self.grid.coarser(factor))
 
     def smoothed_for(self, voxel_size: float) -> "Image":
-        """Smoothed just enough to be sampled every `voxel_size` mm without aliasing."""
+        """Smooth just enough for sampling every `voxel_size` mm without aliasing."""
         ratios = voxel_size / self.grid.spacing
         if ratios.max() < 1.4:
             return self
@@ -59,7 +59,7 @@ def resample(
 
 
 def sample(volume: Tensor, points: Tensor, mode: Literal["linear", "cubic"] = "linear") -> Tensor:
-    """A volume with or without channels at voxel positions, continued by its edge values."""
+    """Interpolate a volume, with or without channels, at voxel positions. Edge values extend outward."""
     if mode == "linear":
         return sampling.linear(volume, points)
     if volume.ndim == 3:
@@ -77,7 +77,7 @@ def bounding_box(mask: Tensor) -> tuple[np.ndarray, np.ndarray]:
 
 
 def row_ends(mask: np.ndarray) -> np.ndarray:
-    """The indices (N, 3) of the first and last voxel of each row of a boolean mask. Their hull holds it."""
+    """The indices (N, 3) of each row's first and last voxel in a boolean mask. They share its convex hull."""
     i, j = np.nonzero(mask.any(2))
     rows = mask[i, j]
     ends = rows.argmax(1), rows.shape[1] - 1 - rows[:, ::-1].argmax(1)

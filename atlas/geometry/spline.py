@@ -11,7 +11,7 @@ from atlas.ops.filters import Band, separable
 
 @dataclass(frozen=True)
 class Spline:
-    """Control points every `spacing` steps of a lattice of `shape`, from one before its first point."""
+    """A control point every `spacing` points of a lattice of `shape`, starting one before its first point."""
 
     shape: tuple[int, int, int]
     spacing: float
@@ -41,6 +41,6 @@ def _basis(length: int, spacing: float) -> Band:
 @lru_cache(64)
 def _fitting(length: int, spacing: float) -> Band:
     basis = _basis(length, spacing).matrix
-    bends = np.diff(np.eye(basis.shape[1]), 2, axis=0)  # settles the coefficients beyond the ends
+    bends = np.diff(np.eye(basis.shape[1]), 2, axis=0)  # regularises the coefficients beyond the ends
     matrix = np.linalg.solve(basis.T @ basis + 1e-5 * bends.T @ bends, basis.T)
     return Band(np.where(np.abs(matrix) > 1e-5, matrix, 0))

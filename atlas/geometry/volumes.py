@@ -18,7 +18,7 @@ def resample_volumes(
     `nearest` keeps the type and the exact values. The others give float32, with NaN around missing voxels.
     """
     points = transform.voxels(grid, source, torch.device("cpu"))
-    if len(source.axes) == len(grid.axes) == 2:  # between slices, a field says nothing across the plane
+    if len(source.axes) == len(grid.axes) == 2:  # from slice to slice, ignore any offset across the plane
         points[..., source.shape.index(1)] = 0
     if interpolation == "nearest":
         return _nearest(values, points)

@@ -27,12 +27,6 @@ def gap(a, b):
     return float((a.vectors - b.on(a.grid).vectors)[INNER].norm(dim=-1).mean())
 
 
-def test_the_log_euclidean_mean_of_reciprocal_scales_and_turns_is_the_identity():
-    maps = [affine.from_parts(s * turn(0, 0, a), 0, (5, 6, 7)) for s, a in ((0.8, 40), (1, 0), (1.25, -40))]
-    np.testing.assert_allclose(affine.mean(maps), np.eye(4), atol=1e-9)
-    np.testing.assert_allclose(affine.mean(maps, [0, 0, 3]), maps[2], atol=1e-9)
-
-
 def test_a_reflection_has_no_logarithm():
     with pytest.raises(ValueError, match="reflection"):
         affine.log(np.diag([-1.0, 1, 1, 1]))

@@ -47,7 +47,7 @@ class Plane:
 
 def mid_plane(image: Image) -> Plane:
     """Find the plane of best symmetry. If none is convincing, return the best one near x = const."""
-    image = Image(image.data.reshape(*image.grid.shape, -1)[..., 0].contiguous(), image.grid)
+    image = image.channel(0)
     best = _fit_plane(image, search=True)
     return best if best.is_convincing else _fit_plane(image, search=False)
 
