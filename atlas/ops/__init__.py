@@ -1,1 +1,1 @@
-"""The hot operations, each in plain torch and as a CPU kernel."""
+"""The time-critical operations, each in plain torch and as a CPU kernel."""

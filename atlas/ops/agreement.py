@@ -1,6 +1,6 @@
-"""Whether a device computes what the CPU does: small trials of each kind of operation that atlas relies on.
+"""Checks that a device computes what the CPU does, by a small trial of each kind of operation.
 
-The CPU's answers are in float64, so they are the more exact, and need no kernel to be compiled.
+The CPU's answers are in float64, so they are more exact, and need no compiled kernel.
 """
 
 from collections.abc import Callable, Iterable
@@ -43,7 +43,7 @@ BRIEF = ("linear interpolation", "matrix products")  # about twenty operations i
 
 
 def disagreement(device: torch.device, trials: Iterable[str] = TRIALS) -> str | None:
-    """The first of the trials whose result on `device` is not the CPU's, or None."""
+    """Return the name of the first trial whose result on `device` differs from the CPU's, or None."""
     for name in trials:
         found, expected = _outcome(name, device, torch.float32), _expected(name)
         if not np.linalg.norm(found - expected) <= TOLERANCE * np.linalg.norm(expected):  # NaN disagrees

@@ -1,4 +1,4 @@
-"""Which of an operation's two implementations runs."""
+"""Chooses between an operation's CPU kernel and its plain torch implementation."""
 
 import os
 from functools import lru_cache
@@ -21,7 +21,7 @@ def array(tensor: Tensor) -> np.ndarray:
 
 
 def constant(values: ArrayLike, like: Tensor) -> Tensor:
-    """A few numbers with the type and device of `like`, copied to it only once. Never write to the result."""
+    """Return a small cached tensor with the type and device of `like`. Never write to it."""
     numbers = np.asarray(values, np.float64)
     return _constant(numbers.tobytes(), numbers.shape, like.dtype, like.device)
 

@@ -13,7 +13,7 @@ from atlas.ops.backend import array, needs_gradient, use_kernels
 from atlas.ops.cpu import filters as cpu
 from atlas.ops.threads import share
 
-_TAPS_PER_VOXEL = 40  # as many take as long as one voxel of the other kernels
+_TAPS_PER_VOXEL = 40  # this many filter taps cost as much as one voxel of work in `threads.share`
 
 
 class Band:
@@ -31,7 +31,7 @@ class Band:
         self._taps: dict[tuple[torch.dtype, torch.device], list[tuple[Tensor, Tensor]]] = {}
 
     def taps(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
-        """For each place in the runs, every row's input and weight. They stay on the device of `like`."""
+        """Return, for each tap, every row's input index and weight, cached on the device of `like`."""
         key = like.dtype, like.device
         if key not in self._taps:
             columns = self.starts + np.arange(self.weights.shape[1])[:, None]
@@ -41,7 +41,7 @@ class Band:
 
     @cached_property
     def regular(self) -> tuple[int, int]:
-        """The run of rows around the middle that are shifted copies of one another, as in a convolution."""
+        """The range of middle rows that are shifted copies of each other, as in a convolution."""
         middle, rows = len(self.starts) // 2, np.arange(len(self.starts))
         shifted = self.starts - rows == self.starts[middle] - middle
         odd = rows[~(shifted & np.isclose(self.weights, self.weights[middle], 0, 1e-7).all(1))]
@@ -162,13 +162,13 @@ class _Along(torch.autograd.Function):
         return along(volume, band, axis)
 
     @staticmethod
-    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, None, None]:
-        return along(seed, ctx.band.adjoint, ctx.axis), None, None
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return along(gradient, ctx.band.adjoint, ctx.axis), None, None
 
 
 @lru_cache(64)
 def upsampling(length: int, points: int | None = None) -> Band:
-    """Linear interpolation to `length` voxels, from `points` on every second one: by default, just enough."""
+    """Linear interpolation to `length` voxels from `points` on every second voxel (default: just enough)."""
     points = points or length // 2 + 1
     places = np.minimum(np.arange(length) / 2, points - 1)
     return Band(np.maximum(1 - np.abs(places[:, None] - np.arange(points)), 0))
@@ -206,5 +206,5 @@ def _difference(length: int) -> Band:
 
 @lru_cache(256)
 def _second_difference(length: int) -> Band:
-    steps = np.diff(np.eye(length), axis=0)
-    return Band(-steps.T @ steps)
+    differences = np.diff(np.eye(length), axis=0)
+    return Band(-differences.T @ differences)

@@ -1,4 +1,4 @@
-"""The sums behind a Gauss-Newton step of affine registration."""
+"""The Gram matrix from which affine registration computes its Gauss-Newton step."""
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ from atlas.ops import sampling
 from atlas.ops.backend import array, use_kernels
 from atlas.ops.cpu import gram as cpu
 
-HIDDEN = -1e9  # as an intensity, it outweighs its neighbours wherever interpolation touches it
+HIDDEN = -1e9  # marks unknown voxels: any interpolated value that involves one is far below zero
 
 
 def alignment_gram(

@@ -54,9 +54,9 @@ class _JointHistogram(torch.autograd.Function):
         return torch.from_numpy(out.sum(0)).float()
 
     @staticmethod
-    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor, Tensor, None, None]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None, None]:
         a, b, weight = ctx.saved_tensors
         to_a, to_b = torch.zeros_like(a), torch.zeros_like(b)
-        seeds, voxels = array(seed), [array(x) for x in (a, b, weight, to_a, to_b)]
-        share(lambda part: cpu.joint_histogram_adjoint(seeds, *(x[part] for x in voxels)), len(a), len(a))
+        gradients, voxels = array(gradient), [array(x) for x in (a, b, weight, to_a, to_b)]
+        share(lambda part: cpu.joint_histogram_adjoint(gradients, *(x[part] for x in voxels)), len(a), len(a))
         return to_a, to_b, None, None

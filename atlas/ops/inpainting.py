@@ -1,4 +1,4 @@
-"""Continuing a volume smoothly into the voxels where it is not known."""
+"""Smooth inpainting of the unknown voxels of a volume."""
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ from atlas.ops import filters, sampling
 
 
 def spread(weighted: Tensor, weight: Tensor) -> Tensor:
-    """weighted / weight (X, Y, Z), where ever coarser means make up for a weight below 1."""
+    """Return weighted / weight (X, Y, Z), filled in from coarser levels where the weight is below 1."""
     if weight.min() > 0.01 or max(weight.shape) <= 2:
         return weighted / weight.clamp(min=1e-20)
     coarse = spread(filters.reduce(weighted), filters.reduce(weight))

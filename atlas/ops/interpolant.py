@@ -1,4 +1,4 @@
-"""The cubic B-spline through a volume's voxels, whose slope is known exactly at every position."""
+"""Cubic B-spline interpolation of a volume, with exact derivatives at every position."""
 
 from functools import lru_cache
 from itertools import product
@@ -16,16 +16,16 @@ _REACH = 8  # voxels; beyond it, a voxel's share in a coefficient is under 1e-4
 
 
 def coefficients(volume: Tensor) -> Tensor:
-    """(X + 2, Y + 2, Z + 2): of the spline through a volume (X, Y, Z) that its edge values continue."""
+    """Return the spline coefficients (X + 2, Y + 2, Z + 2) of a volume, extended by its edge values."""
     return filters.separable(volume, [_prefilter(length) for length in volume.shape])
 
 
 def add_mismatch_force(spline: Tensor, points: Tensor, image: Tensor, weight: Tensor, out: Tensor) -> None:
     """Add weight·(S − image)·∇S, for the spline S at `points` (..., 3), to the lattice around each point.
 
-    That is the gradient of ½ Σ weight·(S(point) − image)² in a shift of the points, in voxels, that is
-    linear between the points of the lattice `out`, which holds every second voxel. `spline` is a result of
-    `coefficients`. A point outside the volume counts as the nearest one inside.
+    That is the gradient of ½ Σ weight·(S(point) − image)² with respect to a displacement of the points, in
+    voxels, that is interpolated linearly from the lattice `out`. The lattice holds every second voxel.
+    `spline` is a result of `coefficients`. A point outside the volume counts as the nearest one inside.
     """
     if use_kernels(spline) and min(spline.shape) > 3:
         flat = array(points).reshape(-1, 3), array(image).ravel(), array(weight).ravel()
@@ -33,7 +33,7 @@ def add_mismatch_force(spline: Tensor, points: Tensor, image: Tensor, weight: Te
         return
     inside = torch.stack([points[..., axis].clamp(0, n - 3) for axis, n in enumerate(spline.shape)], -1)
     values, slopes = _values_and_slopes(spline, inside)
-    with torch.enable_grad():  # sharing out is the adjoint of interpolation
+    with torch.enable_grad():  # splatting is the adjoint of interpolation
         probe = torch.zeros_like(out, requires_grad=True)
         shifts = sampling.linear(probe, inside / 2)
         out += torch.autograd.grad(shifts, probe, slopes * (weight * (values - image))[..., None])[0]
@@ -50,7 +50,7 @@ def _values_and_slopes(spline: Tensor, points: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _taps(positions: Tensor, length: int) -> list[tuple[Tensor, Tensor, Tensor]]:
-    """Along one axis: each nearby coefficient's index, its weight in the value, and that in the slope."""
+    """Return, along one axis, each nearby coefficient's index and its weights in the value and the slope."""
     if length == 1:
         return [(positions.long(), torch.ones_like(positions), torch.zeros_like(positions))]
     cell = positions.floor().clamp(max=length - 2)

@@ -35,12 +35,12 @@ class Votes:
             self._count(ballot, counted, rows)
 
     def merge(self, boxes: np.ndarray, flat: Tensor) -> None:
-        """Take in the `boxes` and `flat` of other votes for the same values."""
+        """Add the `boxes` and `flat` of other votes for the same values."""
         self._widen(boxes)
         self._paste(boxes, flat)
 
     def patches(self) -> Iterator[tuple[int, np.ndarray, Tensor]]:
-        """Each label that was seen: its value, the start of its box, and its votes there."""
+        """Yield the value, the start of the box, and the votes in that box, for each label that has any."""
         for n, patch in _patches(self.boxes, self.flat):
             yield int(self.values[n]), self.boxes[n, 0], patch
 

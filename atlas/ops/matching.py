@@ -1,6 +1,6 @@
-"""The steps of one iteration of symmetric registration.
+"""The operations of one iteration of symmetric registration.
 
-Images are (X, Y, Z). The lattice holds every second voxel, and its fields are in lattice steps.
+Images are (X, Y, Z). The lattice holds every second voxel, and its fields are in units of its spacing.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +21,7 @@ from atlas.ops.threads import share, side_by_side
 
 Triple = tuple[float, float, float]
 
-RIM = 3  # voxels at each face that never count: a window, its gradient and the image's slope all reach one
+RIM = 3  # voxels left out at each face: one each for the window, its gradient and the image's slope
 _BLOCK = 1024  # values that Adam keeps on one thread, so that each gets the same instructions
 
 
@@ -30,7 +30,7 @@ class Region:
     """Where images are compared. Results are only meaningful within two voxels of a non-zero `weight`."""
 
     weight: Tensor
-    spans: np.ndarray | None  # for the kernels: the stretch of each row that is needed
+    spans: np.ndarray | None  # for the kernels: the start and stop of the needed part of each row
 
     @classmethod
     def of(cls, weight: Tensor) -> "Region":
@@ -49,18 +49,18 @@ class Region:
 
     @cached_property
     def work(self) -> np.ndarray:
-        """The number of voxels in the spans, up to each plane."""
+        """The cumulative number of voxels in the spans, by plane."""
         assert self.spans is not None
         return np.diff(self.spans).sum((1, 2)).cumsum()
 
 
 def _by_planes(kernel: Callable[..., None], arguments: tuple[Any, ...], work: np.ndarray) -> None:
-    """Share out a kernel whose last arguments are its first and last plane. `work` is as in `Region`."""
+    """Split a kernel among threads. Its last arguments are a range of planes. `work` is `Region.work`."""
     share(lambda part: kernel(*arguments, part.start, part.stop), len(work), work[-1], work)
 
 
 def warp(image: Tensor, displacement: Tensor, region: Region, out: Tensor) -> Tensor:
-    """The image pulled through a displacement on the lattice. `out` is a buffer that may be used."""
+    """Resample the image through a displacement on the lattice. The result may be written into `out`."""
     if region.spans is None:
         return sampling.linear(
             image, sampling.positions(image.shape, np.eye(4), 2 * displacement, TO_LATTICE)
@@ -72,9 +72,9 @@ def warp(image: Tensor, displacement: Tensor, region: Region, out: Tensor) -> Te
 def warp_halfway(
     sides: Sequence[Sequence[tuple[Tensor, Tensor]]], velocity: Tensor, squarings: int, region: Region
 ) -> tuple[list[Tensor], list[Tensor]]:
-    """The first side's images pulled through exp(−v/2), and the second's through exp(v/2).
+    """Resample the first side's images through exp(−v/2), and the second side's through exp(v/2).
 
-    Each image comes with a buffer that may be used.
+    Each side lists (image, buffer) pairs. A result may be written into its buffer.
     """
 
     def pull(side: int) -> list[Tensor]:
@@ -85,7 +85,7 @@ def warp_halfway(
 
 
 def warp_to(image: Tensor, points: Tensor, shape: tuple[int, int, int]) -> Tensor:
-    """The image on a whole grid of `shape`, from voxel positions `points` on that grid's lattice."""
+    """Resample the image to a grid of `shape`, given its voxel positions `points` on that grid's lattice."""
     if not use_kernels(image) or shape[2] < 8:
         return sampling.linear(image, sampling.positions(shape, np.zeros((4, 4)), points, TO_LATTICE))
     displacement = sampling.positions(points.shape[:3], -np.eye(4), points / 2)
@@ -129,10 +129,11 @@ def add_difference(
     region: Region,
     out: tuple[Tensor, Tensor],
 ) -> None:
-    """Add a pull on the gap between a and b to their gradients in `out`.
+    """Add the gradients of an intensity-difference term to those of a and b in `out`.
 
-    Each image goes through its curve (knee, span, slope), which rises to 1 at the knee, and then by `slope`
-    for `span` more. The `response` (least, most, strength) takes the gap beyond `least`, up to `most`.
+    Each image is first mapped through its curve (knee, span, slope), which rises to 1 at the knee, and then
+    with `slope` for a further `span`. With `response` = (least, most, strength), the difference is shrunk by
+    `least`, clamped to ±`most`, and multiplied by `strength`.
     """
     if region.spans is not None:
         numbers, arrays = np.array([*curves, response], np.float32), (out[0].numpy(), out[1].numpy())
@@ -165,11 +166,16 @@ def penalty(field: Tensor, diffusion: float, bending: float, volume: float) -> T
     The divergence is the rate at which the flow changes its log-Jacobian.
     """
     axes = [axis for axis in range(3) if field.shape[axis] > 1]
-    steps = {axis: field.diff(dim=axis) for axis in axes}
-    laplacian = sum(functional.pad(steps[axis], (0, 0) * (3 - axis) + (1, 1)).diff(dim=axis) for axis in axes)
+    differences = {axis: field.diff(dim=axis) for axis in axes}
+    laplacian = sum(
+        functional.pad(differences[axis], (0, 0) * (3 - axis) + (1, 1)).diff(dim=axis) for axis in axes
+    )
     cells = tuple(slice(max(n - 1, 1)) for n in field.shape[:3])
-    divergence = sum(steps[axis][cells][..., axis] for axis in axes)
-    terms = [(diffusion, step) for step in steps.values()] + [(bending, laplacian), (volume, divergence)]
+    divergence = sum(differences[axis][cells][..., axis] for axis in axes)
+    terms = [(diffusion, difference) for difference in differences.values()] + [
+        (bending, laplacian),
+        (volume, divergence),
+    ]
     return (
         torch.stack([weight * torch.square(torch.as_tensor(term)).sum() for weight, term in terms]).sum() / 2
     )

@@ -12,7 +12,7 @@ _NEWER = ("cuda.matmul", "mkldnn.matmul", "cudnn.conv", "cudnn.rnn")
 
 @contextmanager
 def full_float32() -> Iterator[None]:
-    """Matrix products and convolutions keep all their digits within; the program's own choice returns after.
+    """Disable TF32 in matrix products and convolutions within the block, then restore the settings.
 
     With TF32's three digits, a position is off by a tenth of a voxel, and E[x²] − E[x]² can be negative.
     """

@@ -151,7 +151,7 @@ def _displace(field: Tensor, matrices: np.ndarray, inner: np.ndarray, shape: tup
 def _at_points(
     kernel: Callable[..., None], inputs: tuple[np.ndarray, ...], points: Tensor, out: Tensor, *width: int
 ) -> Tensor:
-    """`out`, filled by a kernel that gives one value, or a row of `width`, for each point."""
+    """Fill and return `out`, by a kernel that gives one value, or a row of `width`, for each point."""
     at, rows = array(points).reshape(-1, 3), out.numpy().reshape(-1, *width)
 
     def fill(groups: slice) -> None:
@@ -173,14 +173,21 @@ class _Linear(torch.autograd.Function):
         return _at_points(cpu.linear, (array(volume),), points.float(), out, volume.shape[3])
 
     @staticmethod
-    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, Tensor]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor]:
         volume, points = ctx.saved_tensors
         wanted = ctx.needs_input_grad[0]
         to_volume = volume.new_zeros(volume.shape if wanted else (0, 0, 0, 0))
         to_points = volume.new_empty(points.shape)
-        values, at, seeds, slopes = array(volume), array(points.float()), array(seed), to_points.numpy()
+        values, at, gradients, slopes = (
+            array(volume),
+            array(points.float()),
+            array(gradient),
+            to_points.numpy(),
+        )
         share(
-            lambda part: cpu.linear_adjoint(values, at[part], seeds[part], to_volume.numpy(), slopes[part]),
+            lambda part: cpu.linear_adjoint(
+                values, at[part], gradients[part], to_volume.numpy(), slopes[part]
+            ),
             len(at),
             0 if wanted else len(at),  # threads would add to the same voxels
         )

@@ -1,7 +1,7 @@
-"""Share a CPU kernel's work among as many threads as torch has.
+"""Splits a CPU kernel's work among as many threads as torch has.
 
-The kernels release the interpreter's lock, so plain threads will do. numba's own would take several times as
-long to compile. Each value is computed whole by one thread, so no result depends on how many there are.
+The kernels release the GIL, so plain threads suffice. numba's own parallel loops would take several times as
+long to compile. Each value is computed by one thread, so no result depends on the number of threads.
 """
 
 import os
@@ -27,9 +27,9 @@ _this_thread = threading.local()
 def share(
     work: Callable[[slice], object], length: int, voxels: float, costs: np.ndarray | None = None
 ) -> None:
-    """Call `work` on slices that tile `length` planes or points, which take as long as `voxels` in all.
+    """Call `work` in parallel on slices that cover `length` planes or points.
 
-    If the work is uneven, `costs` has its running sum.
+    `voxels` is the total cost. If the work is uneven, `costs` is its cumulative sum.
     """
     threads = getattr(_this_thread, "allowance", 0) or torch.get_num_threads()
     count = min(threads, MOST_THREADS, int(voxels // LEAST_SHARE), length)
@@ -50,9 +50,9 @@ def share(
 
 
 def side_by_side(work: Callable[[int], Result], voxels: float) -> tuple[Result, Result]:
-    """`work(0)` and `work(1)`, of `voxels` in all, each with half of the threads.
+    """Run `work(0)` and `work(1)` at once, each with half of the threads. `voxels` is their total cost.
 
-    For chains of short kernels this is quicker than sharing out each, since a thread is woken only once.
+    For chains of short kernels this is quicker than splitting each one, since a thread is woken only once.
     """
     threads = torch.get_num_threads()
     if threads % 2 or voxels < 2 * LEAST_SHARE:
@@ -72,5 +72,5 @@ def side_by_side(work: Callable[[int], Result], voxels: float) -> tuple[Result, 
 
 @cache
 def _helpers(process: int) -> ThreadPoolExecutor:
-    """By process, since threads do not survive a fork. They start when they are first needed."""
+    """Return this process's thread pool, since threads do not survive a fork. They start on first use."""
     return ThreadPoolExecutor(MOST_THREADS - 1, "atlas-kernel")

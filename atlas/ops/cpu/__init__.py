@@ -1,1 +1,1 @@
-"""Numba kernels for float32 arrays. Each has its plain torch twin one folder up."""
+"""Numba kernels for float32 arrays. Each has a plain torch equivalent in `atlas.ops`."""

@@ -10,7 +10,7 @@ import numba
 njit: Any = numba.njit  # typed loosely: it changes what a function takes
 inline = njit(fastmath=True, error_model="numpy", forceinline=True)
 
-# Of every file that a kernel may inline from.
+# The text of every file that a kernel may inline from.
 _SOURCES = sorted(file.read_bytes() for file in resources.files(__package__).iterdir() if file.is_file())
 _DIGEST = hashlib.sha256(b"".join(_SOURCES)).hexdigest()[:12]
 

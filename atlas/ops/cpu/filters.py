@@ -11,16 +11,16 @@ from atlas.ops.cpu.simd import lane, load3, load8, store3, store8, vector
 
 @inline
 def _run(
-    flat: ndarray, source: int, step: int, weights: ndarray, i: int, out: ndarray, target: int, count: int
+    flat: ndarray, source: int, stride: int, weights: ndarray, i: int, out: ndarray, target: int, count: int
 ) -> None:
-    """`count` ≥ 8 neighbouring outputs that share row i of the weights."""
+    """Compute `count` ≥ 8 neighbouring outputs that share row i of the weights."""
     for block in range(0, count if count >= 32 else 0, 32):  # four sums, since each waits for its last term
         b = min(block, count - 32)
         n, weight = source + b, weights[i, 0]
         p, q = load8(flat, n) * weight, load8(flat, n + 8) * weight
         r, s = load8(flat, n + 16) * weight, load8(flat, n + 24) * weight
         for t in range(1, weights.shape[1]):
-            n, weight = n + step, weights[i, t]
+            n, weight = n + stride, weights[i, t]
             p, q = p + load8(flat, n) * weight, q + load8(flat, n + 8) * weight
             r, s = r + load8(flat, n + 16) * weight, s + load8(flat, n + 24) * weight
         store8(out, target + b, p)
@@ -31,26 +31,31 @@ def _run(
         b = min(block, count - 8)
         eight = load8(flat, source + b) * weights[i, 0]
         for t in range(1, weights.shape[1]):
-            eight += load8(flat, source + t * step + b) * weights[i, t]
+            eight += load8(flat, source + t * stride + b) * weights[i, t]
         store8(out, target + b, eight)
 
 
 @inline
 def _across_lines(volume: ndarray, source: int, weights: ndarray, i: int, out: ndarray, target: int) -> None:
-    """Output i of every line: a 3-vector from each, or else one value from each of four at a time."""
-    lines, length, step = volume.shape
-    flat, result, stride, out_stride = volume.ravel(), out.ravel(), length * step, out.shape[1] * step
-    for a in range(0, lines, 1 if step == 3 else 4):
-        total, n = vector((0, 0, 0, 0)), a * stride + source
-        if step == 3:
+    """Compute output i of every line: one 3-vector per line, or else one value from four lines at a time."""
+    lines, length, stride = volume.shape
+    flat, result, line_stride, out_stride = (
+        volume.ravel(),
+        out.ravel(),
+        length * stride,
+        out.shape[1] * stride,
+    )
+    for a in range(0, lines, 1 if stride == 3 else 4):
+        total, n = vector((0, 0, 0, 0)), a * line_stride + source
+        if stride == 3:
             for t in range(weights.shape[1]):
                 total += load3(flat, n + 3 * t) * weights[i, t]
             store3(result, a * out_stride + target, total)
             continue
         more = lines - 1 - a
-        b, c, d = min(1, more) * stride, min(2, more) * stride, min(3, more) * stride
+        b, c, d = min(1, more) * line_stride, min(2, more) * line_stride, min(3, more) * line_stride
         for t in range(weights.shape[1]):
-            m = n + t * step
+            m = n + t * stride
             total += (
                 vector((flat[uintp(m)], flat[uintp(m + b)], flat[uintp(m + c)], flat[uintp(m + d)]))
                 * weights[i, t]
@@ -65,9 +70,8 @@ def banded(volume: ndarray, starts: ndarray, weights: ndarray, first: int, stop:
     (before, length, after), rows = volume.shape, len(starts)
     flat, result = volume.ravel(), out.ravel()
     in_one_run = (stop - first) * after >= 8 and after < 8
-    if (
-        in_one_run
-    ):  # if the lines keep their length, one run crosses them all, and their ends are redone below
+    if in_one_run:
+        # If the lines keep their length, one run crosses them all, and their ends are redone below.
         joined = before if rows == length else 1
         for a in range(0, before, joined):
             source, target = (a * length + starts[first]) * after, (a * rows + first) * after
@@ -96,9 +100,10 @@ def banded(volume: ndarray, starts: ndarray, weights: ndarray, first: int, stop:
 
 @kernel
 def separable(volume: ndarray, x: Any, y: Any, z: Any, first: int, stop: int, out: ndarray) -> None:
-    """Planes `first` to `stop` of a volume (X, Y, Z, C) after a band along each axis.
+    """Filter a volume (X, Y, Z, C) along each axis, for output planes `first` to `stop`.
 
-    A band is what `banded` takes. Each plane goes through all three while it is in the cache.
+    `x`, `y` and `z` each hold the band arguments of `banded`. Each plane goes through all three while it is
+    in the cache.
     """
     nx, ny, nz, channels = volume.shape
     _, height, depth, _ = out.shape
@@ -117,7 +122,7 @@ def separable(volume: ndarray, x: Any, y: Any, z: Any, first: int, stop: int, ou
 
 @kernel
 def determinant(displacement: ndarray, first: int, stop: int, out: ndarray) -> None:
-    """For the planes from `first` to `stop`."""
+    """Compute the Jacobian determinant in planes `first` to `stop`."""
     nx, ny, nz = out.shape
     half, one = float32(0.5), float32(1)
     for i in range(first, stop):

@@ -26,14 +26,14 @@ def _sum(three: Any) -> float:
 
 @kernel
 def joint_histogram(a: ndarray, b: ndarray, weight: ndarray, block: ndarray, out: ndarray) -> None:
-    """Sums go through the float32 `block`, emptied often enough that no voxel is lost to rounding."""
+    """Add to the histogram `out` through the float32 `block`, flushed often enough to avoid rounding loss."""
     bins = len(out)
     for n in range(len(a)):
         if weight[n]:
             (i, rows, _), (j, columns, _) = _window(a[n], bins), _window(b[n], bins)
-            for step in range(3):
-                m = (i + step) * bins + j
-                store3(block, m, load3(block, m) + columns * (lane(rows, step) * weight[n]))
+            for offset in range(3):
+                m = (i + offset) * bins + j
+                store3(block, m, load3(block, m) + columns * (lane(rows, offset) * weight[n]))
         if n % 16384 == 16383 or n == len(a) - 1:
             for i in range(bins):
                 for j in range(bins):
@@ -43,13 +43,13 @@ def joint_histogram(a: ndarray, b: ndarray, weight: ndarray, block: ndarray, out
 
 @kernel
 def joint_histogram_adjoint(
-    seed: ndarray, a: ndarray, b: ndarray, weight: ndarray, to_a: ndarray, to_b: ndarray
+    gradient: ndarray, a: ndarray, b: ndarray, weight: ndarray, to_a: ndarray, to_b: ndarray
 ) -> None:
-    bins = len(seed)
+    bins = len(gradient)
     for n in range(uintp(len(a))):
         if weight[n]:
             (i, rows, row_slopes), (j, columns, column_slopes) = _window(a[n], bins), _window(b[n], bins)
-            for step in range(3):
-                three = load3(seed, (i + step) * bins + j) * weight[n]
-                to_a[n] += lane(row_slopes, step) * _sum(three * columns)
-                to_b[n] += lane(rows, step) * _sum(three * column_slopes)
+            for offset in range(3):
+                three = load3(gradient, (i + offset) * bins + j) * weight[n]
+                to_a[n] += lane(row_slopes, offset) * _sum(three * columns)
+                to_b[n] += lane(rows, offset) * _sum(three * column_slopes)

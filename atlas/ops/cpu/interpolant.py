@@ -24,7 +24,7 @@ def _total(four: Any) -> Any:
 
 @inline
 def _value_and_slope(coefficients: ndarray, position: Any) -> tuple[Any, Any]:
-    """At a position within the volume."""
+    """Return the spline's value and gradient at a position within the volume."""
     nx, ny, nz = coefficients.shape
     cell = at_most(whole(position), vector((nx - 4, ny - 4, nz - 4, 0)))
     first, t = (int(lane(cell, 0)) * ny + int(lane(cell, 1))) * nz + int(lane(cell, 2)), position - cell

@@ -28,7 +28,7 @@ def _position(values: ndarray, value: int) -> Any:
 
 
 @inline
-def _stretch(boxes: ndarray, label: Any, i: int, j: int) -> tuple[int, int]:
+def _span(boxes: ndarray, label: Any, i: int, j: int) -> tuple[int, int]:
     """The part of row (i, j) that lies in a label's box."""
     across = (boxes[label, 0, 0] <= i) & (i < boxes[label, 1, 0])
     across &= (boxes[label, 0, 1] <= j) & (j < boxes[label, 1, 1])
@@ -37,7 +37,7 @@ def _stretch(boxes: ndarray, label: Any, i: int, j: int) -> tuple[int, int]:
 
 @inline
 def _row(boxes: ndarray, offsets: ndarray, label: Any, i: int, j: int) -> int:
-    """Where voxel (i, j, 0) would lie among the flat votes for a label."""
+    """The index that voxel (i, j, 0) would have in the flat votes for a label."""
     height, depth = boxes[label, 1, 1] - boxes[label, 0, 1], boxes[label, 1, 2] - boxes[label, 0, 2]
     within = ((i - boxes[label, 0, 0]) * height + j - boxes[label, 0, 1]) * depth - boxes[label, 0, 2]
     return offsets[label] + within
@@ -82,7 +82,7 @@ def vote(
                         continue
                     if value != current:
                         current, label = value, _position(values, value)
-                        (low, high), done = _stretch(boxes, label, i, j), _stretch(counted, label, i, j)
+                        (low, high), done = _span(boxes, label, i, j), _span(counted, label, i, j)
                         row = _row(boxes, offsets, label, i, j)
                     if k < low or end > high:
                         rows[i, j] = True

@@ -1,6 +1,6 @@
 """One iteration of symmetric registration, eight voxels at a time.
 
-Volumes are (X, Y, Z) with Z ≥ 10. `spans` (X, Y, 2) gives the stretch of each row to work on: at least
+Volumes are (X, Y, Z) with Z ≥ 10. `spans` (X, Y, 2) gives the part of each row to work on: at least
 eight voxels or none, and clear of the volume's faces. The last block of a row overlaps the one before.
 The lattice holds every second voxel. A kernel computes the planes `first` to `last` (excluded) of its result.
 """
@@ -16,8 +16,8 @@ from atlas.ops.cpu.simd import at_least, at_most, load3, load8, store3, store8, 
 
 
 @inline
-def _stretch_plane(plane: ndarray, out: ndarray) -> None:
-    """A lattice plane (Y, Z, 3) as rows (Y, 3, Z') of one component each, at full resolution along z."""
+def _upsample_plane(plane: ndarray, out: ndarray) -> None:
+    """Upsample a lattice plane (Y, Z, 3) along z, into rows (Y, 3, Z') of one component each."""
     for j in range(plane.shape[0]):
         for c in range(3):
             for k in range(uintp(plane.shape[1] - 1)):
@@ -38,11 +38,11 @@ def warp(volume: ndarray, displacement: ndarray, spans: ndarray, out: ndarray, f
     height, length = displacement.shape[1], 2 * displacement.shape[2]
     rows = np.empty((2, height, 3, length), float32)  # the two lattice planes around plane i
     ramp, cells = vector((0, 1, 2, 3, 4, 5, 6, 7)), row_of_cells(nz)
-    _stretch_plane(displacement[first // 2], rows[first // 2 % 2])
+    _upsample_plane(displacement[first // 2], rows[first // 2 % 2])
     for i in range(first, last):
         near, far = i // 2 % 2, (i + 1) // 2 % 2
         if i % 2:
-            _stretch_plane(displacement[(i + 1) // 2], rows[far])
+            _upsample_plane(displacement[(i + 1) // 2], rows[far])
         for j in range(ny):
             a, b = (near * height + j // 2) * 3 * length, (near * height + (j + 1) // 2) * 3 * length
             c, d = (far * height + j // 2) * 3 * length, (far * height + (j + 1) // 2) * 3 * length
@@ -89,7 +89,7 @@ def _nine(values: ndarray, n: int, row: int) -> Any:
 def _window_terms(
     sums: ndarray, weight: ndarray, i: int, spans: ndarray, floor: float, least_sign: float, terms: ndarray
 ) -> None:
-    """What each window of plane i adds to the gradients of its voxels."""
+    """Compute what each window of plane i adds to the gradients of its voxels."""
     _, ny, nz = weight.shape
     plane = ny * nz
     for j in range(ny):
@@ -177,7 +177,7 @@ def difference(
 
 
 @inline
-def _shrink_plane(rows: ndarray, out: ndarray) -> None:
+def _downsample_plane(rows: ndarray, out: ndarray) -> None:
     """Add image rows (Y', 3, Z'), bordered by zeros, to the lattice plane `out`."""
     length = rows.shape[2]
     blend = np.float32(0.5)
@@ -212,10 +212,10 @@ def force(
                 k = min(block, stop - 8)
                 n = (i * ny + j) * nz + k
                 ga, gb = load8(to_a, n) * 0.25, load8(to_b, n) * 0.25
-                for c, step in enumerate((ny * nz, nz, 1)):
+                for c, stride in enumerate((ny * nz, nz, 1)):
                     slope_a, slope_b = (
-                        load8(a, n + step) - load8(a, n - step),
-                        load8(b, n + step) - load8(b, n - step),
+                        load8(a, n + stride) - load8(a, n - stride),
+                        load8(b, n + stride) - load8(b, n - stride),
                     )
                     store8(line, c * length + k + 1, gb * slope_b - ga * slope_a)
             for side in (near, far):
@@ -224,7 +224,7 @@ def force(
                     store8(rows, n + k, load8(rows, n + k) + load8(line, k))
         if i % 2:
             if i // 2 >= first:
-                _shrink_plane(rows[near], out[i // 2])
+                _downsample_plane(rows[near], out[i // 2])
             rows[near].fill(0)
 
 
@@ -237,7 +237,7 @@ def _neighbours(shape: Any, i: int, j: int) -> tuple[int, int, int, int]:
 
 @inline
 def _laplacian(field: ndarray, n: int, around: Any, length: int, out: ndarray, target: int) -> None:
-    """Of the row of `length` values from flat index n."""
+    """Compute the Laplacian of the row of `length` values that starts at flat index n."""
     a, b, c, d = around
     wide = length >= 14  # so that the values between the ends fill a block
     for block in range(3, length - 3 if wide else 0, 8):
@@ -254,7 +254,7 @@ def _laplacian(field: ndarray, n: int, around: Any, length: int, out: ndarray, t
 
 @kernel
 def add_penalties(field: ndarray, weights: Any, out: ndarray, first: int, last: int) -> None:
-    """`weights` are those of diffusion, bending and volume."""
+    """Add the gradient of `matching.penalty` to `out`. `weights` is (diffusion, bending, volume)."""
     diffusion, bending, volume = weights
     nx, ny, nz, _ = field.shape
     low, high, length, flat = max(first - 1, 0), min(last + 1, nx), 3 * nz, field.ravel()
@@ -283,7 +283,7 @@ def add_penalties(field: ndarray, weights: Any, out: ndarray, first: int, last: 
 
 @kernel
 def adam(values: ndarray, gradient: ndarray, mean: ndarray, square: ndarray, rates: Any) -> None:
-    """Flat arrays. `rates` holds the step, each running mean's share of the gradient, and the floor."""
+    """Take one Adam step on flat arrays. `rates` is (step size, both moments' update rates, floor)."""
     step, first, second, floor = float32(rates[0]), float32(rates[1]), float32(rates[2]), float32(rates[3])
     for n in range(len(values)):
         mean[n] += first * (gradient[n] - mean[n])

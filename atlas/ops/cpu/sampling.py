@@ -68,13 +68,13 @@ def _vector_at(field: ndarray, position: Any) -> Any:
 
 @inline
 def row_of_cells(length: int) -> tuple[ndarray, ndarray]:
-    """Room for the flat index of each cell of a row, and for its three fractions."""
+    """Allocate buffers for the flat index and the three fractions of each cell of a row."""
     return np.empty(length, int32), np.empty((3, length), float32)
 
 
 @inline
 def note_cells(shape: Any, x: Any, y: Any, z: Any, cells: Any, k: int) -> None:
-    """Note where eight positions lie in a volume, from place k of a `row_of_cells`."""
+    """Store the cells and fractions of eight positions in a `row_of_cells`, from index k."""
     (nx, ny, nz), (offsets, fractions) = shape, cells
     (i, fx), (j, fy), (depth, fz) = _split(x, nx - 1), _split(y, ny - 1), _split(z, nz - 1)
     store_offsets(offsets, k, i * ny + j, nz, depth)
@@ -85,7 +85,7 @@ def note_cells(shape: Any, x: Any, y: Any, z: Any, cells: Any, k: int) -> None:
 
 @inline
 def note_points(shape: Any, points: ndarray, first: int, count: int, cells: Any) -> None:
-    """Note where `count` ≥ 8 of the `points` lie, from point `first` on."""
+    """Store the cells and fractions of `count` ≥ 8 of the `points`, starting at point `first`."""
     for block in range(0, count, 8):
         k = min(block, count - 8)
         n = 3 * (first + k)
@@ -95,9 +95,9 @@ def note_points(shape: Any, points: ndarray, first: int, count: int, cells: Any)
 
 @inline
 def interpolate_row(volume: ndarray, cells: Any, start: int, stop: int, out: ndarray, n: int) -> None:
-    """A scalar volume in the noted cells from `start` to `stop`. Their row begins at flat index n of `out`.
+    """Interpolate a scalar volume in the stored cells `start` to `stop`, into the row at index n of `out`.
 
-    In two short loops the processor overlaps far more of the work than in one long one.
+    Locating and interpolating are two short loops, which the processor overlaps far better than one long one.
     """
     (_, ny, nz), (offsets, fractions) = volume.shape, cells
     for block in range(start, stop, 8):
@@ -119,7 +119,10 @@ def column(matrix: ndarray, n: int) -> Any:
 
 @inline
 def _vectors_at(field: ndarray, last: ndarray, count: int, points: ndarray, scratch: Any) -> None:
-    """Replace `count` flat `points` by the field there. `last` repeats its last index, once for each."""
+    """Replace `count` flat `points` by the field's vectors there.
+
+    `last` is its last index, once per point.
+    """
     cells, fractions, firsts = scratch
     ny, nz = int32(field.shape[1]), int32(field.shape[2])
     for m in range(0, 3 * count, 8):
@@ -142,14 +145,14 @@ def _vectors_at(field: ndarray, last: ndarray, count: int, points: ndarray, scra
 
 
 @inline
-def _tabulate(matrix: ndarray, ny: int, nz: int, out: ndarray, steps: ndarray) -> None:
-    """Flat: matrix·(0, j, k) for a whole plane, and for a block what each further plane adds."""
+def _tabulate(matrix: ndarray, ny: int, nz: int, out: ndarray, increments: ndarray) -> None:
+    """Fill `out` with matrix·(0, j, k) for a plane, and `increments` with a block's change per plane."""
     for j in range(ny):
         start = column(matrix, 1) * j + column(matrix, 3)
         for k in range(nz):
             store3(out, 3 * (j * nz + k), start + column(matrix, 2) * k)
     for k in range(_BLOCK):
-        store3(steps, 3 * k, column(matrix, 0))
+        store3(increments, 3 * k, column(matrix, 0))
 
 
 @kernel
@@ -160,11 +163,11 @@ def displace(field: ndarray, matrices: ndarray, inner: ndarray, plane: int, out:
     """
     nx, ny, nz, _ = out.shape
     size, length = ny * nz, 3 * _BLOCK + 8
-    tables, steps = np.empty((2, 3 * size), float32), np.empty((2, length), float32)
+    tables, increments = np.empty((2, 3 * size), float32), np.empty((2, length), float32)
     points, last = np.empty(length, float32), np.empty(length, float32)
     scratch = np.empty(length, float32), np.empty(length, float32), np.empty(_BLOCK, int32)
     for which in range(1 if inner.size else 2):
-        _tabulate(matrices[which], ny, nz, tables[which], steps[which])
+        _tabulate(matrices[which], ny, nz, tables[which], increments[which])
     for k in range(_BLOCK):
         store3(last, 3 * k, vector(field.shape) - 1)
     for i in range(nx):
@@ -173,14 +176,14 @@ def displace(field: ndarray, matrices: ndarray, inner: ndarray, plane: int, out:
             start = 3 * min(block, size - count)  # the last block overlaps the one before
             n = 3 * i * size + start
             for m in range(0, 3 * count, 8):
-                here = load8(tables, start + m) + load8(steps, m) * (plane + i)
+                here = load8(tables, start + m) + load8(increments, m) * (plane + i)
                 store8(points, m, here + load8(inner, n + m) if inner.size else here)
             _vectors_at(field, last, count, points, scratch)
             for m in range(0, 3 * count, 8):
                 if inner.size:
                     base = load8(inner, n + m)
                 else:
-                    base = load8(tables, 3 * size + start + m) + load8(steps, length + m) * (plane + i)
+                    base = load8(tables, 3 * size + start + m) + load8(increments, length + m) * (plane + i)
                 store8(out, n + m, base + load8(points, m))
 
 
@@ -219,7 +222,7 @@ def linear(volume: ndarray, points: ndarray, out: ndarray) -> None:
 
 @kernel
 def linear_scalar(volume: ndarray, points: ndarray, out: ndarray) -> None:
-    """For eight points or more."""
+    """Interpolate a scalar volume linearly at eight points or more."""
     count = min(_BLOCK, len(points))
     cells = row_of_cells(count)
     for block in range(0, len(points), count):
@@ -245,9 +248,9 @@ def corner(index: int, shape: Any, fx: float, fy: float, fz: float) -> tuple[int
 
 @kernel
 def linear_adjoint(
-    volume: ndarray, points: ndarray, seed: ndarray, to_volume: ndarray, to_points: ndarray
+    volume: ndarray, points: ndarray, gradient: ndarray, to_volume: ndarray, to_points: ndarray
 ) -> None:
-    """The gradients of Σ seed·linear(volume, points). An empty `to_volume` is left alone."""
+    """The gradients of Σ gradient·linear(volume, points). An empty `to_volume` is left alone."""
     channels, flat, scatter = volume.shape[3], volume.ravel(), to_volume.ravel()
     for n in range(len(points)):
         first, fx, fy, fz = locate(volume.shape, load3(points, 3 * n))
@@ -257,9 +260,9 @@ def linear_adjoint(
             dot = float32(0)
             for c in range(channels):
                 m = uintp((first + offset) * channels + c)
-                dot += seed[n, c] * flat[m]
+                dot += gradient[n, c] * flat[m]
                 if scatter.size:
-                    scatter[m] += wx * wy * wz * seed[n, c]
+                    scatter[m] += wx * wy * wz * gradient[n, c]
             signs = vector((index >> 2, (index >> 1) & 1, index & 1, 0)) * 2 - 1
             slope += signs * vector((wy * wz, wx * wz, wx * wy, 0)) * dot
         for axis in range(3):
@@ -340,7 +343,7 @@ def transform_points(matrix: ndarray, points: ndarray, out: ndarray) -> None:
 
 @kernel
 def on_grid(volume: ndarray, matrix: ndarray, plane: int, out: ndarray) -> None:
-    """The rows of `out` are at least eight long."""
+    """Interpolate a scalar volume at matrix·i for each voxel i of `out`. Rows hold eight or more voxels."""
     nx, ny, nz = out.shape
     cells = row_of_cells(nz)
     for i in range(nx):

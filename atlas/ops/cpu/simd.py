@@ -1,7 +1,7 @@
-"""Short vectors for numba, so that a kernel can say "eight voxels at a time" in ordinary arithmetic.
+"""Short SIMD vectors for numba, so that a kernel can process eight voxels at a time in ordinary arithmetic.
 
-LLVM lowers them to whatever the processor has. Loads and stores take a contiguous array of any
-shape and a flat index, and check no bounds.
+LLVM lowers them to whatever the processor has. Loads and stores take a contiguous array of any shape and a
+flat index, and check no bounds.
 """
 
 import operator
@@ -151,7 +151,7 @@ def rotate(_: Any, lanes: Any) -> Any:
 
 @intrinsic
 def two_vectors(_: Any, lanes: Any) -> Any:
-    """The two 3-vectors with which eight lanes begin."""
+    """Split the first six of eight lanes into two 3-vectors."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         parts = [_shuffle(builder, values[0], values[0], range(n, n + 4)) for n in (0, 3)]

@@ -1,4 +1,4 @@
-"""Carrying forces along a map. Fields are (X, Y, Z, 3), and every axis is at least two points long."""
+"""Transport of forces along a map. Fields are (X, Y, Z, 3), and every axis is at least two points long."""
 
 from typing import Any
 
