@@ -18,7 +18,7 @@ def choose_guides(
     wanted: Mapping[str, Sequence[int | Sequence[int]]],
     partners: Mapping[str, Mapping[int, int]] | None = None,
 ) -> Guides:
-    """The `wanted` groups of each label set in `present`, or else groups that show all of its boundaries.
+    """Return the `wanted` groups of each label set in `present`, or else groups that show all its boundaries.
 
     In a symmetric atlas, a label and its partner share their maps.
     """
@@ -45,6 +45,6 @@ def smooth_map(labels: Image, group: Sequence[int]) -> Image:
 
 
 def _bit_planes(labels: Sequence[int]) -> list[list[int]]:
-    """As few groups as give each label, and the background, a membership of its own."""
+    """Return the fewest groups that tell all labels and the background apart: one per bit of their rank."""
     bits = range(max(1, len(labels).bit_length()))
     return [[label for rank, label in enumerate(labels, 1) if rank >> bit & 1] for bit in bits]

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_PEDESTAL = 1.5  # times the range of the brain's values: no darkest tissue lies further above its zero
+_PEDESTAL = 1.5  # the darkest tissue lies at most this many times the brain's range above true zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +20,11 @@ class Normalised:
 
 
 def normalise(array: np.ndarray, mask: np.ndarray | None = None) -> Normalised:
-    """The result does not depend on the input's scale, nor on anything outside `mask`."""
+    """Scale background to 0 and tissue to about 1, regardless of input scale and of voxels outside `mask`."""
     finite = np.isfinite(array)
     offset, flat = _background(array, finite) if mask is None else (0.0, True)
-    foreground = finite & (mask if mask is not None else _standing_out(array, offset, flat))
-    values = _thinned(array[foreground])
+    foreground = finite & (mask if mask is not None else _foreground(array, offset, flat))
+    values = _subsample(array[foreground])
     if not values.size:
         return Normalised(np.zeros_like(array), foreground, offset, 1.0, True, flat)
     low, dark, high = np.percentile(values, [0.5, 25, 99.5])
@@ -39,7 +39,7 @@ def normalise(array: np.ndarray, mask: np.ndarray | None = None) -> Normalised:
     return Normalised(data, foreground, offset, level, keep is foreground, flat)
 
 
-def _thinned(values: np.ndarray) -> np.ndarray:
+def _subsample(values: np.ndarray) -> np.ndarray:
     return values[:: max(1, values.size // 100_000) | 1]
 
 
@@ -57,9 +57,9 @@ def _background(array: np.ndarray, finite: np.ndarray) -> tuple[float, bool]:
     )
 
 
-def _standing_out(array: np.ndarray, background: float, flat: bool) -> np.ndarray:
-    """Voxels clearly above the background; in a stripped image with values below it, all that differ."""
-    values = _thinned(array[np.isfinite(array) & (array != background)]) - background
+def _foreground(array: np.ndarray, background: float, flat: bool) -> np.ndarray:
+    """Mark voxels clearly above the background; in a stripped image with many below it, all that differ."""
+    values = _subsample(array[np.isfinite(array) & (array != background)]) - background
     if not values.size:
         return np.zeros(array.shape, bool)
     if flat and (values < -0.1 * np.abs(values).mean()).mean() > 0.25:

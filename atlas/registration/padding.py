@@ -1,8 +1,8 @@
-"""A second view of stripped brains, in which their masks make no edge.
+"""Pads skull-stripped brains with the intensity of fluid, as a second channel without the mask's edge.
 
-A brain lies in fluid, and a mask keeps as much of that as there happens to be. Where fluid is bright, as in
-T2w, the mask's edge is the strongest in the image. It would hold the cortex of a brain with little fluid to
-the outline of one with much. With the background made as bright as fluid, cortex meets cortex.
+A mask includes an arbitrary amount of the fluid around a brain. Where fluid is bright, as in T2w, the mask's
+edge is the strongest in the image. It would align the cortex of a brain with little fluid to the outline of
+one with much. With the background as bright as fluid, cortex is matched to cortex.
 """
 
 import numpy as np
@@ -16,7 +16,7 @@ _LEAST_BACKGROUND = 0.1  # the share of exact zeros in the box around a stripped
 
 
 def views(fixed: Image, moving: Image) -> tuple[Image, Image, tuple[float, ...]]:
-    """Two images of one channel and its weight, with the padded view as a second if both have one."""
+    """Return both images and their channel weights, with a padded second channel if both can be padded."""
     a, b = (Image(image.data[..., 0], image.grid) for image in (fixed, moving))
     ours, theirs = fluid_level(a), fluid_level(b)
     if ours is None or theirs is None:
@@ -26,8 +26,8 @@ def views(fixed: Image, moving: Image) -> tuple[Image, Image, tuple[float, ...]]
 
 def fluid_level(image: Image) -> float | None:
     """The intensity of fluid in a normalised scalar image, if it is stripped and its fluid is bright."""
-    step = max(1, round((image.data.numel() / 200_000) ** (1 / 3)))
-    sample = image.data[::step, ::step, ::step]
+    stride = max(1, round((image.data.numel() / 200_000) ** (1 / 3)))
+    sample = image.data[::stride, ::stride, ::stride]
     background = sample == 0
     values = sample[~filters.dilate(background, 1)].cpu().numpy()  # the outermost voxels are partly empty
     if background.float().mean() < _LEAST_BACKGROUND or not values.size:

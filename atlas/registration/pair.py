@@ -32,7 +32,7 @@ class Pair:
         return Pair(fixed, moving, self.grid.coarser(), self.weights, coverage)
 
     def shares_contrast(self) -> list[bool]:
-        """For each channel, whether what is bright inside one image's anatomy tends to be so in the other.
+        """For each channel, whether the two images correlate positively inside the anatomy.
 
         Any positive correlation counts: large ventricles leave as little as 0.07.
         """

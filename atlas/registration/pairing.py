@@ -38,7 +38,7 @@ def pair_up(
     weights: tuple[float, ...] = (1.0,),
     unknown: Unknown = (None, None),
 ) -> Pair:
-    """`fixed`, and `moving` pulled through the affine `matrix`, both on `grid`."""
+    """Resample `fixed` to `grid`, and `moving` to the same grid through the affine `matrix`."""
     (a, a_seen), (b, b_seen) = (
         pull(fixed, np.eye(4), grid, unknown[0]),
         pull(moving, matrix, grid, unknown[1]),
@@ -47,10 +47,10 @@ def pair_up(
 
 
 def pull(image: Image, matrix: np.ndarray, grid: Grid, unknown: Image | None = None) -> tuple[Image, Image]:
-    """An image's channels (X, Y, Z, C) pulled through an affine, and where they can be trusted.
+    """Resample an image's channels (X, Y, Z, C) through an affine. Return them, and 1 where they are known.
 
-    Beyond its field of view an image continues with its edge values. That is right where the edge
-    is background, so only what lies beyond a face that cuts the anatomy is marked as not seen.
+    Beyond its field of view an image continues with its edge values. That is right where the edge is
+    background, so a position counts as unknown only beyond a face that cuts the anatomy, or under `unknown`.
     """
     if unknown is not None:
         values, visible = pull(image, matrix, grid)

@@ -1,4 +1,4 @@
-"""The one coarse-to-fine driver. Every method, of a pair or of a series, supplies its step."""
+"""The coarse-to-fine loop over resolution levels, shared by all methods for pairs and for series."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -36,9 +36,9 @@ class Level(Generic[Images]):
         return self.images.grid.coarser()
 
     def corrected(self, velocity: Field, optimise: Callable[[Field], Field]) -> Field:
-        """`velocity` plus the change that `optimise` makes to it on the lattice.
+        """Return `velocity` plus the change that `optimise` makes to it on this level's lattice.
 
-        Adding the change, and not taking the result, lets the detail of a warm start survive a coarse level.
+        Adding only the change keeps the detail of a warm start through a coarse level.
         """
         start = velocity.on(self.lattice)
         found = optimise(start)
@@ -49,15 +49,15 @@ def coarse_to_fine(
     images: Images,
     iterations: Sequence[int],
     estimate: Estimate,
-    step: Callable[[Level[Images], Estimate], Estimate],
+    refine: Callable[[Level[Images], Estimate], Estimate],
 ) -> Estimate:
-    """`estimate` after a `step` on each level that has `iterations`, which run from coarse to fine."""
+    """Update `estimate` with `refine` at each resolution level. `iterations` runs from coarse to fine."""
     pyramid = [images]
     while len(pyramid) < len(iterations):
         pyramid.append(pyramid[-1].reduced())
     for depth, count in zip(reversed(range(len(pyramid))), iterations, strict=True):
         if count and (not depth or is_large_enough(pyramid[depth].grid)):
-            estimate = step(Level(pyramid[depth], depth, count), estimate)
+            estimate = refine(Level(pyramid[depth], depth, count), estimate)
     return estimate
 
 

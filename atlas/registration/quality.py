@@ -34,7 +34,7 @@ def folding(displacement: Field, anatomy: Tensor) -> dict[str, Any]:
 
 
 def inverse_error(forward: Field, inverse: Field, anatomy: Tensor) -> dict[str, float]:
-    """How far points are from their start after both maps, if the first leaves them on the second's grid."""
+    """The mean and largest round-trip error, over the points that `forward` maps into the inverse's grid."""
     shifts = forward.vectors[anatomy]
     points = sampling.transform_points(forward.grid.affine, anatomy.nonzero().float()) + shifts
     voxels = sampling.transform_points(inverse.grid.inverse, points)
@@ -44,7 +44,7 @@ def inverse_error(forward: Field, inverse: Field, anatomy: Tensor) -> dict[str, 
 
 
 def logarithm_error(velocity: Field, displacement: Field, anatomy: Tensor) -> dict[str, float]:
-    """How far the flow of a velocity ends from the displacement whose logarithm it is meant to be."""
+    """The mean and largest distance between exp(velocity) and the displacement that it should reproduce."""
     return _distances(displacement.plus(field.exp(velocity), -1).vectors[anatomy])
 
 

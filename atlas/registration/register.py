@@ -1,4 +1,4 @@
-"""The one way to register two prepared scans: pose, affine, deformable. Any part may be given."""
+"""Registers two prepared scans: pose, affine, then deformable. Any of these parts may be given."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -98,8 +98,8 @@ def register(
 ) -> Registration:
     """Register two scans by all their channels and label sets, each with one of `weights`.
 
-    They are compared on `grid`, by default around the fixed scan's anatomy. `pad_with_fluid` adds the view of
-    `padding`. `dense` asks for the most exact maps, as `Registration` describes.
+    They are compared on `grid`, by default around the fixed scan's anatomy. `pad_with_fluid` adds the second
+    channel of `padding`. `dense` integrates the maps on every voxel, which is slower and more exact.
     """
     start = start or Start()
     matrix = start.affine

@@ -1,4 +1,4 @@
-"""A scan as every registration takes it: normalised and cropped, but still in its original voxels."""
+"""A scan as every registration takes it: normalised and cropped, but not resampled."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,16 +15,17 @@ from atlas.registration.guides import Guides, smooth_map
 from atlas.registration.pair import FOREGROUND
 
 MARGIN = 4  # voxels kept around the anatomy
-UNSEEN = 1e-6  # the weight of a made-up value: better than a hole where no scan is known
+UNSEEN = 1e-6  # the weight of an unknown voxel in a mean; not 0, to avoid holes where no scan is known
 
 
 @dataclass(frozen=True, eq=False)
 class Channel:
-    """`image` is (original − offset) / level, cropped from the field of view `view`.
+    """One image of a scan. `image` is (original − offset) / level, cropped from the field of view `view`.
 
     A voxel is anatomy, known background, or unknown. Unknown voxels lie beyond `view` or under `unknown`.
-    They hold made-up values, pull on nothing, and enter a mean only where no scan is known. So do `assumed`
-    voxels, which hold the fluid that a tight mask cut off, except that they guide registration.
+    They hold inpainted values, do not affect registration, and enter a mean only where no scan is known.
+    `assumed` voxels hold the fluid that a tight mask cut off. They do affect registration, but enter a mean
+    like unknown voxels.
     """
 
     image: Image
@@ -37,7 +38,7 @@ class Channel:
     keeps_units: bool = False  # as a quantitative image or a map of probabilities does
 
     def covers(self, points: Tensor) -> Tensor:
-        """1 where the channel is known at voxel positions in `image`, otherwise next to 0."""
+        """Return 1 at the voxel positions in `image` where the channel is known, otherwise 0 or `UNSEEN`."""
         corner = (self.image.grid.inverse @ self.view.affine)[:3, 3].round()
         seen = sampling.inside(points, self.view.shape, corner)
         for region, share in ((self.unknown, 0.25), (self.assumed, 0.5)):
@@ -46,7 +47,7 @@ class Channel:
         return seen
 
     def reduced(self, factor: int) -> "Channel":
-        """Smoothed, on voxels `factor` times as large."""
+        """Smooth and downsample by `factor`."""
         return replace(self.with_each(lambda image: image.reduced(factor)), view=self.view.coarser(factor))
 
     def with_each(self, change: Callable[[Image], Image]) -> "Channel":
@@ -62,7 +63,7 @@ class Repair:
 
 @dataclass(frozen=True, eq=False)
 class PreparedScan:
-    """What a scan lacks is left out. Each image has its own grid."""
+    """A scan's channels, mask and label maps, each on its own grid. Columns that it lacks are left out."""
 
     channels: dict[str, Channel]
     mask: Image  # 1 in the brain: the scan's own mask, or else its foreground
@@ -74,13 +75,13 @@ class PreparedScan:
 
     @classmethod
     def of(cls, image: Image) -> Self:
-        """An image that is normalised already, such as a template. It may have several channels."""
+        """Wrap an image that is already normalised, such as a template. It may have several channels."""
         brain = image.data.reshape(*image.grid.shape, -1)[..., 0].abs() > FOREGROUND
         return cls({"": Channel(image, image.grid, 0.0, 1.0, False)}, Image(brain.float(), image.grid), {})
 
     @property
     def first(self) -> Channel:
-        """The channel that leads: it decides the pose, and its field of view is the scan's."""
+        """The first channel, which determines the pose and the scan's field of view."""
         return next(iter(self.channels.values()))
 
     @property
@@ -116,7 +117,7 @@ class PreparedScan:
         return replace(self, labels=labels)
 
     def driver(self) -> Image:
-        """Every channel, and a smooth map for each of `guides`, as the channels (X, Y, Z, C) of one image."""
+        """Stack every channel, and a smooth map for each of `guides`, into one image (X, Y, Z, C)."""
         maps = [smooth_map(self.labels[name], group) for name in self.guides for group in self.guides[name]]
         return stacked([*(channel.image for channel in self.channels.values()), *maps])
 
@@ -131,7 +132,7 @@ class PreparedScan:
         )
 
     def reduced(self, factor: int) -> "PreparedScan":
-        """Smoothed, on voxels `factor` times as large, and without labels."""
+        """Smooth and downsample by `factor`, and drop the labels."""
         scan = replace(self, labels={}, guides={})._with_each(lambda image: image.reduced(factor))
         return replace(scan, channels={n: replace(c, view=c.image.grid) for n, c in scan.channels.items()})
 
@@ -143,7 +144,7 @@ class PreparedScan:
 
 
 def only(scan: PreparedScan, columns: Iterable[str], guides: Guides | None = None) -> PreparedScan:
-    """The scan with just these channels and the label sets of `guides`. It touches nothing else of it."""
+    """Select these channels and the label sets of `guides`. It reads no volume, so placeholders work too."""
     guides = guides or {}
     channels = {name: scan.channels[name] for name in columns if name not in guides}
     labels = {name: scan.labels[name] for name in guides}

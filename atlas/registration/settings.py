@@ -18,7 +18,7 @@ class Settings:
     bending: float = 1.0
     diffusion: float = 1.0
     jacobian: float = 1.0
-    difference: bool = True  # whether large differences of intensity pull too, when starting from nothing
+    difference: bool = True  # whether a cold start also uses the intensity-difference term
 
 
 def is_large_enough(grid: Grid) -> bool:

@@ -1,7 +1,7 @@
-"""Choosing among affine fits that turn a brain quite differently.
+"""Chooses among affine fits whose rotations differ widely.
 
-A young brain is nearly an ellipsoid. An affine map may then fit it better back to front than it fits another
-individual the right way round. A brief deformable registration tells the two apart.
+A young brain is nearly an ellipsoid. An affine map may then fit it better back to front than the right way
+round. A brief deformable registration, called a trial, tells the two apart.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ from atlas.registration.quality import agreement
 from atlas.registration.settings import Settings
 
 _SAME_POSE = np.radians(30)
-_IN_DOUBT = 2.0  # times the least affine cost
+_COST_MARGIN = 2.0  # poses that cost up to this many times the least are tried
 _MOST_TRIALS = 4
 _RELIABLE = 0.6  # mean local correlation
 _TRIAL = Settings(iterations=(15, 10), difference=False)
@@ -27,7 +27,7 @@ _GIVEN_POSE_PRIOR = 0.9  # another pose must leave less than this share of the g
 
 
 def distinct(fits: np.ndarray, costs: np.ndarray, most: int) -> list[int]:
-    """The indices of the best of `fits` (S, 4, 4), without any that turns much as a better one does."""
+    """Return the indices of up to `most` best `fits` (S, 4, 4), skipping any rotated like a better one."""
     kept: dict[int, np.ndarray] = {}
     for n in np.argsort(costs, kind="stable").tolist():
         turn = affine.nearest_rotation(fits[n, :3, :3])
@@ -37,15 +37,15 @@ def distinct(fits: np.ndarray, costs: np.ndarray, most: int) -> list[int]:
 
 
 def candidates(fits: np.ndarray, costs: np.ndarray) -> np.ndarray:
-    """The given pose, which is that of the first of `fits` (S, 4, 4), and any that costs leave in doubt."""
-    kept = [n for n in distinct(fits, costs, _MOST_TRIALS) if costs[n] <= _IN_DOUBT * costs.min()]
+    """Return the `fits` (S, 4, 4) worth a trial: the given pose (the first), then those of similar cost."""
+    kept = [n for n in distinct(fits, costs, _MOST_TRIALS) if costs[n] <= _COST_MARGIN * costs.min()]
     turns = [affine.nearest_rotation(fit[:3, :3]) for fit in fits]
     given = next((n for n in kept if _alike(turns[n], turns[0])), 0)
     return fits[[given, *(n for n in kept if n != given)]]
 
 
-def with_turned(fits: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """`fits`, and then those of the `others` that are turned noticeably against all before them."""
+def with_other_rotations(fits: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Append to `fits` those of `others` whose rotation differs noticeably from all before them."""
     kept = list(fits)
     for other in others:
         turn = affine.nearest_rotation(other[:3, :3])
@@ -67,7 +67,7 @@ class Trial:
         return agreement(self.pair, self.velocity) > _RELIABLE
 
     def whole(self) -> np.ndarray:
-        """The affine map that is nearest, within the anatomy, to the matrix and the deformation together."""
+        """Return the affine that best fits the matrix and the deformation together, within the anatomy."""
         return nearest_affine(
             self.matrix, self.velocity, self.pair.reduced().fixed[..., 0].abs() > FOREGROUND
         )
@@ -84,7 +84,7 @@ def nearest_affine(matrix: np.ndarray, velocity: Field, anatomy: Tensor) -> np.n
 
 
 def choose(fixed: Image, moving: Image, fits: np.ndarray, unknown: Unknown) -> Trial:
-    """The best trial of `fits` (S, 4, 4) between two coarse images, favouring the first."""
+    """Run a trial for each of `fits` (S, 4, 4) on two coarse images. Return the best, favouring the first."""
     grid = working_grid(fixed)
     pairs = [pair_up(fixed, moving, matrix, grid, unknown=unknown) for matrix in fits]
     trials = [Trial(m, pair, svffd.register(pair, _TRIAL)) for m, pair in zip(fits, pairs, strict=True)]

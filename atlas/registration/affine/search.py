@@ -22,13 +22,13 @@ from atlas.registration.affine import pose
 from atlas.registration.pair import FOREGROUND
 from atlas.registration.pairing import Unknown
 
-# Each level's voxel size in gyration radii of the anatomy, with its most sample points.
+# Resolution levels: the voxel size in radii of gyration of the anatomy, and the most sample points.
 _SCOUTING, _SEARCH = (0.16, 500), (0.12, 2000)
 COARSE, FINE = (0.07, 8000), (0.033, 20000)
 _SCOUTING_STEPS, _FINALISTS, _SEARCH_STEPS = 8, 6, 12
-_BOLD = 2.0  # unlike anatomies leave large residuals, and Gauss-Newton then undershoots
-_STIFFNESS = 20  # any pose of an ellipsoid can be stretched to fit: a tenth's distortion costs a fifth more
-_RIND = 0.3  # radii
+_OVERRELAXATION = 2.0  # different anatomies leave large residuals, and Gauss-Newton then undershoots
+_DISTORTION_PENALTY = 20  # a stretched ellipsoid fits in any pose, so 10% distortion costs 20% more
+_CORE_SMOOTHING = 0.3  # radii: the smoothing that separates the anatomy's core from its outer layer
 _LONGEST_STEP = 0.3  # in radians or radii
 
 
@@ -42,8 +42,8 @@ class Moments:
 
     @classmethod
     def of(cls, image: Image) -> "Moments":
-        step = max(1, round((image.data.numel() / 100_000) ** (1 / 3)))
-        index = (image.data[::step, ::step, ::step].abs() > FOREGROUND).nonzero().cpu().numpy() * step
+        stride = max(1, round((image.data.numel() / 100_000) ** (1 / 3)))
+        index = (image.data[::stride, ::stride, ::stride].abs() > FOREGROUND).nonzero().cpu().numpy() * stride
         points = image.grid.world(index) if len(index) > 3 else image.grid.corners()
         covariance = np.cov(points.T)
         return cls(points.mean(0), covariance, float(np.sqrt(np.trace(covariance))))
@@ -59,11 +59,12 @@ def align_images(
     anatomical: bool = False,
     unknown: Unknown = (None, None),
 ) -> np.ndarray:
-    """The affine A for which moving(A·x) matches fixed(x), from the first channel of normalised images.
+    """Return the affine A for which moving(A·x) matches fixed(x), by the first channel of normalised images.
 
-    Rotations are searched if there is no `initial` map, or if `search` asks for it. Only a rigid fit
-    goes on to the fine level: different anatomies gain nothing from it. The cost heeds the outline most;
-    `anatomical` has a brief deformable registration correct the map for the interior, as a doubt does anyway.
+    Rotations are searched if there is no `initial` map, or if `search` is set. Only a rigid fit goes on to
+    the fine level: different anatomies gain nothing from it. The outline dominates the cost, so `anatomical`
+    corrects the map for the interior by a brief deformable registration. That also happens whenever several
+    poses are plausible.
     """
     fixed, moving = fixed.channel(0), moving.channel(0)
     ours, theirs = Moments.of(fixed), Moments.of(moving)
@@ -79,9 +80,11 @@ def align_images(
         starts = np.concatenate([starts, _starts(ours, theirs, scale, plane, moving)])
         starts = _scouted(pyramids, ours, starts, _generators("rigid" if rigid else "similarity", plane))
     fits = _plausible(pyramids, ours, starts, motions)
-    if len(fits) > 1:  # the outline of a smooth brain fits nearly as well once it has slid round a little
+    if len(fits) > 1:  # a smooth outline fits nearly as well when slightly rotated, so also fit the core
         core = _Level.of(*pyramids, ours, *_SEARCH, core=True)
-        fits = pose.with_turned(fits, core.refine(fits, _generators("rigid", plane), _SEARCH_STEPS)[0])
+        fits = pose.with_other_rotations(
+            fits, core.refine(fits, _generators("rigid", plane), _SEARCH_STEPS)[0]
+        )
     if len(fits) > 1 or anatomical:
         best = pose.choose(pyramids[0].at(COARSE[0]), pyramids[1].at(COARSE[0]), fits, unknown)
         if not rigid and best.is_reliable():
@@ -103,16 +106,18 @@ def as_given(fixed: Image, moving: Image) -> np.ndarray:
 def find_within(
     part: Image, whole: Image, beyond: Image, given: np.ndarray, *, search: bool
 ) -> list[np.ndarray]:
-    """Candidate similarity maps from an image to its place in one that shows more, as a brain in a head.
+    """Return candidate similarity maps from `part` into an image that shows more, such as a brain in a head.
 
-    `beyond` marks the voxels of `part` that do not count. For its own size and for one that nearly fills
-    `whole`, there is the best place in the pose of the headers or of the affine `given`, and in any other
-    if `search` allows that.
+    `beyond` marks the voxels of `part` that do not count. Two scales are tried: 1, and one at which `part`
+    nearly fills `whole`. Each gives its best fit in the pose of the headers or of the affine `given` and,
+    with `search`, its best fit in any other pose.
     """
     ours, theirs, plane = Moments.of(part), Moments.of(whole), _plane(part)
     pyramids = _Pyramid(part, ours.radius, beyond), _Pyramid(whole, theirs.radius, None)
     scouting, level = (_Level.of(*pyramids, ours, *each) for each in (_SCOUTING, _SEARCH))
-    axes = 0.3 * theirs.radius * _principal(theirs, _plane(whole))  # a long neck puts a brain two of them off
+    axes = (
+        0.3 * theirs.radius * _principal(theirs, _plane(whole))
+    )  # a long neck shifts a brain by two of these
     places = [np.array(p) for p in product(range(-2, 3), repeat=axes.shape[1]) if np.linalg.norm(p) < 2.5]
     turn, found = affine.nearest_rotation(given[:3, :3]), list[np.ndarray]()
     for scale in (1.0, 0.75 * theirs.radius / ours.radius):
@@ -133,17 +138,17 @@ def find_within(
 
 
 def _scouted(pyramids: "_Pyramids", ours: Moments, starts: np.ndarray, motions: np.ndarray) -> np.ndarray:
-    """The first of `starts`, and the best distinct poses that the others lead to."""
+    """Return the first of `starts`, and the best distinct poses after a quick, coarse fit of the others."""
     fits, costs = _Level.of(*pyramids, ours, *_SCOUTING).refine(starts[1:], motions, _SCOUTING_STEPS)
     return np.concatenate([starts[:1], fits[pose.distinct(fits, costs, _FINALISTS)]])
 
 
 def _plausible(pyramids: "_Pyramids", ours: Moments, starts: np.ndarray, motions: np.ndarray) -> np.ndarray:
-    """The refined starts that their costs cannot rule out. The first of them is the given pose."""
+    """Refine the starts, and return those that their costs cannot rule out. The first is the given pose."""
     fits, costs = _Level.of(*pyramids, ours, *_SEARCH).refine(starts, motions, _SEARCH_STEPS)
     plane = _plane(pyramids[0].images[0])
     return pose.candidates(
-        fits, costs * (1 + _STIFFNESS * np.array([_distortion(fit, plane) for fit in fits]))
+        fits, costs * (1 + _DISTORTION_PENALTY * np.array([_distortion(fit, plane) for fit in fits]))
     )
 
 
@@ -159,7 +164,7 @@ def _plane(image: Image) -> np.ndarray:
 
 
 def _generators(kind: str, plane: np.ndarray) -> np.ndarray:
-    """A basis (N, 3, 4) of the small motions of one kind that stay within `plane`."""
+    """A basis (N, 3, 4) of the infinitesimal rigid, similarity or affine motions within `plane`."""
     axes = list(plane.T)
     if kind == "affine":
         linear = [np.outer(a, b) for a in axes for b in axes]
@@ -180,7 +185,7 @@ def _quarter_turns(dimensions: int) -> list[np.ndarray]:
 def _starts(
     ours: Moments, theirs: Moments, scale: float, plane: np.ndarray, moving: Image
 ) -> list[np.ndarray]:
-    """No rotation first; then quarter turns about the world's axes and between the principal axes."""
+    """Return starting maps: no rotation, then quarter turns about the world axes and the principal axes."""
     other = _plane(moving) if len(moving.grid.axes) == plane.shape[1] else plane
     if np.linalg.det(plane.T @ other) < 0:  # or every start would mirror the slice
         other = other[:, ::-1]
@@ -210,7 +215,7 @@ class _Pyramid:
         return resample(self.unknown, grid).data > 0.5
 
     def at(self, size: float) -> Image:
-        """The image as blurred as one with voxels of `size` radii."""
+        """Return the image at the resolution of voxels of `size` radii."""
         wanted = size * self.radius
         while self.images[-1].grid.voxel_size * 2 <= wanted * 1.1:
             self.images.append(self.images[-1].reduced())
@@ -234,12 +239,12 @@ class _Level:
     def of(
         cls, fixed: _Pyramid, moving: _Pyramid, moments: Moments, size: float, count: int, core: bool = False
     ) -> "_Level":
-        """With at most `count` points in and around the fixed anatomy, or in its `core` alone."""
+        """Sample at most `count` points in and around the fixed anatomy, or in its `core` alone."""
         ours, theirs = fixed.at(size), moving.at(size)
         region = filters.dilate(ours.data.abs() > FOREGROUND, 2)
         if core:
             solid = (ours.data.abs() > 4 * FOREGROUND).float()
-            depth = filters.gaussian(solid, _RIND * moments.radius / ours.grid.spacing)
+            depth = filters.gaussian(solid, _CORE_SMOOTHING * moments.radius / ours.grid.spacing)
             region = depth > 0.95 * depth.max()
         index = (region & ~fixed.hidden(ours.grid)).nonzero()
         if len(index) > count:  # a golden-ratio sequence, so that the sample has no stripes
@@ -259,7 +264,7 @@ class _Level:
     def refine(
         self, starts: np.ndarray, generators: np.ndarray, iterations: int
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Damped Gauss-Newton steps from each of `starts` (S, 4, 4): the best maps, and their costs."""
+        """Take damped Gauss-Newton steps from each of `starts` (S, 4, 4). Return the best maps and costs."""
         best, costs, trials = starts.copy(), np.full(len(starts), np.inf), starts
         steps, active = np.zeros_like(starts), np.arange(len(starts))
         for _ in range(iterations):
@@ -279,7 +284,7 @@ class _Level:
         to_voxels = self.moving.grid.inverse @ matrices @ self.frame
         gram = alignment_gram(self.moving.data, to_voxels, self.points, self.basis, 2 * FOREGROUND)
         n, count = self.basis.shape[1], gram[:, :1, :1]
-        # The intensity and its rates of change, less what the basis explains, and less only their mean.
+        # The intensity and its derivatives: `residual` without what the basis explains, `centred` mean-free.
         explained = np.linalg.solve(gram[:, :n, :n] + np.eye(n) * 1e-6 * (count + 1), gram[:, :n, n:])
         residual = gram[:, n:, n:] - gram[:, n:, :n] @ explained
         centred = gram[:, n:, n] - gram[:, n:, 0] * gram[:, n, :1] / np.maximum(count[:, 0], 1)
@@ -293,5 +298,5 @@ class _Level:
             ..., 0
         ]
         steps = np.zeros_like(matrices)
-        steps[:, :3] = -_BOLD * np.tensordot(amounts * usable[:, None], generators, 1)
+        steps[:, :3] = -_OVERRELAXATION * np.tensordot(amounts * usable[:, None], generators, 1)
         return costs, steps / np.maximum(np.abs(steps).max((1, 2), keepdims=True) / _LONGEST_STEP, 1)

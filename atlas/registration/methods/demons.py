@@ -21,12 +21,12 @@ from atlas.registration.similarity.residuals import locally_normalised, residual
 
 SQUARINGS = 3  # for each half
 FLUID, DIFFUSION, REACH = 1.0, 0.65, 2.0  # see `Demons`
-GRADIENT_FLOOR = 1e-4  # a squared slope per voxel, below which an image says nothing
+GRADIENT_FLOOR = 1e-4  # a squared gradient per voxel, below which an image counts as flat
 
 
 @dataclass(frozen=True)
 class Demons:
-    """Lengths are in voxels of each pyramid level."""
+    """The settings of demons. Lengths are in voxels of each resolution level."""
 
     similarity: str  # lncc (the difference of locally normalised images), ssd, rc, silncc or nmi
     iterations: tuple[int, ...]  # coarse to fine
@@ -54,17 +54,17 @@ def register(pair: Pair, settings: Settings, initial: Field | None = None) -> Fi
 
 
 def solve(pair: Pair, demons: Demons, initial: Field | None = None, prior: Prior | None = None) -> Field:
-    """As `register`. A `prior` lies on `pair.grid.coarser()`."""
+    """`register`, with explicit demons settings and an optional `prior` on `pair.grid.coarser()`."""
     lattice = pair.grid.coarser()
     velocity = Field.zeros(lattice, pair.fixed.device) if initial is None else initial.on(lattice)
 
-    def step(level: Level[Pair], velocity: Field) -> Field:
+    def refine(level: Level[Pair], velocity: Field) -> Field:
         pull = prior
         for _ in range(level.depth):
             pull = pull and pull.reduced()
         return level.corrected(velocity, lambda v: _iterate(level.images, v, demons, level.iterations, pull))
 
-    return coarse_to_fine(pair, demons.iterations, velocity, step)
+    return coarse_to_fine(pair, demons.iterations, velocity, refine)
 
 
 def _iterate(pair: Pair, start: Field, demons: Demons, iterations: int, prior: Prior | None) -> Field:
@@ -110,7 +110,7 @@ class _Forces:
         """(r_a·∇a − r_b·∇b) / (|∇a|² + |∇b|² + (r_a² + r_b²)/σ_x²), for the residuals r of a and b.
 
         Each term is averaged over the channels and over the voxels around a lattice point.
-        `velocity` and the result lie on the lattice, in lattice steps.
+        `velocity` and the result lie on the lattice, in units of its spacing.
         """
         back, forth = (sampling.exponential(velocity, SQUARINGS, time) for time in (-0.5, 0.5))
         force = velocity.new_zeros(velocity.shape)
@@ -126,5 +126,5 @@ class _Forces:
                 slope = filters.derivative(image, axis)
                 slopes.addcmul_(slope, slope, value=weight)
         stiffness.addcmul_(slopes, self.region.weight)
-        # The force is a sum over a lattice cell, and a lattice step is two voxels.
+        # The force is a sum over a lattice cell, and the lattice's spacing is two voxels.
         return force / ((filters.reduce(stiffness)[..., None] + GRADIENT_FLOOR) * 2 ** (len(self.axes) + 1))

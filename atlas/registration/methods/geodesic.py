@@ -15,7 +15,7 @@ COURANT = 2.5  # radians that the shortest wave may travel in a time step; Runge
 
 
 class Geodesics:
-    """Under the metric L = (1 − αΔ)^power, with the discrete Laplacian Δ."""
+    """Geodesic shooting under the metric L = (1 − αΔ)^power, with the discrete Laplacian Δ."""
 
     def __init__(self, spectrum: Spectrum, alpha: float, power: float) -> None:
         x, y, z = (2 - 2 * xi.cos() for xi in spectrum.frequencies)
@@ -32,7 +32,10 @@ class Geodesics:
         return self.integrate(self._epdiff, velocity, time, self.steps_for(velocity * time))
 
     def shoot(self, velocity: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-        """From v₀ to v₁ and the displacement u₁ of the inverse map, which pulls the moving image."""
+        """Integrate from v₀.
+
+        Return v₁ and the displacement u₁ of the inverse map, which pulls the moving image.
+        """
         final = self.integrate(self._forward, torch.stack([velocity, torch.zeros_like(velocity)]), 1, steps)
         return final[0], final[1]
 
@@ -51,7 +54,7 @@ class Geodesics:
         return self.metric * self.integrate(self._backward, state, -1, steps)[2]
 
     def integrate(self, rate: Callable[[Tensor], Tensor], state: Tensor, time: float, steps: int) -> Tensor:
-        """By classical Runge-Kutta. Euler steps would amplify every wave that the flow carries."""
+        """Integrate by classical Runge-Kutta. Euler steps would amplify every wave that the flow carries."""
         step = time / steps
         for _ in range(steps):
             first = rate(state)

@@ -15,9 +15,9 @@ BACKTRACKS = 4
 def minimise(
     objective: Objective, start: Tensor, iterations: int, length: Callable[[Tensor], float]
 ) -> tuple[Tensor, float]:
-    """The best point found, and its value. No step has a `length` above 1.
+    """Return the best point found, and its value. No step has a `length` above 1.
 
-    A step only has to lower the value. Wolfe's conditions would ask more of the gradient than it can give.
+    A step only has to lower the value, because the gradient is too inexact for Wolfe's conditions.
     """
     point, (value, gradient_of) = start, objective(start)
     history: deque[tuple[Tensor, Tensor]] = deque(maxlen=MEMORY)

@@ -44,7 +44,7 @@ def register(pair: Pair, settings: Settings, initial: Field | None = None) -> Fi
 
 
 def match(pair: Pair, settings: Settings, initial: Field | None = None, band: int | None = None) -> Shot:
-    """The best geodesic. `band`, the most frequencies along an axis, overrides `settings.spacing`."""
+    """Find the best geodesic. `band`, the most frequencies along an axis, overrides `settings.spacing`."""
     iterations = settings.iterations
     while len(iterations) > 1 and not iterations[-1]:  # the geodesics live on the finest level that is used
         pair, iterations = pair.reduced(), iterations[:-1]
@@ -54,14 +54,14 @@ def match(pair: Pair, settings: Settings, initial: Field | None = None, band: in
     if initial is not None:
         velocity = _aimed_at(initial, grid, finest)
 
-    def step(level: Level[Pair], estimate: tuple[Tensor, float]) -> tuple[Tensor, float]:
+    def refine(level: Level[Pair], estimate: tuple[Tensor, float]) -> tuple[Tensor, float]:
         stride = 2**level.depth
         geodesics = geodesics_on(grid, settings, band, pair.fixed, stride)
         start = geodesics.spectrum.resized(estimate[0])
         found, value = Energy(level.images, geodesics, settings, stride).minimise(start, level.iterations)
         return estimate[0] + finest.spectrum.resized(found - start), value  # a warm start keeps its detail
 
-    velocity, value = coarse_to_fine(pair, iterations, (velocity, math.nan), step)
+    velocity, value = coarse_to_fine(pair, iterations, (velocity, math.nan), refine)
     displacement = finest.shoot(velocity, finest.steps_for(velocity))[1]
     voxels = finest.spectrum.sampled(displacement, grid.shape).movedim(0, 3)
     return Shot(Field.from_voxels(voxels, grid), value)
@@ -70,7 +70,7 @@ def match(pair: Pair, settings: Settings, initial: Field | None = None, band: in
 def geodesics_on(
     grid: Grid, settings: Settings, band: int | None, like: Tensor, stride: int = 1
 ) -> Geodesics:
-    """The space for images on `grid` that are seen at every `stride`-th voxel."""
+    """Return the band-limited space for images on `grid` that are sampled at every `stride`-th voxel."""
     periods = [n + PADDING if n > 1 else 1 for n in grid.shape]
     if band is None:
         highest = [int(period / (WAVELENGTH * max(settings.spacing, 1) * stride)) for period in periods]
@@ -97,10 +97,10 @@ class Energy:
         self.stiffness = STIFFNESS * settings.diffusion * math.prod(geodesics.spectrum.periods)
 
     def mismatch(self, displacement: Tensor) -> tuple[float, Callable[[], Tensor]]:
-        """The image term from the coefficients of u₁, and how to get its gradient in them.
+        """Return the image term for the coefficients of u₁, and a function that gives its gradient in them.
 
-        The image's slope is taken by central differences. That of the interpolation jumps at each voxel,
-        just where every point starts, and would make the result depend on which way the axes run.
+        The image gradient is taken by central differences. The interpolant's own gradient jumps at voxel
+        centres, where every point starts, and would make the result depend on the direction of the axes.
         """
         space = self.geodesics.spectrum
         points = space.sampled(displacement / self.stride, self.shape, self.stride).movedim(0, 3)
@@ -119,7 +119,7 @@ class Energy:
         return float(total.detach()), gradient
 
     def evaluate(self, velocity: Tensor) -> tuple[float, Callable[[], Tensor]]:
-        """The energy of an initial velocity, and how to get its gradient."""
+        """Return the energy of an initial velocity, and a function that gives its gradient."""
         steps, momentum = self.geodesics.steps_for(velocity), self.geodesics.metric * velocity
         final, displacement = self.geodesics.shoot(velocity, steps)
         mismatch, force = self.mismatch(displacement)

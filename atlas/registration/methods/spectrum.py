@@ -38,13 +38,13 @@ class Spectrum:
         """The coefficients within the band, of a product of two results of `values`."""
         return _transformed(values, self._analysis)
 
-    def sampled(self, coefficients: Tensor, shape: Sequence[int], step: float = 1) -> Tensor:
-        """A field at every `step`-th voxel from the first."""
-        return _transformed(coefficients, self._bases([np.arange(n) * step for n in shape]))
+    def sampled(self, coefficients: Tensor, shape: Sequence[int], stride: float = 1) -> Tensor:
+        """A field at every `stride`-th voxel from the first."""
+        return _transformed(coefficients, self._bases([np.arange(n) * stride for n in shape]))
 
-    def gathered(self, samples: Tensor, step: float = 1) -> Tensor:
+    def gathered(self, samples: Tensor, stride: float = 1) -> Tensor:
         """The adjoint of `sampled`."""
-        bases = self._bases([np.arange(n) * step for n in samples.shape[-3:]])
+        bases = self._bases([np.arange(n) * stride for n in samples.shape[-3:]])
         return _transformed(samples, [basis.T for basis in bases])
 
     def resized(self, coefficients: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from atlas.registration.similarity.measures import SIMILARITIES, VARIANCE_FLOOR
 
 SQUARINGS = 2  # for each half
 DIFFUSION, BENDING, JACOBIAN = 0.4, 0.005, 0.15  # per lattice point, against a similarity summed over voxels
-FIRST_STEP, LAST_STEP = 0.17, 0.03  # in lattice steps
+FIRST_STEP, LAST_STEP = 0.17, 0.03  # in units of the lattice's spacing
 GRADIENT_FLOOR = 0.4
 MEMORY = (0.8, 0.95)
 
@@ -29,14 +29,14 @@ def register(pair: Pair, settings: Settings, initial: Field | None = None) -> Fi
     lattice, signed = pair.grid.coarser(), pair.shares_contrast()
     velocity = Field.zeros(lattice, pair.fixed.device) if initial is None else initial.on(lattice)
 
-    far = settings.difference and initial is None and signed[0] and settings.similarity == "lncc"
+    use_difference = settings.difference and initial is None and signed[0] and settings.similarity == "lncc"
 
-    def step(level: Level[Pair], velocity: Field) -> Field:
-        difference = Difference.of(level.images, level.depth) if far else None
+    def refine(level: Level[Pair], velocity: Field) -> Field:
+        difference = Difference.of(level.images, level.depth) if use_difference else None
         forces = ImageForces(level.images, settings.similarity, signed, difference)
         return level.corrected(velocity, lambda start: _optimise(forces, start, settings, level.iterations))
 
-    return coarse_to_fine(pair, settings.iterations, velocity, step)
+    return coarse_to_fine(pair, settings.iterations, velocity, refine)
 
 
 def _optimise(forces: "ImageForces", start: Field, settings: Settings, iterations: int) -> Field:
@@ -77,7 +77,7 @@ class ImageForces:
         self.region, self.buffers = region, (torch.zeros_like(region.weight), torch.zeros_like(region.weight))
 
     def gradient(self, velocity: Tensor) -> Tensor:
-        """`velocity` and the result lie on the lattice, in lattice steps."""
+        """`velocity` and the result lie on the lattice, in units of its spacing."""
         fixed, moving = matching.warp_halfway(self.sides, velocity, SQUARINGS, self.region)
         total = velocity.new_zeros(velocity.shape)
         for n, (a, b, (region, signed)) in enumerate(zip(fixed, moving, self.channels, strict=True)):
@@ -96,6 +96,6 @@ class ImageForces:
         with torch.enable_grad():
             a, b = a.detach().requires_grad_(), b.detach().requires_grad_()
             loss = measure(a, b, region.weight)
-            if self.similarity == "silncc":  # the only one that tells its arguments apart
+            if self.similarity == "silncc":  # the only asymmetric measure
                 loss = (loss + measure(b, a, region.weight)) / 2
             return torch.autograd.grad(loss, (a, b))

@@ -1,7 +1,7 @@
-"""A pull on large differences of intensity, which reaches where a small window sees no edge.
+"""An intensity-difference term, which drives registration where a small window holds no edge.
 
-Inside an enlarged ventricle, one image is flat fluid and the other flat tissue, and no local correlation
-can tell that they differ.
+Inside an enlarged ventricle, one image is flat fluid and the other flat tissue, and no local correlation can
+tell that they differ.
 """
 
 from dataclasses import dataclass
@@ -15,9 +15,9 @@ from atlas.ops.backend import constant
 from atlas.registration.pair import FOREGROUND, Pair
 
 COARSE_WEIGHT, FINE_WEIGHT = 25.0, 12.0
-LEAST, MOST = 0.1, 0.3  # of the level of tissue: smaller differences do not pull, and larger ones no harder
+LEAST, MOST = 0.1, 0.3  # of the tissue level: the force starts at LEAST, and is capped at MOST
 PEAK = 0.998  # the quantile that is pure fluid, if fluid is bright
-SATURATION = 0.75  # of the way from tissue to that peak, an image is as good as fluid
+SATURATION = 0.75  # of the way from tissue to that peak; anything brighter counts as fluid
 FLUID = 0.65  # how much brighter than tissue fluid then counts
 
 

@@ -1,4 +1,4 @@
-"""How unlike two normalised images (X, Y, Z) are: sums over voxels, each counted `weight` times.
+"""Dissimilarities of two normalised images (X, Y, Z), as sums over voxels with a `weight` each.
 
 All are differentiable, and scaled so that the same penalties suit each.
 """
@@ -17,7 +17,7 @@ MOST_BINS, BRIGHTEST = 64, 2.5  # the histogram reaches this many times the leve
 
 
 def overall_correlation(a: Tensor, b: Tensor) -> float:
-    """Pearson's, of two vectors of intensities. It is 0 if either is constant."""
+    """Pearson's correlation of two vectors of intensities. It is 0 if either is constant."""
     a, b = a - a.mean(), b - b.mean()
     return float(a @ b / (a.norm() * b.norm()).clamp(min=1e-20))
 
@@ -34,9 +34,9 @@ def lncc(fixed: Tensor, moving: Tensor, weight: Tensor) -> Tensor:
 
 
 def silncc(fixed: Tensor, moving: Tensor, weight: Tensor) -> Tensor:
-    """What a local linear fit of the moving image leaves of the fixed image's variance (Grødem et al.).
+    """The fixed image's local variance that a linear fit of the moving image leaves (Grødem et al.).
 
-    Unlike `lncc`, it gives flat, noisy windows little say.
+    Unlike `lncc`, it gives little weight to flat, noisy windows.
     """
     var_fixed, var_moving, covariance = local_moments(fixed, moving)
     return SILNCC_SCALE * (weight * (var_fixed - covariance**2 / (var_moving + VARIANCE_FLOOR))).sum()

@@ -1,4 +1,4 @@
-"""What demons tries to remove: by how much each of two images (X, Y, Z) exceeds what the other predicts."""
+"""The residuals that demons minimises: how much each of two images exceeds what the other predicts."""
 
 from functools import lru_cache
 
@@ -17,7 +17,7 @@ _SSD_SLOPE = 2 * SSD_SCALE  # the gradient of `ssd` per unit of difference; the 
 
 
 def locally_normalised(image: Tensor) -> Tensor:
-    """Less its local mean, over its local deviation: free of bias fields and slow changes of contrast."""
+    """Subtract the local mean and divide by the local deviation, which removes a bias field."""
     detail = image - filters.gaussian(image, CONTRAST_SIGMA)
     return detail * (filters.gaussian(detail * detail, CONTRAST_SIGMA) + CONTRAST_FLOOR**2).rsqrt()
 
