@@ -20,16 +20,29 @@ from atlas.release.verify import verify
 
 
 def package(folder: Path | str, out: Path | str, *, version: str, note: Callable[[str], None] = warn) -> Path:
-    """Write the release of a build as `out/tpl-NAME_VERSION.zip`, and return that path.
+    """Pack a build's release into a zip archive for publication.
 
-    The same build and version always give the same bytes. An archive of that name with other content is
-    never overwritten. `note` gets what the publisher should know; by default it raises Python warnings.
+    The same build and version always give the same bytes. An existing archive of the same name with other
+    content is never overwritten.
+
+    Args:
+        folder: The output folder of `build`, or the `release` folder inside it.
+        out: The folder to write the archive into. It must lie outside the release.
+        version: The version to publish, such as "1.0.0". It is written into the archive's name and files.
+        note: A function that is called with each warning, for example about privacy. By default they are
+            raised as Python warnings.
+
+    Returns:
+        The path of the archive, `out/tpl-NAME_VERSION.zip`.
+
+    Raises:
+        InputError: The release is damaged, or this version already exists with other content.
     """
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9.+_-]{0,63}", version):
         raise InputError(f"The version '{version}' cannot be part of a file's name. Use one such as 1.0.0.")
     root = find_release(folder)
     try:
-        strangers = verify(root)
+        extra_files = verify(root)
     except InputError as error:
         remedy = "Run `atlas build` again to restore it; set authors and licence in the recipe's [release]."
         raise InputError(*error.args, f"Only an intact release can be packaged. {remedy}") from None
@@ -44,22 +57,22 @@ def package(folder: Path | str, out: Path | str, *, version: str, note: Callable
                 f"{path} exists with other content, and a published version must never change. "
                 "Choose a new --version."
             )
-    for message in _advice(model, strangers):
+    for message in _advice(model, extra_files):
         note(message)
     return path
 
 
-def _advice(model: Model, strangers: list[str]) -> list[str]:
+def _advice(model: Model, extra_files: list[str]) -> list[str]:
     messages = [
         model.privacy_warning(),
         None if model.credits.authors else "The atlas names no authors. Set `release.authors` in the recipe.",
-        *(f"{name} is no part of the release, and was left out." for name in strangers),
+        *(f"{name} is no part of the release, and was left out." for name in extra_files),
     ]
     return [message for message in messages if message]
 
 
 def _stamped(root: Path, model: Model, version: str) -> dict[str, bytes]:
-    """The files that state the version."""
+    """Return the contents of the files that state the version, with `version` written in."""
     keys = {
         MODEL_FILE: "version",
         "dataset_description.json": "Version",
@@ -75,7 +88,7 @@ def _stamped(root: Path, model: Model, version: str) -> dict[str, bytes]:
 
 
 def _write_archive(path: Path, top: str, root: Path, replaced: dict[str, bytes]) -> None:
-    """Nothing is compressed again, so the bytes do not depend on a compression library."""
+    """Write the archive uncompressed, so that its bytes do not depend on a compression library."""
     sums = read_checksums(root) | {name: hashlib.sha256(text).hexdigest() for name, text in replaced.items()}
     replaced = replaced | {CHECKSUMS: format_checksums(sums)}
     with zipfile.ZipFile(path, "w") as archive:

@@ -20,7 +20,7 @@ def list_files(root: Path) -> list[str]:
 
 
 def take_checksums(root: Path, names: list[str]) -> dict[str, str | None]:
-    """None for a file that cannot be read."""
+    """Return the SHA-256 sum of each named file, or None for one that cannot be read."""
 
     def checksum(name: str) -> str | None:
         try:

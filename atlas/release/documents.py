@@ -29,7 +29,7 @@ _SPDX = re.compile(  # a citation file takes only what the SPDX list has
 
 
 def write_documents(root: Path, model: Model, recipe: Mapping[str, Any], extras: Mapping[str, bytes]) -> None:
-    """Everything but the images and the checksums. `recipe` must hold nothing private."""
+    """Write every file of a release except images and checksums. `recipe` must hold nothing private."""
     names = Layout(model)
     files = {
         MODEL_FILE: (model.model_dump_json(indent=1) + "\n").encode(),
@@ -57,12 +57,12 @@ def write_label_names(path: Path, labels: tuple[Label, ...]) -> None:
 
 
 def millilitres(*volumes: float | None) -> tuple[str | None, ...]:
-    """Volumes in mm³, as cells of a table."""
+    """Format volumes in mm³ as table cells in mL."""
     return tuple(None if volume is None else f"{volume / 1000:.5g}" for volume in volumes)
 
 
 def norm_rows(model: Model, age: float, setting: Setting) -> list[tuple[Any, ...]]:
-    """Under `NORM_COLUMNS`: each structure that the atlas has at this age."""
+    """Return a row of `NORM_COLUMNS` for each structure that the atlas has at this age."""
     present, lacking = ("mask", *model.label_sets_at(age)), [None] * (2 + len(CENTILES))
     return [
         (*structure, *millilitres(*([*norm.moments(), *norm.centiles()] if norm else lacking)))
@@ -100,7 +100,7 @@ def _versions(model: Model) -> dict[str, str]:
 
 
 def _dataset_description(model: Model) -> dict[str, Any]:
-    """Without the authors and the licence, which BIDS wants in the citation file alone."""
+    """Return the BIDS description. BIDS wants the authors and licence in the citation file alone."""
     return {
         "Name": model.name,
         "BIDSVersion": BIDS_VERSION,
@@ -164,7 +164,7 @@ def _citation(model: Model) -> str:
 
 
 def _ignored(model: Model, extras: Mapping[str, bytes]) -> str:
-    """What BIDS has no name for."""
+    """Return the text of `.bidsignore`: the files for which BIDS has no name."""
     patterns = ["/model", f"/{layout.CHECKSUMS}", *(f"/{name}" for name in extras)]
     patterns += ["*_xfm.*", "*_std.*", "*_mean.*", "*_ages.tsv", "*_volumes.tsv", "template_description.json"]
     patterns += [f"*_{channel}.*" for channel in model.channels if not _BIDS_SUFFIXES.fullmatch(channel)]

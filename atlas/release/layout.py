@@ -27,7 +27,7 @@ class Layout:
         return f"tpl-{self.model.identifier}"
 
     def shared(self, ending: str) -> str:
-        """A file that holds for all ages."""
+        """The name of a file that applies to all ages."""
         return f"{self.folder}/{self.folder}_{ending}"
 
     def image(self, knot: int, kind: str, extension: str = ".nii.gz") -> str:
@@ -42,8 +42,8 @@ class Layout:
         return self.image(target, f"from-{start}_to-{end}_mode-image_xfm")
 
 
-def velocity(step: int) -> str:
-    return f"model/step-{step + 1}_velocity.nii.gz"
+def velocity(interval: int) -> str:
+    return f"model/step-{interval + 1}_velocity.nii.gz"
 
 
 def effect(knot: int, term: int) -> str:
@@ -67,7 +67,7 @@ def letters_and_digits(text: str) -> str:
 
 
 def named_labels(indices: Sequence[int], names: Mapping[int, str]) -> tuple[Label, ...]:
-    """Labels with keys for file names: `white matter` gives WhiteMatter. Keys differ, even without case."""
+    """Give each label a key for file names, unique even without case: `white matter` becomes WhiteMatter."""
     keys = {
         index: letters_and_digits(re.sub(r"(?<![^\W_])\w", lambda m: m[0].upper(), names.get(index, "")))
         or str(index)
@@ -81,7 +81,7 @@ def named_labels(indices: Sequence[int], names: Mapping[int, str]) -> tuple[Labe
 
 
 def cohort_numbers(ages: Sequence[float]) -> list[int]:
-    """TemplateFlow needs integers: the ages if all are whole, otherwise 1, 2, 3 and so on."""
+    """Return TemplateFlow's integer for each age: the ages if all are whole, otherwise 1, 2, 3 and so on."""
     whole = all(float(age).is_integer() for age in ages)
     return [int(age) if whole else number for number, age in enumerate(ages, 1)]
 

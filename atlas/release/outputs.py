@@ -1,4 +1,4 @@
-"""What the commands that use a release share in delivering their results."""
+"""Output folders, JSON and warnings, shared by the commands that use a release."""
 
 import json
 import os

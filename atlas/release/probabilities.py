@@ -1,7 +1,7 @@
-"""Probability maps as NIfTI files, at a cost that follows a label's extent and not the grid's.
+"""Probability maps as NIfTI files, at a cost that depends on the label's extent and not on the grid's.
 
-A map is stored as 16-bit integers scaled by 2⁻¹⁵. Most of its planes are zero. Deflate blocks that are
-fully flushed can be joined at will, so runs of zeros are compressed once and reused in every file.
+A map is stored as 16-bit integers scaled by 2⁻¹⁵. Most of its planes are zero. Fully flushed deflate blocks
+can be concatenated, so runs of zeros are compressed once and reused in every file.
 """
 
 import io
@@ -28,7 +28,7 @@ EMPTY = Patch((0, 0, 0), np.zeros((0, 0, 0), np.float32))
 
 
 def write_probability(path: Path, patch: Patch | None, grid: Grid) -> None:
-    """An ordinary .nii.gz file on the whole of `grid`, zero outside `patch`."""
+    """Write an ordinary .nii.gz file on the whole of `grid`, zero outside `patch`."""
     patch = patch or EMPTY
     if is_sheared(grid):
         whole = np.zeros(grid.shape, np.float32)
@@ -53,7 +53,7 @@ def write_probability(path: Path, patch: Patch | None, grid: Grid) -> None:
 
 
 def read_probability(path: Path, grid: Grid) -> Patch | None:
-    """The part of a map that is not zero, or None if there is none."""
+    """Read the non-zero part of a map, or return None if it is all zero."""
     planes = np.frombuffer(igzip.decompress(path.read_bytes()), "<u2", offset=_OFFSET).reshape(
         grid.shape[::-1]
     )
@@ -79,7 +79,7 @@ def _header(shape: tuple[int, int, int], affine: bytes) -> bytes:
 
 
 def _deflated(content: bytes) -> tuple[bytes, int, int]:
-    """Blocks that refer to nothing before them, with the content's checksum and length."""
+    """Return self-contained deflate blocks, with the content's checksum and length."""
     return deflate(content), isal_zlib.crc32(content), len(content)
 
 

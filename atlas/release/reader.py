@@ -1,4 +1,4 @@
-"""An opened release. It only reads, and needs nothing but the release's own folder."""
+"""Read-only access to a release. It needs nothing but the release's own folder."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ _SAME_AGE = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class Release:
-    """Volumes are checked and read on demand, onto `device`."""
+    """An opened release. Volumes are checked against their checksums and read on demand, onto `device`."""
 
     root: Path
     model: Model
@@ -46,7 +46,7 @@ class Release:
     @cached_property
     def growth(self) -> Growth:
         stretches = np.array([knot.log_stretch for knot in self.model.knots])
-        steps = LazyFields(len(self.model.knots) - 1, cache(self._step))
+        steps = LazyFields(len(self.model.knots) - 1, cache(self._velocity))
         return Growth(self.model.ages, stretches, np.array(self.model.centre), steps).with_cache()
 
     @cached_property
@@ -55,7 +55,7 @@ class Release:
         reads = [cache(partial(self._effect, knot)) for knot in range(len(stretches))]
         return Effects(self.model.ages, stretches, [LazyFields(stretches.shape[1], read) for read in reads])
 
-    def _step(self, index: int) -> Field:
+    def _velocity(self, index: int) -> Field:
         return self._field(layout.velocity(index))
 
     def _effect(self, knot: int, term: int) -> Field:
@@ -70,7 +70,7 @@ class Release:
         return read_checksums(self.root)
 
     def file(self, name: str) -> Path:
-        """A file's path, if it is as it was released."""
+        """Return a file's path. Raise InputError if it is missing or has changed since it was released."""
         path = _existing(self.root, name)
         if sha256(path) != self._checksums.get(name):
             raise InputError(f"{path} has changed since it was released. Check the rest with `atlas verify`.")
@@ -87,7 +87,7 @@ class Release:
 
 
 def age_within(ages: Sequence[float], unit: str, typed: float | str, option: str) -> float:
-    """A typed age as a number, refused if the templates at `ages` do not reach it."""
+    """Parse an age that the user typed. Raise InputError if it lies outside the range of `ages`."""
     age = parse_age(typed, unit)
     nearest = min(ages, key=lambda knot: abs(knot - age))
     if abs(nearest - age) <= _SAME_AGE:

@@ -18,7 +18,7 @@ from atlas.release.layout import CHECKSUMS
 
 @contextmanager
 def staged(target: Path, note: Callable[[str], None]) -> Iterator[Path]:
-    """An empty folder. If the block succeeds, it gets its checksums and takes the place of `target`."""
+    """Yield an empty folder. If the block succeeds, add its checksums and move it to `target`."""
     recover(target, note)
     target = target.resolve()  # a link to another disk stays a link
     if target.exists() and not target.is_dir():
@@ -64,7 +64,7 @@ def _beside(target: Path, state: str) -> Path:
 
 
 def _retire(old: Path, target: Path, note: Callable[[str], None]) -> None:
-    """Delete what a build wrote. Added files move to the new release, and changed ones beside it."""
+    """Delete the old release. Files that a user added move to the new one, and changed files beside it."""
     try:
         ours = read_checksums(old)
     except InputError:

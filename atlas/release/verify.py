@@ -14,10 +14,18 @@ from atlas.release.model_file import MODEL_FILE, check_format, parse_model
 
 
 def verify(release: Path | str) -> list[str]:
-    """Check a release's folder or archive against its checksums.
+    """Check that a release is complete and unchanged, by comparing its files with their checksums.
 
-    Raises InputError with one argument for each file that is missing or changed. Returns the names of any
-    files that lie in the release but are no part of it.
+    Nothing in the release is written.
+
+    Args:
+        release: A release's folder, the output folder of `build`, or a zip archive from `package`.
+
+    Returns:
+        The names of any extra files, which lie in the folder but do not belong to the release.
+
+    Raises:
+        InputError: Files are missing or have changed. The error has one argument for each such file.
     """
     path = Path(release)
     if path.is_file() and path.suffix == ".zip":
@@ -45,7 +53,7 @@ def _verify_folder(root: Path, origin: Path) -> list[str]:
 
 
 def _is_complete(root: Path, listed: dict[str, str]) -> bool:
-    """Whether the list has the model, each template, and the file that a list cut short would lose."""
+    """Whether the list has the model, templates, growth, and the file that truncation would lose first."""
     if MODEL_FILE not in listed:
         return False
     model = parse_model((root / MODEL_FILE).read_bytes(), root)

@@ -23,14 +23,14 @@ from atlas.release.layout import Layout
 from atlas.release.outputs import json_bytes
 from atlas.release.probabilities import write_probability
 
-# Numbers are rounded to multiples of a power of two, which compress well. For fields, in parts of a voxel:
-_FINE_STEP, _BRAIN_STEP, _BACKGROUND_STEP = 1 / 256, 1 / 64, 1 / 4
+# Numbers are rounded to multiples of a power of two, which compress well. The precision of fields, in voxels:
+_FINE_PRECISION, _BRAIN_PRECISION, _BACKGROUND_PRECISION = 1 / 256, 1 / 64, 1 / 4
 _NEAR_BRAIN = 3  # voxels
-_LOG_JACOBIAN_STEP = 2.0**-10
+_LOG_JACOBIAN_PRECISION = 2.0**-10
 
 
 def write_knot(root: Path, model: Model, knot: int, template: Template) -> None:
-    """Every image of one age, each with its sidecar."""
+    """Write every image of one age, each with its sidecar."""
     files, grid = _KnotFiles(root, model, knot), template.grid
     for channel, values in template.channels.items():
         image = files.describe(channel, f"The {channel} template.", SkullStripped=model.skull_stripped)
@@ -53,7 +53,9 @@ def write_knot(root: Path, model: Model, knot: int, template: Template) -> None:
     ):
         meaning = f"The {statistic} of the log-Jacobian of the deformations to the scans, without affines."
         write_image(
-            files.describe(kind, meaning), _rounded(values * (template.mask > 0), _LOG_JACOBIAN_STEP), grid
+            files.describe(kind, meaning),
+            _rounded(values * (template.mask > 0), _LOG_JACOBIAN_PRECISION),
+            grid,
         )
     for name, patches in template.labels.items():
         if patches:
@@ -61,14 +63,19 @@ def write_knot(root: Path, model: Model, knot: int, template: Template) -> None:
 
 
 def write_growth(root: Path, model: Model, knot: int, growth: Growth, brain: np.ndarray) -> None:
-    """The fields that bring both neighbours to the knot with this `brain`, and the step after it."""
+    """Write the fields from both neighbouring knots to this one, and the velocity of the next interval.
+
+    `brain` is the knot's mask. Fields are stored less precisely away from it.
+    """
     grid, near = model.grid, filters.dilate(torch.from_numpy(brain > 0), _NEAR_BRAIN).numpy()
-    steps = np.where(near, *(_step(grid, part) for part in (_BRAIN_STEP, _BACKGROUND_STEP)))[..., None]
+    precision = np.where(
+        near, *(_precision(grid, part) for part in (_BRAIN_PRECISION, _BACKGROUND_PRECISION))
+    )[..., None]
     for other in (knot - 1, knot + 1):
         if 0 <= other < len(model.knots):
             vectors = growth.transform(model.ages[knot], model.ages[other]).dense(grid).vectors
             write_field(
-                root / Layout(model).growth(other, knot), _rounded(vectors.cpu().numpy(), steps), grid
+                root / Layout(model).growth(other, knot), _rounded(vectors.cpu().numpy(), precision), grid
             )
     if knot < len(growth.steps):
         _write_velocity(root / layout.velocity(knot), growth.steps[knot], model)
@@ -80,13 +87,13 @@ def write_effects(root: Path, model: Model, knot: int, effects: Effects) -> None
 
 
 def write_transform(path: Path, transform: Transform, grid: Grid, *, rounded: bool = False) -> None:
-    """The whole map as an ITK field on `grid`. Rounding it makes the file far smaller."""
+    """Write the whole map as an ITK field on `grid`. `rounded` makes the file far smaller."""
     vectors = transform.dense(grid).vectors.cpu().numpy()
-    write_field(path, _rounded(vectors, _step(grid, _FINE_STEP)) if rounded else vectors, grid)
+    write_field(path, _rounded(vectors, _precision(grid, _FINE_PRECISION)) if rounded else vectors, grid)
 
 
 def write_labels(path: Path, labels: np.ndarray, grid: Grid) -> None:
-    """In the smallest of the integer types that every viewer reads."""
+    """Write a label map in the smallest of the integer types that every viewer reads."""
     highest = labels.max(initial=0)
     kind = np.uint8 if highest < 2**8 else np.int16 if highest < 2**15 else np.int32
     write_image(path, labels.astype(kind), grid)
@@ -107,21 +114,23 @@ def write_label_set(
 
 
 def shortened(values: np.ndarray, bits: int = 16) -> np.ndarray:
-    """float32 with only some of its 24 significant bits, enough for a statistic: it compresses better."""
+    """Round float32 to `bits` of its 24 significant bits. That suits a statistic, and compresses better."""
     words, dropped = np.ascontiguousarray(values, np.float32).view(np.uint32), 24 - bits
     return ((words + np.uint32(1 << dropped - 1)) >> dropped << dropped).view(np.float32)
 
 
 def _write_velocity(path: Path, velocity: Field, model: Model) -> None:
-    write_field(path, _rounded(velocity.vectors.cpu().numpy(), _step(model.grid, _FINE_STEP)), velocity.grid)
+    write_field(
+        path, _rounded(velocity.vectors.cpu().numpy(), _precision(model.grid, _FINE_PRECISION)), velocity.grid
+    )
 
 
-def _step(grid: Grid, part: float) -> np.float32:
+def _precision(grid: Grid, part: float) -> np.float32:
     return np.float32(2.0 ** np.floor(np.log2(part * grid.spacing.min())))
 
 
-def _rounded(values: np.ndarray, step: Any) -> np.ndarray:
-    return np.rint(values / step) * step + np.float32(0)  # without −0, which would break runs of 0
+def _rounded(values: np.ndarray, precision: Any) -> np.ndarray:
+    return np.rint(values / precision) * precision + np.float32(0)  # without −0, which would break runs of 0
 
 
 class _KnotFiles:
