@@ -1,4 +1,4 @@
-"""What can be wrong with a run, in words for the user."""
+"""The errors and findings that are reported to the user."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -13,7 +13,11 @@ class Finding:
 
 
 class InputError(ValueError):
-    """Bad input: one argument per problem. The command prints them all and exits with status 2."""
+    """The error for bad input, such as a missing file or an unknown recipe key.
+
+    Each item of its `args` is a message about one problem. The command line prints them all, and exits with
+    status 2.
+    """
 
     def __str__(self) -> str:
         return "\n".join(map(str, self.args))

@@ -16,24 +16,37 @@ def apply(
     to: Annotated[
         str,
         typer.Option(
-            metavar="SPACE", help="Where to: atlas or scan; for pair, fixed or moving; for sample, an age."
+            metavar="SPACE",
+            help="The destination: atlas or scan. After pair: fixed or moving. After sample: an age.",
         ),
     ],
     out: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")],
     scan: Annotated[
-        str | None, typer.Option(metavar="ID", help="Whose transform, if the folder has several scans.")
+        str | None,
+        typer.Option(metavar="ID", help="The scan whose transform to use, if the folder holds several."),
     ] = None,
     interpolation: Annotated[
-        str, typer.Option(metavar="NAME", help="nearest, linear or cubic. auto takes nearest for label maps.")
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="nearest, linear or cubic. auto uses nearest for label maps and masks, else linear.",
+        ),
     ] = "auto",
     grid: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="An image in the destination, whose grid to write on.")
+        Path | None,
+        typer.Option(
+            metavar="FILE", help="An image in the destination space. The result gets its voxel grid."
+        ),
     ] = None,
     lps: Annotated[
-        bool, typer.Option("--lps", help="The points are LPS, as in ITK and ANTs, not RAS.")
+        bool,
+        typer.Option("--lps", help="The points are in LPS coordinates, as in ITK and ANTs. Default: RAS."),
     ] = False,
 ) -> None:
-    """Carry an image, a label map, points or a surface to another space."""
+    """Move an image, a label map, points or a surface to another space.
+
+    It uses the transforms that register, export, pair or sample wrote earlier.
+    """
     from atlas.cli.progress import Lines
     from atlas.commands.apply import apply as carry
 

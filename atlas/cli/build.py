@@ -18,13 +18,22 @@ from atlas.cli.options import (
 
 def build(
     source: SourceArgument,
-    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for release/, work/ and report.html.")],
+    out: Annotated[
+        Path,
+        typer.Option(
+            metavar="DIR",
+            help="The folder for the atlas (release/), its report.html and its work files (work/).",
+        ),
+    ],
     settings: SettingsOption = None,
     workers: WorkersOption = None,
     scheduler: SchedulerOption = None,
     device: DeviceOption = Device.auto,
 ) -> None:
-    """Build an atlas. The same command again resumes."""
+    """Build an atlas from a cohort of scans.
+
+    If a build is interrupted, run the same command again to continue it.
+    """
     from atlas.cli.progress import show_progress
     from atlas.execution.local import head_start
 

@@ -15,7 +15,10 @@ def check(
     settings: SettingsOption = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the findings and the plan as JSON.")] = False,
 ) -> None:
-    """List every problem in the input, and show what would be built."""
+    """List every problem in the input, and show what would be built.
+
+    It also estimates the time, memory and disk space of the build. Nothing is written.
+    """
     from atlas.commands.check import check as check_source
     from atlas.recipe.reading import parse_settings
 

@@ -9,10 +9,16 @@ from atlas.errors import RunError
 
 def check_gpu(
     voxel_size: Annotated[
-        float, typer.Option(metavar="MM", help="Smaller voxels give the GPU more work.")
+        float,
+        typer.Option(
+            metavar="MM", help="The voxel size in mm, from 0.3 to 4. Smaller voxels give the GPU more work."
+        ),
     ] = 1.0,
 ) -> None:
-    """Build a synthetic atlas on the CPU and on the GPU, compare the two, and print both times."""
+    """Check that the GPU gives the same atlas as the CPU.
+
+    It builds a small synthetic atlas on each, compares the two, and prints both times.
+    """
     from atlas.cli.progress import show_progress
     from atlas.commands.check_gpu import TOLERANCES
     from atlas.commands.check_gpu import check_gpu as compare

@@ -13,7 +13,10 @@ def demo(
     workers: WorkersOption = None,
     device: DeviceOption = Device.auto,
 ) -> None:
-    """Make a synthetic cohort and build its atlas, offline, within about a minute."""
+    """Make a cohort of synthetic brains and build its atlas.
+
+    It needs no data and no network, and takes about a minute.
+    """
     from atlas.cli.progress import show_progress
     from atlas.commands.demo import COHORT
     from atlas.commands.demo import demo as build_demo

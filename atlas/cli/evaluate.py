@@ -33,11 +33,14 @@ Row = dict[str, Any]
 
 def evaluate(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of `atlas build`.")],
-    as_json: Annotated[bool, typer.Option("--json", help="Print the figures as JSON.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print the measures as JSON.")] = False,
     workers: WorkersOption = None,
     device: DeviceOption = Device.auto,
 ) -> None:
-    """Measure the quality of a build, by age and by round."""
+    """Measure the quality of a finished build.
+
+    It prints sharpness, label overlap, folding and consistency by age, and the convergence by round.
+    """
     from atlas.cli.progress import show_progress
     from atlas.commands.evaluate import evaluate as evaluate_build
 
@@ -76,7 +79,7 @@ def _sections(figures: dict[str, Any]) -> Iterator[tuple[str, list[Row]]]:
 
 
 def _table(title: str, rows: list[Row]) -> str:
-    """Right-aligned columns, each heading broken before its last word."""
+    """Format rows as right-aligned columns, each heading broken before its last word."""
     columns = []
     for name in rows[0]:
         if any(row[name] is not None for row in rows):

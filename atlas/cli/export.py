@@ -10,19 +10,35 @@ from atlas.cli.options import Device, DeviceOption, FormatOption, WorkersOption
 
 def export(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a finished build.")],
-    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where to write the fields.")],
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="The folder for the transforms.")],
     age: Annotated[
-        str | None, typer.Option("--age", metavar="AGE", help="The template's age. Default: each scan's own.")
+        str | None,
+        typer.Option(
+            "--age",
+            metavar="AGE",
+            help="Map all scans to the template of this age. Default: each scan's own age.",
+        ),
     ] = None,
     warped: Annotated[
-        bool, typer.Option("--warped", help="Also write images and labels, resampled.")
+        bool,
+        typer.Option(
+            "--warped", help="Also write each scan's images, mask and labels, resampled to the template."
+        ),
     ] = False,
-    jacobians: Annotated[bool, typer.Option("--jacobians", help="Also write log-Jacobian maps.")] = False,
+    jacobians: Annotated[
+        bool,
+        typer.Option(
+            "--jacobians", help="Also write maps of local size relative to the template (log Jacobian)."
+        ),
+    ] = False,
     format: FormatOption = "itk",
     workers: WorkersOption = None,
     device: DeviceOption = Device.auto,
 ) -> None:
-    """Write each scan's transforms to and from the atlas, for ITK and ANTs."""
+    """Write the transforms between the atlas and each scan of its cohort.
+
+    ID_to-atlas.nii.gz resamples a scan into the atlas, and ID_from-atlas.nii.gz does the reverse.
+    """
     from atlas.cli.progress import show_progress
     from atlas.commands.export import export as export_scans
 

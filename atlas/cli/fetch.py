@@ -7,13 +7,24 @@ import typer
 
 
 def fetch(
-    manifest: Annotated[str, typer.Argument(help="A manifest file, or one of: fetal-sba, dhcp, feta.")],
-    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where the files and their cohort table go.")],
+    manifest: Annotated[
+        str,
+        typer.Argument(help="The data set: fetal-sba, dhcp, feta, or a manifest file that lists its files."),
+    ],
+    out: Annotated[
+        Path, typer.Option(metavar="FOLDER", help="The folder for the files and their cohort table.")
+    ],
     mirror: Annotated[
-        str | None, typer.Option(metavar="PLACE", help="A folder or address that holds a copy of the files.")
+        str | None,
+        typer.Option(
+            metavar="PLACE", help="Take the files from this folder or web address, not from the usual source."
+        ),
     ] = None,
 ) -> None:
-    """Download and verify a data set, and write its cohort table."""
+    """Download a data set, verify it, and write its cohort table.
+
+    For a data set that needs permission, it says where to apply.
+    """
     from atlas.commands.fetch import fetch_reporting
 
     table = fetch_reporting(manifest, out, mirror, lambda message: typer.echo(message, err=True))

@@ -14,12 +14,16 @@ def init(
     ],
     preset: Annotated[
         str | None,
-        typer.Option(metavar="NAME", help="Start from fetal, neonatal, adult, preview or dhcp-2018."),
+        typer.Option(
+            metavar="NAME", help="The settings to start from: fetal, neonatal, adult, preview or dhcp-2018."
+        ),
     ] = None,
-    out: Annotated[Path, typer.Option(metavar="FILE", help="The recipe to write.")] = Path("recipe.toml"),
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="The recipe file to write. It must not exist yet.")
+    ] = Path("recipe.toml"),
     settings: SettingsOption = None,
 ) -> None:
-    """Write a commented recipe fitted to a cohort."""
+    """Write a recipe for a cohort, with a comment that explains each setting."""
     from atlas.commands.init import write_recipe
     from atlas.recipe.reading import parse_settings
 

@@ -72,7 +72,7 @@ def _describe(error: OSError) -> str:
 
 
 def _reporting(command: Callable[..., None]) -> Callable[..., None]:
-    """The command, ending with a message where the cause is known. Anything else keeps its traceback."""
+    """Wrap a command so that known failures print a message and exit. Others keep their traceback."""
 
     @functools.wraps(command)
     def run(**arguments: Any) -> None:
@@ -105,7 +105,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):  # IDs and paths need not fit the terminal's encoding
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    # Loading torch makes many objects that stay. Searching them for garbage slows the start.
+    # Loading torch makes many long-lived objects, and garbage collection over them slows the start.
     gc.set_threshold(1_000_000)
     # Idle threads of OpenMP and OpenBLAS spin while the kernels work. Our matrices are too small for threads.
     os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
@@ -115,7 +115,7 @@ def main() -> None:
 
     @atexit.register  # registered before the libraries' handlers, it runs after them
     def leave() -> None:
-        """After an orderly end, skip Python's unloading of torch, a tenth of a short command's time."""
+        """After a normal exit, skip Python's unloading of torch, a tenth of a short command's time."""
         if isinstance(status, int):
             with suppress(OSError, ValueError):
                 sys.stdout.flush()

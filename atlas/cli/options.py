@@ -18,27 +18,50 @@ class Device(StrEnum):
 SourceArgument = Annotated[Path, typer.Argument(help="A recipe (.toml), a cohort table or a BIDS folder.")]
 SettingsOption = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Override a recipe key. May be repeated."),
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="Set a recipe key, such as resolution=1. May be repeated."
+    ),
 ]
 PreprocessOption = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Such as preprocess.outline=off. May be repeated."),
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Set a preprocess key, such as preprocess.outline=off. May be repeated.",
+    ),
 ]
-DeviceOption = Annotated[Device, typer.Option(help="Where to compute. auto takes CUDA if there is any.")]
+DeviceOption = Annotated[
+    Device,
+    typer.Option(help="Compute on the CPU, or on an NVIDIA GPU (cuda). auto uses a suitable GPU if found."),
+]
 WorkersOption = Annotated[
     int | None,
-    typer.Option(min=1, metavar="N", help="Worker processes. Default: as cores, memory and GPUs allow."),
+    typer.Option(
+        min=1, metavar="N", help="The number of worker processes. Default: as many as cores and memory allow."
+    ),
 ]
 SchedulerOption = Annotated[
     str | None,
-    typer.Option(metavar="ADDRESS", help="Join a dask cluster: its address, or its scheduler file."),
+    typer.Option(
+        metavar="ADDRESS",
+        help="Do the work on a running dask cluster. Give its address or its scheduler file.",
+    ),
 ]
 FormatOption = Annotated[
-    str, typer.Option("--format", metavar="NAME", help="itk, or fsl to write FSL warps as well.")
+    str,
+    typer.Option(
+        "--format",
+        metavar="NAME",
+        help="The format of the transforms: itk (for ITK and ANTs), or fsl to add FSL warps.",
+    ),
 ]
 WhereOption = Annotated[
     list[str] | None,
-    typer.Option("--where", metavar="KEY=VALUE", help="A covariate's value, such as sex=F. May be repeated."),
+    typer.Option(
+        "--where",
+        metavar="KEY=VALUE",
+        help="The value of one of the atlas's covariates, such as sex=F. May be repeated.",
+    ),
 ]
 
 
@@ -53,5 +76,9 @@ def parse_where(entries: list[str] | None) -> dict[str, str]:
 
 
 PoseOption = Annotated[
-    str, typer.Option(metavar="NAME", help="search: try every pose. headers: trust the one that they give.")
+    str,
+    typer.Option(
+        metavar="NAME",
+        help="search tries every rotation of the brain. headers trusts the files' orientation.",
+    ),
 ]

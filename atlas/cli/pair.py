@@ -9,25 +9,47 @@ from atlas.cli.options import Device, DeviceOption, PoseOption, PreprocessOption
 
 
 def pair(
-    fixed: Annotated[Path, typer.Argument(help="The image to match.")],
-    moving: Annotated[Path, typer.Argument(help="The image to deform, in any pose.")],
-    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where to write the results.")],
-    method: Annotated[str, typer.Option(metavar="NAME", help="svffd, demons or shooting.")] = "svffd",
-    similarity: Annotated[str, typer.Option(metavar="NAME", help="lncc, silncc, nmi or ssd.")] = "lncc",
-    fixed_mask: Annotated[Path | None, typer.Option(metavar="FILE", help="FIXED's brain mask.")] = None,
-    moving_mask: Annotated[Path | None, typer.Option(metavar="FILE", help="MOVING's brain mask.")] = None,
+    fixed: Annotated[Path, typer.Argument(help="The reference image, which stays as it is.")],
+    moving: Annotated[
+        Path,
+        typer.Argument(help="The image to deform so that it matches FIXED. It may lie in any orientation."),
+    ],
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="The folder for the results.")],
+    method: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME", help="The deformable method: svffd (B-splines), demons, or shooting (geodesic)."
+        ),
+    ] = "svffd",
+    similarity: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="lncc or silncc (local correlation), nmi (mutual information), or ssd (difference).",
+        ),
+    ] = "lncc",
+    fixed_mask: Annotated[Path | None, typer.Option(metavar="FILE", help="The brain mask of FIXED.")] = None,
+    moving_mask: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The brain mask of MOVING.")
+    ] = None,
     labels: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="MOVING's label map, to carry to FIXED.")
+        Path | None, typer.Option(metavar="FILE", help="A label map of MOVING, to resample into FIXED.")
     ] = None,
     ignore: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Voxels of MOVING to leave out.")
+        Path | None,
+        typer.Option(metavar="FILE", help="A mask of voxels of MOVING to leave out, such as a lesion."),
     ] = None,
-    fixed_ignore: Annotated[Path | None, typer.Option(metavar="FILE", help="The same for FIXED.")] = None,
+    fixed_ignore: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="A mask of voxels of FIXED to leave out.")
+    ] = None,
     pose: PoseOption = "search",
     settings: PreprocessOption = None,
     device: DeviceOption = Device.auto,
 ) -> None:
-    """Register two images: affine, then deformable."""
+    """Register one image to another, first affinely and then deformably.
+
+    It writes the warped image, the transforms in both directions, and result.json.
+    """
     from atlas.cli.progress import Lines
     from atlas.commands.pair import pair as register_pair
     from atlas.recipe.reading import parse_settings

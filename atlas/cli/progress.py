@@ -18,7 +18,7 @@ LOG_INTERVAL = 30.0  # seconds between lines within one phase
 
 
 class Estimate(Progress):
-    """How far the whole run has come, and how long the rest will take at the pace so far."""
+    """Tracks the fraction of the run that is done, and estimates the remaining time."""
 
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
@@ -49,14 +49,14 @@ class Estimate(Progress):
 
     def advance(self, task: "Task") -> None:
         part = task.cost / self._waiting if self._waiting > task.cost else 1.0
-        step = (self._phase_end - self.fraction) * part
+        gain = (self._phase_end - self.fraction) * part
         self._waiting -= task.cost
-        self.fraction += step
+        self.fraction += gain
         self._advanced = self._clock()
         if self._started is None:
             self._started = self._advanced
         else:
-            self._worked += step
+            self._worked += gain
         self._stage = task.stage
         self._counts[task.stage] += 1
         self.show()
@@ -80,7 +80,7 @@ class Estimate(Progress):
 
 
 class Lines(Estimate):
-    """One line as each phase starts work, and now and then during a long one."""
+    """Prints one line as each phase starts work, and now and then during a long phase."""
 
     _shown: tuple[str, float] | None = None
 

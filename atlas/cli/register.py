@@ -18,32 +18,56 @@ from atlas.cli.options import (
 
 
 def register(
-    release: Annotated[Path, typer.Argument(help="A release's folder.")],
-    image: Annotated[Path, typer.Argument(help="A scan in any pose, or a table or BIDS folder of scans.")],
-    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where to write the results.")],
+    release: Annotated[
+        Path, typer.Argument(help="The atlas: a release's folder, or the --out folder of a build.")
+    ],
+    image: Annotated[
+        Path, typer.Argument(help="One scan in any orientation, or a cohort table or BIDS folder of scans.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="The folder for the results.")],
     age: Annotated[
-        str | None, typer.Option("--age", metavar="AGE", help="Such as 32.5 or 32+4. Default: estimate it.")
+        str | None,
+        typer.Option(
+            "--age",
+            metavar="AGE",
+            help="The age at scan, such as 32.5 or 32+4. Default: estimate it from the image.",
+        ),
     ] = None,
     mask: Annotated[Path | None, typer.Option(metavar="FILE", help="The scan's brain mask.")] = None,
     ignore: Annotated[
         Path | None, typer.Option(metavar="FILE", help="A mask of voxels to leave out, such as a lesion.")
     ] = None,
     where: WhereOption = None,
-    refine: Annotated[bool, typer.Option(help="Let the labels follow the scan's own intensities.")] = True,
+    refine: Annotated[
+        bool, typer.Option(help="Adjust the atlas's labels to the scan's own intensities after registration.")
+    ] = True,
     pose: PoseOption = "search",
     channel: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The scan's contrast. Default: what drove the build.")
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="The scan's contrast, such as T1w. Default: the one that the build registered.",
+        ),
     ] = None,
     format: FormatOption = "itk",
     settings: Annotated[
         list[str] | None,
-        typer.Option("--set", metavar="KEY=VALUE", help="A preprocess or cluster key. May be repeated."),
+        typer.Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Set a preprocess or cluster key, such as preprocess.bias=off. May be repeated.",
+        ),
     ] = None,
     workers: WorkersOption = None,
     scheduler: SchedulerOption = None,
     device: DeviceOption = Device.auto,
 ) -> None:
-    """Register new scans to an atlas: transforms, labels, volumes and age. A table resumes."""
+    """Register new scans to an atlas, label them, and compare their volumes with the atlas's norms.
+
+    It writes transforms, label maps, volumes and report.html. Without an age, it estimates one.
+
+    If a run on a table is interrupted, run the same command again to continue it.
+    """
     from atlas.cli.progress import show_progress
     from atlas.commands.register import register as register_scans
     from atlas.recipe.reading import parse_settings

@@ -9,9 +9,12 @@ import typer
 def release(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a finished build.")],
     version: Annotated[str, typer.Option(metavar="V", help="The version to publish, such as 1.0.0.")],
-    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where to write the archive.")],
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="The folder for the archive.")],
 ) -> None:
-    """Package an atlas for publication, as a versioned archive."""
+    """Pack an atlas into a zip archive with a version number, for publication.
+
+    An existing archive of the same version is never overwritten with other content.
+    """
     from atlas.release.archive import package
 
     def note(message: str) -> None:

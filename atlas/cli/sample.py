@@ -9,21 +9,29 @@ from atlas.cli.options import WhereOption, parse_where
 
 
 def sample(
-    release: Annotated[Path, typer.Argument(help="A release's folder.")],
-    out: Annotated[Path, typer.Option(metavar="FOLDER", help="Where to write the images.")],
+    release: Annotated[
+        Path, typer.Argument(help="The atlas: a release's folder, or the --out folder of a build.")
+    ],
+    out: Annotated[Path, typer.Option(metavar="FOLDER", help="The folder for the images.")],
     age: Annotated[
-        str | None, typer.Option("--age", metavar="AGE", help="Any age in the atlas, such as 32.5 or 32+4.")
+        str | None, typer.Option("--age", metavar="AGE", help="The age to write, such as 32.5 or 32+4.")
     ] = None,
     to_age: Annotated[
         str | None,
-        typer.Option(metavar="AGE2", help="Also write the field that resamples AGE into this age's anatomy."),
+        typer.Option(
+            metavar="AGE2",
+            help="Also write growth.nii.gz, the transform that resamples images from AGE to AGE2.",
+        ),
     ] = None,
     where: WhereOption = None,
     all_ages: Annotated[
         bool, typer.Option("--all-ages", help="Write each image as one 4D file over the atlas's ages.")
     ] = False,
 ) -> None:
-    """Write the atlas at any age."""
+    """Write the atlas at any age within its range.
+
+    It writes the templates, the mask, the labels with their probabilities, and the normal volumes.
+    """
     from atlas.commands.sample import sample as sample_atlas
 
     typer.echo(

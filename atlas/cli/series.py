@@ -11,32 +11,45 @@ from atlas.cli.options import Device, DeviceOption, SettingsOption
 def series(
     table: Annotated[Path, typer.Argument(help="A cohort table with one row for each visit.")],
     out: Annotated[Path, typer.Option(metavar="FOLDER", help="The folder for the results.")],
-    method: Annotated[str, typer.Option(metavar="NAME", help="muster, demons or growth.")] = "muster",
+    method: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="muster (all pairs of visits), demons (each to the next), or growth (one template).",
+        ),
+    ] = "muster",
     similarity: Annotated[
         str | None,
         typer.Option(
-            metavar="NAME", help="muster: silncc (default) or lncc. demons: lncc (default), ssd or rc."
+            metavar="NAME",
+            help="For muster: silncc (default) or lncc. For demons: lncc (default), ssd or rc.",
         ),
     ] = None,
     prior: Annotated[
         str | None,
         typer.Option(
-            metavar="NAME", help="The temporal prior of demons: none (default), uniform or adaptive."
+            metavar="NAME",
+            help="For demons, how one interval guides the next: none (default), uniform or adaptive.",
         ),
     ] = None,
-    smoothness: Annotated[float, typer.Option(help="Of the deformations, relative to the default.")] = 1.0,
+    smoothness: Annotated[
+        float, typer.Option(help="A factor on the smoothness penalty. Above 1, deformations are smoother.")
+    ] = 1.0,
     ages: Annotated[
         list[str] | None,
         typer.Option(
             "--age",
             metavar="AGE",
-            help="Make an image at this age. May be repeated. Default: midway between visits.",
+            help="Interpolate an image at this age. May be repeated. Default: midway between visits.",
         ),
     ] = None,
     settings: SettingsOption = None,
     device: DeviceOption = Device.auto,
 ) -> None:
-    """Register one time series: transforms, change maps, volumes and images between visits."""
+    """Register the scans of one individual over time, and measure the change.
+
+    It writes transforms, maps of volume change, volumes, and images between the visits.
+    """
     from atlas.cli.progress import show_progress
     from atlas.commands.series import time_series
     from atlas.recipe.reading import parse_settings

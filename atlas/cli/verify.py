@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 
-def verify(release: Annotated[Path, typer.Argument(help="A release's folder or archive.")]) -> None:
-    """Check a copy of a release, and name every missing or changed file."""
+def verify(release: Annotated[Path, typer.Argument(help="A release's folder or zip archive.")]) -> None:
+    """Check that a copy of a release is intact, and name every missing or changed file."""
     from atlas.release.verify import verify as verify_release
 
     for name in verify_release(release):

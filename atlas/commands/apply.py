@@ -41,13 +41,23 @@ def apply(
     lps: bool = False,
     progress: Progress | None = None,
 ) -> Path:
-    """Carry `source` to the space `to`, write it to the file `out`, and return that path.
+    """Move an image, a label map, points or a surface to another space, with a transform computed earlier.
 
-    `result` is the folder of `register` or `export` (`to` is "atlas" or "scan", and `scan` the ID if there
-    are several), of `pair` ("fixed" or "moving") or of `sample` with `to_age` (either of its ages).
-    `source` is an image or label map, a table of points in RAS mm (LPS with `lps`), or a GIFTI surface.
-    Images take the destination's grid, or that of the image `grid`. `interpolation` is "nearest",
-    "linear" or "cubic"; "auto" is the first for label maps and masks, and otherwise the second.
+    - `result`: The output folder of `register`, `export`, `pair`, or `sample` with `to_age`.
+    - `source`: What to move: an image or label map (a path or a nibabel image), a table of points with
+      columns x, y and z in mm, or a GIFTI surface.
+    - `out`: The file to write. Its ending must suit `source`, such as `.nii.gz`, `.csv` or `.gii`.
+    - `to`: The destination. It is "atlas" or "scan" after `register` or `export`, "fixed" or "moving" after
+      `pair`, and either of the two ages after `sample`.
+    - `scan`: The ID of the scan whose transform to use, if `result` holds several scans.
+    - `interpolation`: "nearest", "linear" or "cubic". "auto" uses nearest neighbour for label maps and masks,
+      and linear interpolation for other images.
+    - `grid`: An image in the destination space, whose voxel grid the result gets. By default it gets the
+      destination's own grid.
+    - `lps`: Whether the points are in LPS coordinates, as in ITK and ANTs. By default they are in RAS.
+    - `progress`: An object that is told of progress and warnings. By default nothing is shown.
+
+    Returns the path of the written file.
     """
     route, target, progress = find_route(Path(result), to, scan), Path(out).absolute(), progress or Progress()
     kind = _kind(source)
@@ -98,7 +108,7 @@ def _option_problems(
 
 
 def _map(own: Path | None, opposite: Path | None) -> tuple[Transform, Grid]:
-    """The map of a field and the grid that it is known on; without the field, the opposite one's inverse."""
+    """Return a field's map and its grid. If that field was not written, invert the opposite one."""
     vectors, grid = read_field(own or str(opposite))
     transform = dense.as_transform(vectors, grid)
     return transform if own else dense.inverted(transform), grid

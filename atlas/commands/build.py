@@ -24,11 +24,20 @@ def build(
     device: str = "auto",
     progress: Progress | None = None,
 ) -> Path:
-    """Build an atlas from a recipe, a cohort table or a BIDS folder, or resume building it.
+    """Build an atlas from a cohort of scans. If a build is interrupted, the same call continues it.
 
-    Returns the folder `out`, which then holds `release/`, `work/` and `report.html`. `settings`
-    overrides recipe keys by their dotted names, as in `{"kernel.sigma": 1.0}`. Bad input raises
-    `InputError` before any long work.
+    - `source`: A recipe (`.toml`), a cohort table, or a BIDS folder.
+    - `out`: The folder to write into.
+    - `settings`: Recipe keys to override, by their dotted names, as in `{"kernel.sigma": 1.0}`.
+    - `workers`: The number of worker processes. By default, as many as cores and memory allow.
+    - `scheduler`: The address or scheduler file of a running dask cluster, to do the work there.
+    - `device`: "cpu", "cuda" (an NVIDIA GPU), or "auto", which uses a GPU if a suitable one is found.
+    - `progress`: An object that is told of progress and warnings. By default nothing is shown.
+
+    Returns the folder `out`. It then holds the atlas in `release/`, a quality report in `report.html`, and
+    intermediate results in `work/`, which `export` and `evaluate` need.
+
+    The input is checked first, so bad input raises `InputError` before any long work.
     """
     progress, folder = progress or Progress(), Path(out).absolute()
     plan = make_plan(source, settings, remote=scheduler is not None)

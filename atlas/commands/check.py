@@ -17,12 +17,19 @@ _ORDER = ("error", "warning", "note")
 
 
 def check(source: Path | str, *, settings: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """Find every problem in a recipe, cohort table or BIDS folder, without building anything.
+    """List every problem in the input of a build, and describe what would be built. Nothing is written.
 
-    `settings` overrides recipe keys, as in `{"kernel.sigma": 1.5}`. Returns what `atlas check --json`
-    prints: `ok`, `findings` (each a `severity` and a `message`), `left_out` (the `path`, `kind` and
-    `reason` of each unused image in a BIDS folder) and, if `ok`, the plan: `scans`, `ages`, `kernel`,
-    `grid`, `worker_memory_bytes`, `disk_bytes`, `time` and more. Bad input does not raise.
+    - `source`: A recipe (`.toml`), a cohort table, or a BIDS folder.
+    - `settings`: Recipe keys to override, by their dotted names, as in `{"kernel.sigma": 1.0}`.
+
+    Bad input does not raise an error. It is described in the returned dictionary, which is the same as `atlas
+    check --json` prints:
+
+    - `ok`: Whether the input can be built.
+    - `findings`: Each has a `severity` ("error", "warning" or "note") and a `message`.
+    - `left_out`: The `path`, `kind` and `reason` of each image in a BIDS folder that is not used.
+    - Only if `ok` is true: the plan, with `scans`, the template `ages`, the `kernel` at each age, the `grid`,
+      and the estimates `worker_memory_bytes`, `disk_bytes` and `time`, among others.
     """
     plan, findings = draft_plan(source, settings)
     findings.sort(key=lambda finding: _ORDER.index(finding.severity))

@@ -20,9 +20,20 @@ _FINEST, _COARSEST = 0.3, 4.0  # mm
 
 
 def check_gpu(*, voxel_size: float = 1.0, progress: Progress | None = None) -> dict[str, Any]:
-    """Build an atlas of four synthetic brains on each device, with one worker, in a temporary folder.
+    """Check that the GPU gives the same atlas as the CPU, and measure the time that each takes.
 
-    Returns `ok`, the `seconds` on `cpu` and `cuda`, and the `differences` of `templates` and `velocities`.
+    An atlas of four synthetic brains is built on each device, with one worker, in a temporary folder.
+
+    - `voxel_size`: The voxel size of the brains in mm, from 0.3 to 4. Smaller voxels give more work.
+    - `progress`: An object that is told of progress and warnings. By default nothing is shown.
+
+    Returns a dictionary:
+
+    - `ok`: Whether the two atlases agree.
+    - `seconds`: The time on `cpu` and on `cuda`.
+    - `differences`: The relative root mean square differences of the `templates` and the `velocities`.
+
+    Raises `InputError` if no GPU is found.
     """
     if not _FINEST <= voxel_size <= _COARSEST:
         raise InputError(f"The voxel size must be from {_FINEST} to {_COARSEST} mm, not {voxel_size:g}.")

@@ -21,9 +21,15 @@ _SETTINGS = {"name": "Phantom", "ages": list(range(22, 41, 3)), "release.descrip
 def demo(
     out: Path | str, *, workers: int | None = None, device: str = "auto", progress: Progress | None = None
 ) -> Path:
-    """Write a synthetic cohort to `out/phantom` and build its atlas in `out`, which is returned.
+    """Make a cohort of synthetic brains and build its atlas. It needs no data and no network.
 
-    The same call again resumes. A folder that holds another build is refused.
+    - `out`: The folder to write into. A folder that holds another build is refused.
+    - `workers`: The number of worker processes. By default, as many as cores and memory allow.
+    - `device`: "cpu", "cuda" (an NVIDIA GPU), or "auto", which uses a GPU if a suitable one is found.
+    - `progress`: An object that is told of progress and warnings. By default nothing is shown.
+
+    Returns the folder `out`. It then holds the cohort in `phantom/`, and the same results as `build` writes.
+    If the demo is interrupted, the same call continues it.
     """
     folder, progress = Path(out).absolute(), progress or Progress()
     _require_ours(folder)
@@ -49,7 +55,7 @@ def _require_ours(folder: Path) -> None:
 
 
 def _holds_another_build(folder: Path) -> bool:
-    from atlas.pipeline.finished import Finished  # brings torch with it
+    from atlas.pipeline.finished import Finished  # imports torch, which is slow
 
     with suppress(InputError):  # no build has finished here
         return Finished.open(folder).recipe.release.description != NOTICE

@@ -15,20 +15,30 @@ from atlas.pipeline.finished import Finished
 
 FORMAT_VERSION = 1
 
-# Figures that are summarised over ages by something else than their mean.
+# Figures that are summarised over ages by something other than their mean.
 _SUMMARIES = {"min_jacobian": min, "max_inverse_error_voxels": max, "pairs": sum}
 _BYTES_PER_VOXEL = 150
-_FEW_VOXELS = 5_000_000  # measured sooner than workers start
+_FEW_VOXELS = 5_000_000  # below this, measuring takes less time than starting workers
 
 
 @falls_back_to_cpu
 def evaluate(
     folder: Path | str, *, workers: int | None = None, device: str = "auto", progress: Progress | None = None
 ) -> dict[str, Any]:
-    """The quality figures of the build in `folder`, as `atlas evaluate --json` prints them.
+    """Measure the quality of a finished build: sharpness, label overlap, folding and consistency over age.
 
-    `ages` has one entry for each template, `summary` the same figures over all ages, and `rounds` the
-    convergence. A figure that is undefined, such as the overlap of a single scan, is None.
+    - `folder`: The output folder of `build`, with its `work/` folder. Nothing is written there.
+    - `workers`: The number of worker processes. By default, as many as cores and memory allow.
+    - `device`: "cpu", "cuda" (an NVIDIA GPU), or "auto", which uses a GPU if a suitable one is found.
+    - `progress`: An object that is told of progress and warnings. By default nothing is shown.
+
+    Returns the dictionary that `atlas evaluate --json` prints. Its main entries are:
+
+    - `ages`: The measures of each template.
+    - `summary`: The same measures over all ages.
+    - `rounds`: How much each round changed the atlas, which shows whether it converged.
+
+    A measure that is undefined, such as the label overlap of a single scan, is `None`.
     """
     finished, progress = Finished.open(folder), progress or Progress()
     layout = [_tasks(finished, knot) for knot in range(len(finished.knots))]
@@ -52,7 +62,7 @@ def evaluate(
 
 
 def _tasks(finished: Finished, knot: int) -> dict[tuple[str, ...], Task]:
-    """One knot's tasks, by the place of their figures in the result."""
+    """Return one knot's tasks, by the keys under which their figures appear in the result."""
 
     def task(function: Any, *column: str) -> Task:
         label = f"age {finished.knots[knot]:g}" if finished.has_ages else ""

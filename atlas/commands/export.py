@@ -26,7 +26,7 @@ from atlas.release.outputs import output_folder
 from atlas.release.reader import age_within
 from atlas.release.writer import write_labels, write_transform
 
-_FEW_VOXELS = 60_000_000  # in all fields together; so few are written sooner than workers would start
+_FEW_VOXELS = 60_000_000  # in all fields; below this, writing takes less time than starting workers
 _BYTES_PER_VOXEL = 80
 
 
@@ -43,10 +43,22 @@ def export(
     device: str = "auto",
     progress: Progress | None = None,
 ) -> Path:
-    """Write each scan's ITK fields to and from the template at `age` (default: its own) into `out`.
+    """Write the transforms between the atlas and each scan of its cohort, for use in other tools.
 
-    `warped` adds its images, mask and labels on the template's grid; `jacobians` the log-Jacobian there.
-    `format="fsl"` adds FSL warps.
+    - `folder`: The output folder of `build`, with its `work/` folder. The scans must still be in place.
+    - `out`: The folder to write into.
+    - `age`: The age of the template to map all scans to, as a number or as text such as "32+4". By default
+      each scan is mapped to the template of its own age.
+    - `warped`: Also write each scan's images, mask and labels, resampled to the template.
+    - `jacobians`: Also write each scan's log Jacobian determinant on the template's grid. It is positive
+      where the scan is larger than the template.
+    - `format`: "itk" writes displacement fields for ITK and ANTs. "fsl" also writes FSL warps.
+    - `workers`: The number of worker processes. By default, as many as cores and memory allow.
+    - `device`: "cpu", "cuda" (an NVIDIA GPU), or "auto", which uses a GPU if a suitable one is found.
+    - `progress`: An object that is told of progress and warnings. By default nothing is shown.
+
+    Returns the folder `out`. For each scan it holds `ID_to-atlas.nii.gz`, which resamples the scan into the
+    atlas, and `ID_from-atlas.nii.gz`, which does the reverse. `scans.tsv` lists the scans.
     """
     fsl.check_format(format)
     finished, progress = Finished.open(folder), progress or Progress()
@@ -103,7 +115,7 @@ def _target_ages(finished: Finished, age: float | str | None, progress: Progress
 
 
 def _views(finished: Finished, *, every_file: bool) -> list[Grid]:
-    """The grid of each scan's driving image, as its file has it."""
+    """Return the grid of each scan's driving image, as stored. Raise InputError if files are missing."""
     driver, problems = next(iter(finished.drivers)), []
     for scan in finished.cohort.scans:
         paths = scan.files.values() if every_file else [scan.images[driver]]
@@ -123,7 +135,7 @@ def _export_scan(
     jacobians: bool,
     format: str,
 ) -> float:
-    """Returns the log-Jacobian of the affine part."""
+    """Write one scan's files, and return the log Jacobian determinant of its affine part."""
     scan, grid, placement = finished.cohort.scans[number], finished.grid, finished.placement(number, age)
     driver = next(iter(finished.drivers))
     if not canonical(np.zeros(view.shape, bool), view)[1].matches(
@@ -146,7 +158,7 @@ def _export_scan(
 
 
 def _write_warped(scan: Scan, forward: Transform, grid: Grid, prefix: Path) -> None:
-    """From the original files, in their own units."""
+    """Resample a scan's original files to the template, in their own intensity units."""
     here = devices.current()
     for name, path in scan.images.items():
         image = read_values(path, here)

@@ -24,14 +24,19 @@ TIMEOUT = 60  # seconds of silence
 
 
 class _Unavailable(Exception):
-    """One file could not be had, and trying again would not help."""
+    """A file cannot be fetched, and trying again would not help."""
 
 
 def fetch(manifest: Path | str, out: Path | str, *, mirror: Path | str | None = None) -> Path:
-    """Fetch a data set into the folder `out`, and return the path of its cohort table.
+    """Download a data set, verify its checksums, and write a cohort table for it.
 
-    `manifest` is a file, or the name of one that ships with the package, such as `fetal-sba`.
-    Files that are there and intact are kept. `mirror` is a folder or address to take the others from.
+    - `manifest`: The name of a data set that the package knows, such as "fetal-sba", or the path of a
+      manifest file that lists the files.
+    - `out`: The folder to write into. Files that are already there and intact are not downloaded again.
+    - `mirror`: A folder or web address with a copy of the files, to use in place of the usual source.
+
+    Returns the path of the cohort table, `out/cohort.tsv`. The licence and the credit are in `CREDIT.txt`.
+    For a data set that needs permission, it raises `InputError` and says where to apply.
     """
     return fetch_reporting(manifest, out, mirror, lambda message: None)
 
@@ -75,7 +80,7 @@ def _manifest_path(source: Path | str) -> Path:
 
 
 def _base(manifest: Manifest, mirror: Path | str | None) -> Path | str:
-    """The folder or address that the files' paths continue."""
+    """Return the folder or address to which the files' paths are relative."""
     if manifest.access:
         layout = "".join(f"\n  {line}" for line in manifest.access.layout)
         raise InputError(
@@ -100,7 +105,10 @@ def _check_destination(files: list[RemoteFile], out: Path) -> None:
 
 
 def _retrieve(base: Path | str, file: RemoteFile, path: Path) -> None:
-    """Get one file, again after a passing fault. A server that stays unreachable ends the whole run."""
+    """Fetch one file, retrying after a temporary fault.
+
+    A server that stays unreachable ends the whole run.
+    """
     for pause in (*PAUSES, None):
         try:
             _copy_verified(base, file, path)

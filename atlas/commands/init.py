@@ -29,11 +29,15 @@ def init(
     out: Path | str = "recipe.toml",
     settings: Mapping[str, Any] | None = None,
 ) -> Path:
-    """Write a commented recipe to `out`, which must not exist, and return its path.
+    """Write a recipe for a cohort, with suitable settings and a comment that explains each key.
 
-    `cohort` is a cohort table, a BIDS folder, or a MIRTK `construct-atlas` JSON file; for the last, a
-    cohort table is written beside the recipe. `preset` is `fetal`, `neonatal`, `adult`, `preview` or
-    `dhcp-2018`. `settings` sets recipe keys, as in `{"age_column": "GA"}`. Warnings head the file.
+    - `cohort`: A cohort table, a BIDS folder, or the JSON file of MIRTK's `construct-atlas`. For a MIRTK
+      file, a cohort table is also written, beside the recipe.
+    - `preset`: The settings to start from: "fetal", "neonatal", "adult", "preview" or "dhcp-2018".
+    - `out`: The recipe file to write. It must end in `.toml`, and must not exist yet.
+    - `settings`: Recipe keys to set, by their dotted names, as in `{"age_column": "GA"}`.
+
+    Returns the path of the recipe. Any warnings about the cohort are written at the top of that file.
     """
     return write_recipe(cohort, preset, out, settings or {})[0]
 
@@ -41,7 +45,7 @@ def init(
 def write_recipe(
     cohort: Path | str, preset: str | None, out: Path | str, settings: Mapping[str, Any]
 ) -> tuple[Path, list[Finding]]:
-    """`init`, also returning what the user should know."""
+    """Do the work of `init`, and return the recipe's path and the findings."""
     source, out = locate(os.fspath(cohort), Path.cwd()), Path(out).absolute()
     if out.suffix.lower() != ".toml":
         raise InputError(f"{out} is not the name of a recipe. Let --out end in .toml.")
@@ -86,7 +90,7 @@ def _valid(keys: Mapping[str, Any], source: Path, settings: Mapping[str, Any]) -
 def _fitted(
     source: Path, preset: dict[str, Any], settings: Mapping[str, Any], out: Path
 ) -> tuple[Recipe, list[Finding]]:
-    """The preset, with the age unit, ages and resolution that suit the cohort."""
+    """Return the preset with the age unit, ages and resolution that suit the cohort, and the findings."""
     keys: dict[str, Any] = preset | {"cohort": source}
     findings = []
     recipe = _valid(keys, source, settings)
@@ -116,7 +120,7 @@ def _with_choices(plan: Plan) -> Recipe:
 def _from_mirtk(
     source: Path, preset: dict[str, Any], settings: Mapping[str, Any], out: Path
 ) -> tuple[Recipe, list[Finding]]:
-    """Write the table. Missing images are only warned of, as they may lie on another machine."""
+    """Convert a MIRTK file and write its table. Missing images only warn: they may be on another machine."""
     conversion, table = convert_mirtk(source), out.with_name(f"{out.stem}-cohort.tsv")
     _refuse_existing(table)
     overrides = {**conversion.recipe, **settings, "cohort": table}
@@ -139,7 +143,7 @@ def _from_mirtk(
 
 
 def _stated(value: Any, folder: Path) -> Any:
-    """The keys that were set, as nested plain values, with paths as seen from `folder`."""
+    """Return the keys that were set, as nested plain values, with paths relative to `folder`."""
     if isinstance(value, Section):
         value = {key: inner for key, inner in value if key in value.model_fields_set}
     if isinstance(value, dict):

@@ -34,11 +34,19 @@ def sample(
     where: Where | None = None,
     all_ages: bool = False,
 ) -> Path:
-    """Write the atlas at `age` (a number, or text such as "32+4") into the folder `out`, and return it.
+    """Write the atlas at any age within its range: templates, mask, labels and normal volumes.
 
-    With `to_age`, also `growth.nii.gz`: the ITK field that resamples these images into that age's anatomy.
-    `where` gives values of the atlas's covariates, as in `{"sex": "F"}`; the others stay typical.
-    With `all_ages`, each image is one 4D file over the templates' ages, which `sample.json` lists.
+    - `release`: A release's folder, or the output folder of `build`.
+    - `out`: The folder to write into.
+    - `age`: The age, as a number in the atlas's unit or as text such as "32+4". Between the ages of two
+      templates, the atlas is interpolated. Leave it out if the atlas has only one template.
+    - `to_age`: A second age. Also write `growth.nii.gz`, the ITK displacement field that resamples images at
+      `age` into the anatomy at `to_age`.
+    - `where`: Values of the atlas's covariates, as in `{"sex": "F"}`. The others keep their typical values.
+    - `all_ages`: Write each image as one 4D file over the ages of all templates, in place of one `age`.
+
+    Returns the folder `out`. It holds an image for each contrast, `mask.nii.gz`, the label maps with their
+    probabilities, the normal volumes in `volumes.tsv`, and a description in `sample.json`.
     """
     opened = Release.open(release)
     model = opened.model
@@ -93,7 +101,7 @@ def _write_growth(release: Release, start: float, end: float, setting: Setting, 
 
 
 def _write_all_ages(release: Release, setting: Setting, folder: Path) -> dict[str, Any]:
-    """Returns what the sidecar says of the files. An image that an age lacks is zero there."""
+    """Write the 4D files, and return their entries for `sample.json`. An image that an age lacks is zero."""
     model, ages = release.model, list(release.model.ages)
     with TemporaryDirectory(prefix=".tmp-", dir=folder) as scratch:
         places = [Path(scratch, str(knot)) for knot in range(len(ages))]

@@ -29,12 +29,25 @@ def time_series(
     device: str = "auto",
     progress: Progress | None = None,
 ) -> Path:
-    """Register the scans of a cohort table as one series, write the results into `out`, and return it.
+    """Register the scans of one individual over time, and measure how the brain changes between visits.
 
-    `method` is "muster", "demons" or "growth". `similarity` and `prior` default to the method's own, and
-    `smoothness` is relative to its default. Images between visits are made at `ages`, or else midway.
-    `settings` holds the dotted recipe keys that concern the input, such as `resolution`.
-    The same call resumes an interrupted one.
+    - `table`: A cohort table with one row for each visit, and an age in each row.
+    - `out`: The folder to write into.
+    - `method`: "muster" matches every visit to every other. "demons" registers each visit to the next.
+      "growth" fits one template that deforms through all visits.
+    - `similarity`: How images are compared. "muster" takes "silncc" (the default) or "lncc". "demons" takes
+      "lncc" (the default), "ssd" or "rc". "growth" takes only "ssd".
+    - `prior`: For "demons", whether the change in one interval guides the next: "none" (the default),
+      "uniform" or "adaptive".
+    - `smoothness`: A factor on the smoothness penalty. Values above 1 give smoother deformations.
+    - `ages`: The ages at which to interpolate images. By default they are midway between visits.
+    - `settings`: Recipe keys that concern the input, by their dotted names, as in `{"resolution": 1.0}`.
+    - `device`: "cpu", "cuda" (an NVIDIA GPU), or "auto", which uses a GPU if a suitable one is found.
+    - `progress`: An object that is told of progress and warnings. By default nothing is shown.
+
+    Returns the folder `out`. It holds the transforms `A_to_B.nii.gz` between visits, maps of volume change in
+    `change/`, propagated labels in `carried/`, interpolated images in `between/`, `volumes.tsv`, the picture
+    `series.png`, and `series.json`. If a run is interrupted, the same call continues it.
     """
     problems = list(option_problems(method, similarity, prior, smoothness))
     plan = plan_series(table, ages, settings or {}, problems)

@@ -28,7 +28,7 @@ VOLUME_COLUMNS = ("id", "age", "label_set", "label", "name", "carried_ml", "own_
 
 
 class SeriesWriter:
-    """Holds one visit's maps at a time, and keeps only slices and volumes."""
+    """Writes a solved series. To save memory, it holds the maps of only one visit at a time."""
 
     def __init__(self, plan: SeriesPlan, solved: Solved, out: Path) -> None:
         scans, trajectory = solved.scans, Trajectory(solved.space, plan.times, solved.motion.steps)
@@ -94,7 +94,7 @@ class SeriesWriter:
                 write_labels(path, resample(labels, grid, link.backward, "nearest").numpy(), grid)
 
     def _write_between(self, age: float) -> None:
-        """The two neighbours, each moved to `age` and interpolated once, blended by their nearness."""
+        """Write the images at `age`: the two neighbouring visits, warped to that age and blended linearly."""
         view, sources = self.trajectory.alignment.view, self.trajectory.sources(age)
         for name in self.plan.cohort.channels:
             mean = WeightedMean(spread=False)
@@ -121,7 +121,7 @@ class SeriesWriter:
                 write_image(self._path(f"growth-template_{file_stem(name)}.nii.gz"), values.numpy(), grid)
 
     def _in_units(self, image: Image, visit: int, name: str, transform: Transform | None = None) -> Tensor:
-        """Normalised values in the units and range of a visit, into which `transform` leads."""
+        """Convert normalised values to a visit's own units and range. `transform` leads into that visit."""
         scan = self.scans[visit]
         channel = scan.channels[name]
         brain = resample(scan.mask, image.grid, transform).data if channel.stripped else 1.0
@@ -155,7 +155,7 @@ class SeriesWriter:
         draw_series(self._path("series.png"), frames, curves, self.plan.cohort.age_unit)
 
     def _describe(self, options: Mapping[str, Any]) -> None:
-        """Written last, so that it shows the run to be complete."""
+        """Write `series.json`. It is written last, so it marks a complete run."""
         record = {
             "format_version": FORMAT_VERSION,
             "version": __version__,
