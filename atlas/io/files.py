@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all, their checksums, and their names."""
+"""Atomic writing of files, their checksums, and safe file names."""
 
 import hashlib
 import os
@@ -16,9 +16,9 @@ from atlas.errors import RunError
 from atlas.io.path_length import check_length
 
 _LONGEST_STEM = 120
-_WINDOWS_TAKES = r"(?i)^(?=(con|prn|aux|nul|com\d|lpt\d)(\.|$)).|\.$"  # devices' names, and a final dot
+_WINDOWS_RESERVED = r"(?i)^(?=(con|prn|aux|nul|com\d|lpt\d)(\.|$)).|\.$"  # device names, and a final dot
 _IN_USE = (5, 32)  # Windows's codes: access denied, sharing violation
-_PATIENCE = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # seconds between attempts
+_RETRY_PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)  # seconds between attempts
 
 
 @contextmanager
@@ -40,11 +40,11 @@ def atomic(path: Path | str) -> Iterator[Path]:
 
 
 def when_closed(path: Path, change: Callable[[], object]) -> None:
-    """Rename, replace or delete `path`, which Windows refuses while it or a file in it is open.
+    """Call `change` to rename, replace or delete `path`, retrying while Windows reports it as open.
 
-    Virus scanners and the search index open each new file for a moment, so they are waited for.
+    Virus scanners and the search index open each new file for a moment.
     """
-    for pause in (0, *_PATIENCE):
+    for pause in (0, *_RETRY_PAUSES):
         time.sleep(pause)
         try:
             change()
@@ -65,7 +65,7 @@ def sha256(path: Path | str) -> str:
 
 def file_stem(id: str) -> str:
     """An ID as a safe file-name stem. Ordinary IDs are unchanged, and distinct IDs stay distinct."""
-    unsafe = (f"{_WINDOWS_TAKES}|" if sys.platform == "win32" else "") + r"^[.-]|[^\w.+-]"
+    unsafe = (f"{_WINDOWS_RESERVED}|" if sys.platform == "win32" else "") + r"^[.-]|[^\w.+-]"
     stem = re.sub(unsafe, lambda match: "".join(f"%{b:02X}" for b in match[0].encode()), id)
     return stem if len(stem.encode()) <= _LONGEST_STEM else _with_digest(stem, id)
 
@@ -89,10 +89,10 @@ def _with_digest(stem: str, id: str) -> str:
 
 
 def locate(text: str, folder: Path) -> Path:
-    """The absolute path that `text` names from `folder`, whether or not it exists.
+    """Return the absolute path that `text` names from `folder`, whether or not it exists.
 
-    Windows and macOS overlook backslashes, letter case and the encoding of accents. So does this, if
-    the path as typed does not exist and just one other fits.
+    If the path as typed does not exist, backslashes, letter case and the encoding of accents are ignored, as
+    on Windows and macOS, provided that exactly one file then matches.
     """
     typed = _absolute(text, folder)
     if os.path.lexists(typed):
@@ -108,7 +108,7 @@ def locate(text: str, folder: Path) -> Path:
 
 
 def relative_path(path: Path, folder: Path) -> str:
-    """How a file in `folder` should name `path`: relatively, unless they share only the root."""
+    """Return `path` relative to `folder`, or absolute if they share only the root."""
     folder, path = folder.resolve(), path.parent.resolve() / path.name
     if path.parts[:2] != folder.parts[:2]:
         return path.as_posix()
@@ -132,6 +132,7 @@ def _entries_like(name: str, folder: Path) -> list[Path]:
 
 @lru_cache(maxsize=16)  # a table with one wrong path usually has thousands
 def _entries(folder: Path, modified: int) -> dict[str, list[Path]]:
+    """Return a folder's entries by caseless name. `modified` only serves to invalidate the cache."""
     entries: dict[str, list[Path]] = {}
     for entry in folder.iterdir():
         entries.setdefault(caseless(entry.name), []).append(entry)
@@ -139,5 +140,5 @@ def _entries(folder: Path, modified: int) -> dict[str, list[Path]]:
 
 
 def caseless(name: str) -> str:
-    """For comparing: without letter case, and with accents encoded in one way."""
+    """Normalise a name's letter case and the encoding of its accents, for comparing."""
     return unicodedata.normalize("NFC", name).casefold()

@@ -1,4 +1,4 @@
-"""Windows ends a path at 259 characters, unless long paths are turned on. Its own error says "not found"."""
+"""Checks paths against Windows's limit of 259 characters, which its own error reports as "not found"."""
 
 import os
 import sys
@@ -10,14 +10,14 @@ _WINDOWS_LIMIT = 259
 
 
 def check_length(*paths: os.PathLike[str]) -> None:
-    """Refuse to write files that this system could not name."""
+    """Raise InputError if any of the paths is too long for this system."""
     longest = max(map(os.fspath, paths), key=len)
     if advice := too_long(longest):
         raise InputError(f"A file such as {longest} cannot be written. {advice}")
 
 
 def too_long(path: str | os.PathLike[str]) -> str | None:
-    """The cause and the remedy, if this system cannot open a path of that length."""
+    """Return the cause and the remedy if the path is too long for this system, otherwise None."""
     text = str(path)
     if (limit := path_limit()) is None or text.startswith("\\\\?\\"):
         return None

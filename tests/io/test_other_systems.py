@@ -38,7 +38,7 @@ def hold_open(monkeypatch, folder, attempts):
         return rename(path, target)
 
     monkeypatch.setattr(Path, "rename", refusing)
-    monkeypatch.setattr(files, "_PATIENCE", (0, 0, 0))
+    monkeypatch.setattr(files, "_RETRY_PAUSES", (0, 0, 0))
 
 
 def test_a_release_that_is_open_for_a_moment_is_waited_for(tmp_path, monkeypatch):

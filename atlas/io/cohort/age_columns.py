@@ -1,6 +1,6 @@
 """Which columns of a table give the age at scan.
 
-`GA` is the age at scan in a fetal study, and the age at birth in a neonatal one. Its neighbours tell which.
+`GA` is the age at scan in a fetal study, and the age at birth in a neonatal one. Other columns tell which.
 """
 
 import re
@@ -54,7 +54,7 @@ def resembles_age(column: str) -> bool:
 
 
 def find_ages(table: Table, columns: list[str], chosen: str | None, findings: list[Finding]) -> AgeColumns:
-    """Among `columns`. `chosen` is the recipe's `age_column`."""
+    """Find which of `columns` give the age at scan. `chosen` is the recipe's `age_column`."""
     later = [
         column
         for column in _like(columns, _later(_POSTMENSTRUAL, _POSTNATAL, _CORRECTED) + f"|{_AT_SCAN}")
@@ -87,7 +87,10 @@ def find_ages(table: Table, columns: list[str], chosen: str | None, findings: li
 
 
 def _since_birth(table: Table, birth: str, later: list[str], findings: list[Finding]) -> AgeColumns:
-    """Only a postnatal age can be added. A corrected age counts from term, or is a gestational age itself."""
+    """Pair the age at birth with one postnatal age from `later`, or raise InputError.
+
+    A corrected age cannot be added: it counts from term, or is a gestational age itself.
+    """
     postnatal = [column for column in _like(later, _later(_POSTNATAL)) if stated_unit(column)]
     if len(postnatal) == 1:
         message = (
@@ -103,7 +106,7 @@ def _since_birth(table: Table, birth: str, later: list[str], findings: list[Find
 
 
 def _later(*patterns: str) -> str:
-    """Any of these ages, perhaps said to be at a scan, or with its unit joined on."""
+    """Join patterns of ages into one that also allows a word for "scan" and a unit in the name."""
     return f"{_SCAN}?({'|'.join(patterns)}){_SCAN}?(days|weeks|months)?\\d?"
 
 

@@ -56,7 +56,7 @@ def is_channel(name: str) -> bool:
 
 
 def assign_columns(table: Table, age_column: str | None) -> tuple[Columns, list[Finding]]:
-    """Each column's role. Findings are errors if a role stays unfilled, and say how an age was chosen."""
+    """Assign each column its role. The findings report missing roles, and how the age was chosen."""
     problems, findings = list[str](), list[Finding]()
     files = _file_columns(table, problems)
     others = [column for column in table.header if column not in files.values()]
@@ -115,7 +115,7 @@ def _holds_files(table: Table, column: str) -> bool:
 
 
 def _our_name(column: str) -> str:
-    """The name in the atlas's files, which must be ASCII letters and digits."""
+    """Return the column's name in the atlas's files, which must be ASCII letters and digits."""
     plain = simplified(column)
     if plain in _MASKS:
         return "mask"

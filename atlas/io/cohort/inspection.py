@@ -1,4 +1,4 @@
-"""Look into every file of a cohort, cheaply, for what would spoil a build hours later."""
+"""Checks every file of a cohort quickly, for faults that would spoil a build hours later."""
 
 import os
 import re
@@ -12,7 +12,7 @@ import numpy as np
 from atlas.errors import Finding, InputError
 from atlas.geometry.grid import Grid
 from atlas.io.cohort.columns import is_channel, is_label_set
-from atlas.io.cohort.label_layout import LabelLayout, doubt_layouts
+from atlas.io.cohort.label_layout import LabelLayout, check_layouts
 from atlas.io.cohort.model import Cohort
 from atlas.io.images.headers import Header, open_image
 from atlas.io.images.volumes import inside, voxels, whole_numbers
@@ -39,7 +39,7 @@ class Contents:
 
 
 def open_files(cohort: Cohort) -> tuple[Files, list[Finding]]:
-    """Every header. Files that do not exist have been reported with their rows, and are passed over."""
+    """Open every file's header. Missing files are skipped, since their rows have reported them."""
     files: Files = {}
     findings = []
     doubts: dict[str, list[str]] = {}
@@ -57,7 +57,7 @@ def open_files(cohort: Cohort) -> tuple[Files, list[Finding]]:
 
 
 def inspect_files(files: Files, driver: str) -> tuple[dict[str, Grid], list[Finding]]:
-    """Read every voxel. Returns a box around each scan's anatomy, by ID."""
+    """Read and check every file. Return a box around each scan's anatomy, by ID, and the findings."""
     with ThreadPoolExecutor(min(_THREADS, os.cpu_count() or 1)) as pool:
         results = dict(zip(files, pool.map(_try_contents, files, files.values()), strict=True))
     findings = [result for result in results.values() if isinstance(result, Finding)]
@@ -69,7 +69,7 @@ def inspect_files(files: Files, driver: str) -> tuple[dict[str, Grid], list[Find
             )
         elif is_label_set(column):
             layouts = {k[0]: c.layout for k, c in contents.items() if k[1] == column and c.layout}
-            findings += doubt_layouts(column, layouts)
+            findings += check_layouts(column, layouts)
     findings += _misplaced(files, contents, driver)
     boxes = {
         id: contents.get((id, "mask"), c).box for (id, column), c in contents.items() if column == driver
@@ -78,7 +78,7 @@ def inspect_files(files: Files, driver: str) -> tuple[dict[str, Grid], list[Find
 
 
 def image_contents(header: Header) -> Contents:
-    """Refuse an intensity image that is unreadable, empty or constant."""
+    """Summarise an intensity image. Raise InputError if it is unreadable, empty or constant."""
     values = voxels(header.name, header.image).reshape(header.grid.shape)
     low, high, non_finite = values.min(), values.max(), 0
     if not (np.isfinite(low) and np.isfinite(high)):
@@ -100,9 +100,8 @@ def looks_like_labels(name: str, values: np.ndarray) -> bool:
     """Whether a volume has only whole numbers, and is named as a label map, has few of them, or is flat."""
     if values.dtype.kind == "f":
         whole = np.rint(values)
-        if np.any(np.abs(values - whole) > 0.05) or not np.any(
-            np.abs(whole) > 0
-        ):  # as in a map of diffusivity
+        # In a map of diffusivity, every value rounds to 0.
+        if np.any(np.abs(values - whole) > 0.05) or not np.any(np.abs(whole) > 0):
             return False
         values = whole
     if re.search(r"(?<![a-z])(dseg|seg|aseg|labels?|mask|brainmask|roi)(?![a-z])", Path(name).name.lower()):
@@ -139,14 +138,14 @@ def _region_contents(header: Header, column: str) -> Contents:
 
 
 def _sample(values: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
-    """Whole rows along the first axis that is long, at intervals along the others."""
-    steps = [1 if axis == grid.axes[0] else -(-n // _SAMPLED_ROWS) for axis, n in enumerate(grid.shape)]
-    sample = np.array(values[:: steps[0], :: steps[1], :: steps[2]])
-    return sample, Grid(sample.shape, grid.affine @ np.diag([*steps, 1]))
+    """Subsample a volume. Rows along the first long axis stay whole, so that neighbours can be compared."""
+    strides = [1 if axis == grid.axes[0] else -(-n // _SAMPLED_ROWS) for axis, n in enumerate(grid.shape)]
+    sample = np.array(values[:: strides[0], :: strides[1], :: strides[2]])
+    return sample, Grid(sample.shape, grid.affine @ np.diag([*strides, 1]))
 
 
 def _level(contrast: np.ndarray) -> float:
-    """The median of the voxels above the mean, which a few extreme ones are not allowed to sway."""
+    """Return the median of the values above the mean, after clipping the few extreme ones."""
     if not contrast.any():
         return 0.0
     clipped = np.minimum(contrast, np.quantile(contrast[contrast > 0][::7], 0.98))
@@ -173,7 +172,9 @@ def _flatness(sample: np.ndarray, foreground: np.ndarray) -> float:
 def _channel_findings(column: str, contents: dict[str, Contents], files: Files) -> Iterator[Finding]:
     # A cohort of nothing but flat shapes is someone's experiment; one among MRI scans is a mistake.
     if np.quantile([c.flatness for c in contents.values()], 0.5, method="lower") < 0.25:
-        for id in (id for id, c in contents.items() if c.flatness > 0.55 and _is_whole(files[id, column])):
+        for id in (
+            id for id, c in contents.items() if c.flatness > 0.55 and _has_few_integers(files[id, column])
+        ):
             problem = "looks like a label map or mask, unlike the other scans. Name the intensity image."
             yield _about(id, column, f"{files[id, column].name} {problem}")
     if counts := [f"{id} ({c.non_finite:,})" for id, c in contents.items() if c.non_finite]:
@@ -190,8 +191,8 @@ def _channel_findings(column: str, contents: dict[str, Contents], files: Files) 
         yield Finding("note", f"{column}: much brighter or darker than the typical scan: {listing(odd)}.")
 
 
-def _is_whole(header: Header) -> bool:
-    """Whether an image has few values, all whole; one enlarged by repeating voxels is flat too."""
+def _has_few_integers(header: Header) -> bool:
+    """Whether an image has few values, all integers. Flatness alone would also match an upsampled MRI."""
     values = np.unique(_sample(voxels(header.name, header.image).reshape(header.grid.shape), header.grid)[0])
     return len(values) < 200 and bool(np.all(np.abs(values - np.rint(values.astype(float))) < 0.05))
 

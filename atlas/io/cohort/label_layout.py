@@ -1,4 +1,4 @@
-"""Where a scan's labels lie, in figures that pose and size do not change, and which scans disagree on it."""
+"""Finds label maps that are renumbered or mirrored, by features that do not depend on pose or size."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -11,8 +11,8 @@ from atlas.errors import Doubt
 from atlas.geometry.grid import Grid
 from atlas.io.text.strings import listing
 
-_LARGEST, _PEERS = 100, 15  # labels of a map, and scans that each is compared with
-# Differences that no anatomy shows: of log volume, of distance from the centre in radii, and of log extent.
+_LARGEST, _PEERS = 100, 15  # the most labels used per map, and the most scans that each is compared with
+# Differences too large to be anatomical: in log volume, distance from the centre in radii, and log extent.
 _UNLIKE = np.array([2.0, 0.35, 0.5])
 _LEAST_DISPLACED = 0.12  # of the labels, each counted by the root of its volume
 
@@ -50,7 +50,7 @@ class LabelLayout:
         return cls(values[kept], counts[kept] / len(index), centres[kept], np.sqrt(squares[kept]) + 0.03)
 
     def is_renumbered(self, other: Self) -> bool:
-        """Whether few values are shared, or shared ones mean other structures that the map does have."""
+        """Whether the maps share few label values, or give shared values to different structures."""
         _, ours, theirs = np.intersect1d(self.values, other.values, return_indices=True)
         if len(ours) < min(len(self.values), len(other.values)) / 2:
             return True
@@ -65,7 +65,7 @@ class LabelLayout:
         return len(displaced) > 1 and weights[displaced].sum() > _LEAST_DISPLACED * weights.sum()
 
     def is_mirrored(self, other: Self) -> bool:
-        """Whether a reflection lays the labels' centres on the other's far better than any rotation."""
+        """Whether a reflection matches the two maps' label centres far better than any rotation."""
         _, ours, theirs = np.intersect1d(self.values, other.values, return_indices=True)
         if len(ours) < 5:
             return False
@@ -79,8 +79,8 @@ class LabelLayout:
         return np.column_stack([np.log(self.shares + 1e-4), distances, np.log(self.extents)]) / _UNLIKE
 
 
-def doubt_layouts(column: str, layouts: Mapping[str, LabelLayout]) -> Iterator[Doubt]:
-    """The label maps of one column, by scan ID, that disagree with most of the others."""
+def check_layouts(column: str, layouts: Mapping[str, LabelLayout]) -> Iterator[Doubt]:
+    """Yield a warning for the label maps of one column, given by scan ID, that disagree with most others."""
     for differs, fault in ((LabelLayout.is_renumbered, _RENUMBERED), (LabelLayout.is_mirrored, _MIRRORED)):
         ids = list(layouts)
         peers, odd = ids[:: -(-len(ids) // _PEERS) or 1], []

@@ -19,7 +19,7 @@ _NAME = ("name", "structure", "region", "description")
 class Protocol:
     names: dict[int, str]
     background: tuple[int, ...] = ()
-    credit: str = ""  # owed by an atlas that carries the names
+    credit: str = ""  # the citation that an atlas must give if it uses the names
 
 
 _DRAWEM_TISSUES = {
@@ -73,7 +73,7 @@ def protocol_of(path: Path) -> Protocol:
 
 
 def credits_for(names: Collection[Mapping[int, str]]) -> list[str]:
-    """The credit that is owed for using these tables of names."""
+    """Return the citations that using these tables of names requires."""
     return [found.credit for found in protocols().values() if found.credit and found.names in names]
 
 

@@ -70,7 +70,7 @@ def _convert(config: Config, path: Path) -> Conversion:
 
 
 def _columns(images: Config, path: Path) -> dict[str, str]:
-    """Our column for each of MIRTK's channels: the default image first, the first label map as `dseg`."""
+    """Map MIRTK's channels to cohort columns: the default image first, the first label map as `dseg`."""
     default = images.pop("default", "t2w")
     columns: dict[str, str] = {}
     for name in sorted((n for n in images if isinstance(images[n], dict)), key=lambda n: n != default):
@@ -105,8 +105,8 @@ def _ages(age_file: Path, id_file: Path) -> dict[str, float]:
 
 
 def _entries(path: Path) -> Iterator[tuple[int, list[str]]]:
-    """Each line's number and cells. As in MIRTK, a comma that separates is never a decimal comma."""
-    text = unicodedata.normalize("NFC", read_text(path))  # so that the IDs of both lists meet
+    """Yield each line's number and cells. As in MIRTK, a separating comma is never a decimal comma."""
+    text = unicodedata.normalize("NFC", read_text(path))  # so that the IDs of both lists compare equal
     lines = [line.partition("#")[0].strip(" \t,;") for line in text.split("\n")]
     for number, line in enumerate(lines, 1):
         if line:
@@ -179,7 +179,7 @@ def _registration(registration: Config, columns: dict[str, str], remarks: list[s
 
 
 def _schedule(rounds: list[Config], key: str) -> list[float] | None:
-    """The finest level's value in each round, from entries that hold only changes."""
+    """Return the finest level's value in each round. MIRTK lists a value only where it changes."""
     values = [entry.pop(key, None) for entry in rounds]
     finest = [min(value) if isinstance(value, list) else value for value in values]
     given = [value for value in finest if value is not None]
@@ -192,7 +192,7 @@ def _schedule(rounds: list[Config], key: str) -> list[float] | None:
 
 
 def _energy(entry: Config, columns: dict[str, str]) -> Config:
-    """The first round's channels and measure. What has no counterpart is put back."""
+    """Convert the first round's channels and measure. Settings without a counterpart stay in `entry`."""
     channels = entry.pop("channels", [])
     channels = [channels] if isinstance(channels, str) else channels
     if others := [name for name in channels if name not in columns]:

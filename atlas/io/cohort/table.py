@@ -1,4 +1,4 @@
-"""From a table to a cohort, with everything that is wrong in it."""
+"""Reads a cohort from a table, and reports everything that is wrong in it."""
 
 import os
 from collections import Counter
@@ -31,12 +31,13 @@ def read_cohort(
     exclude: Collection[str] = (),
     need_ages: bool = True,
 ) -> tuple[Cohort, list[Finding]]:
-    """Read a cohort table or a BIDS folder. No image is opened.
+    """Read a cohort table or a BIDS folder, without opening any image.
 
-    Ages come in `age_unit`; by default in the unit that the column's name states, or else weeks.
-    Without `need_ages`, nothing is said of an empty age or of a table without any.
+    Ages are returned in `age_unit`: by default the unit that the column's name states, or else weeks. Without
+    `need_ages`, missing ages are not reported.
+
     A table that cannot be understood at all raises InputError. Faults in rows are findings of severity
-    "error", and the cohort then holds what could be read: the caller must refuse it.
+    "error". The cohort then holds what could be read, and the caller must refuse it.
     """
     path = Path(path).absolute()
     if os.path.isdir(path):  # noqa: PTH112 (Path's version can raise)
@@ -50,7 +51,7 @@ def read_cohort(
 
 
 def _label_names(cohort: Cohort, name: str, table: Path | None, findings: list[Finding]) -> dict[int, str]:
-    """From the table that lies with the data, or else from a protocol that the files follow."""
+    """Read a label set's names from `table`, or else take those of a known protocol."""
     if table and table.is_file():
         try:
             findings += encoding_notes(table)
@@ -131,7 +132,7 @@ def _with_sessions(
     exclude: Collection[str],
     findings: list[Finding],
 ) -> Columns:
-    """If IDs repeat beside a column of sessions, they name subjects."""
+    """If IDs repeat and there is a session column, treat them as subjects and add the session to the ID."""
     ids = [id for row in select_rows(table, select).rows if (id := _id(row, columns)) and id not in exclude]
     if not columns.session or len(columns.id) > 1 or len(set(ids)) == len(ids):
         return columns
@@ -224,7 +225,7 @@ def _read_scan(
 
 
 def _age(parts: Mapping[str, str], unit: str, needed: bool, row: Row, problems: list[str]) -> float | None:
-    """The sum of the columns in `parts`, which gives each one's own unit."""
+    """Return the sum of a row's age columns in `unit`. `parts` gives each column's own unit."""
     ages = []
     for column, own_unit in parts.items():
         if not is_missing(cell := row.cells[column]):

@@ -1,4 +1,4 @@
-"""Fast compression whose bytes follow from the content alone.
+"""Fast compression that gives the same bytes for the same content.
 
 ISA-L's output varies with the compressor's address in memory, a few times in ten thousand, unless the
 stream's first few bytes are flushed on their own.
@@ -12,7 +12,7 @@ _OPENING = 16  # bytes: with 1 or 256 the output still varies
 
 
 class GzipWriter(igzip.IGzipFile):
-    """Without a name or a date."""
+    """A reproducible gzip writer, which stores no file name or date."""
 
     def __init__(self, file: Any) -> None:
         super().__init__("", "wb", 1, file, mtime=0)
@@ -28,7 +28,7 @@ class GzipWriter(igzip.IGzipFile):
 
 
 def deflate(content: bytes) -> bytes:
-    """Raw blocks that refer to nothing before them, and end on a whole byte."""
+    """Compress to raw, self-contained deflate blocks that end on a byte boundary."""
     compressor, view = isal_zlib.compressobj(1, wbits=-15), memoryview(content)
     first = compressor.compress(view[:_OPENING]) + compressor.flush(isal_zlib.Z_SYNC_FLUSH)
     return first + compressor.compress(view[_OPENING:]) + compressor.flush(isal_zlib.Z_FULL_FLUSH)

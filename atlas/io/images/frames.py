@@ -17,18 +17,19 @@ _OFFSET = 352  # of the voxels in a NIfTI-1 file
 def write_frames(path: Path, frames: Sequence[Path | None], times: Sequence[float]) -> None:
     """Join .nii.gz files that share their scaling, keeping the stored values. None gives a frame of zeros.
 
-    NIfTI has no unit above seconds, so the header holds only the first time and, if they are even, the step.
+    NIfTI has no unit above seconds, so the header holds no unit: only the first time and the spacing, if the
+    times are evenly spaced.
     """
     images: dict[Path, Any] = {frame: nib.load(frame) for frame in frames if frame}
     first = next(iter(images.values()))
     dtype = np.result_type(*(image.get_data_dtype() for image in images.values()))
-    header, steps = first.header.copy(), np.diff(times)
+    header, gaps = first.header.copy(), np.diff(times)
     header.set_data_shape((*first.shape, len(frames)))
     header.set_data_dtype(dtype)
     header.set_data_offset(_OFFSET)
     header.set_slope_inter(first.dataobj.slope, first.dataobj.inter)
-    if len(steps) and np.allclose(steps, steps[0]):
-        header["toffset"], header["pixdim"][4] = times[0], steps[0]
+    if len(gaps) and np.allclose(gaps, gaps[0]):
+        header["toffset"], header["pixdim"][4] = times[0], gaps[0]
     with atomic(path) as temporary, temporary.open("wb") as file, GzipWriter(file) as compressed:
         compressed.write(header.binaryblock.ljust(_OFFSET, b"\0"))
         for frame in frames:

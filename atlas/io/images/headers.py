@@ -42,7 +42,7 @@ class Header:
 
 
 def open_image(source: Source, *, several: bool = False) -> Header:
-    """Open one scalar volume or slice, or say why `source` is not one. `several` allows a 4D series."""
+    """Open one scalar volume or slice, or raise InputError. `several` also allows a 4D series."""
     name, image = load_image(source)
     shape = _spatial_shape(name, image.shape[:3] if several and len(image.shape) == 4 else image.shape)
     if image.get_data_dtype().kind not in "biuf":
@@ -66,7 +66,7 @@ def image_files(path: Path) -> tuple[Path, ...]:
 
 
 def load_image(source: Source) -> tuple[str, Any]:
-    """A name for messages, and the nibabel image of any shape."""
+    """Return a name for messages, and the nibabel image, whatever its shape."""
     if isinstance(source, SpatialImage):
         return source.get_filename() or "The image in memory", source
     if not isinstance(source, str | os.PathLike):
@@ -138,7 +138,7 @@ def _spatial_shape(name: str, stored: tuple[int, ...]) -> tuple[int, int, int]:
 
 
 def _placement(image: Any) -> tuple[np.ndarray, tuple[str, ...]]:
-    """The affine in mm, and what had to be guessed."""
+    """Return the voxel-to-world affine in mm, and a sentence for each guess that it needed."""
     header = image.header
     affine = np.array(header.get_best_affine() if image.affine is None else image.affine, dtype=np.float64)
     if not isinstance(header, nib.Nifti1Header):

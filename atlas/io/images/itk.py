@@ -41,7 +41,7 @@ class _Voxels:
 
 
 def load(path: Path) -> SpatialImage:
-    """The image as nibabel would hold it, in RAS mm. `extra["doubts"]` has what had to be guessed."""
+    """Open the file as a nibabel image in RAS mm. `extra["doubts"]` lists what had to be guessed."""
     import SimpleITK as sitk
 
     if missing := [file for file in data_files(path) if not file.is_file()]:
@@ -79,7 +79,7 @@ def load(path: Path) -> SpatialImage:
 
 @contextmanager
 def _reading() -> Iterator[None]:
-    """ITK opens files by their names in UTF-8, which Windows understands only in a locale that says so."""
+    """Allow one ITK read at a time, and on Windows set a UTF-8 locale, which ITK's file names need."""
     with _ONE_AT_A_TIME, ExitStack() as restore:
         if sys.platform == "win32":
             restore.callback(locale.setlocale, locale.LC_CTYPE, locale.setlocale(locale.LC_CTYPE))
@@ -88,7 +88,7 @@ def _reading() -> Iterator[None]:
 
 
 def _space_doubts(fields: dict[str, str]) -> tuple[str, ...]:
-    """ITK takes every space that names no side of the body, such as `scanner-xyz`, for LPS."""
+    """Warn of a space without anatomical directions, such as `scanner-xyz`, which ITK takes for LPS."""
     space = fields.get("space", "")
     if re.fullmatch(
         r"(right|left)\W*(anterior|posterior)\W*superior(\W*time)?|(ras|las|lps)t?", space.lower()
@@ -108,8 +108,8 @@ def data_files(path: Path) -> list[Path]:
     elif named.split()[0] == "LIST":
         names = [line for line in rest if line]
     elif series:
-        first, last, step = map(int, series[2].split())
-        names = [series[1] % number for number in range(first, last + np.sign(step), step or 1)[:10_000]]
+        first, last, stride = map(int, series[2].split())
+        names = [series[1] % number for number in range(first, last + np.sign(stride), stride or 1)[:10_000]]
     else:
         names = [named]
     return [path.parent / name for name in names]

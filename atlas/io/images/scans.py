@@ -25,7 +25,7 @@ def read_scan(
     quantitative: Collection[str] = (),
     settings: PreprocessSettings | None = None,
 ) -> PreparedScan:
-    """A prepared scan on the CPU. `background` lists, by label set, the values to read as 0."""
+    """Read and prepare a scan on the CPU. `background` lists, by label set, the values to read as 0."""
     brain, ignored = (None if m is None else Image.of(*canonical(*read_mask(m))) for m in (mask, ignore))
     channels = {name: Image.of(*canonical(*read_image(source))) for name, source in images.items()}
     maps = {
@@ -42,6 +42,6 @@ def read_scan(
 
 
 def read_values(source: Source, device: torch.device) -> Image:
-    """An image in its own units and on its own grid, with wrapped values restored and 0 for no number."""
+    """Read an image in its own units and on its own grid. Wrapped values are restored, and NaN becomes 0."""
     array, grid = read_image(source)
     return Image.of(np.nan_to_num(unwrapped(array)[0]), grid, device)

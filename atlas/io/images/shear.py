@@ -1,6 +1,6 @@
-"""Results for an image whose axes are not at right angles.
+"""Orthogonal grids for the results of an image whose axes are not at right angles.
 
-ITK refuses such a header, and a qform cannot hold one. So these results are written on another grid.
+ITK refuses a sheared header, and a qform cannot hold one. So these results are written on another grid.
 """
 
 import numpy as np
@@ -12,15 +12,15 @@ _SLIGHT = 0.25
 
 
 def orthogonal(grid: Grid) -> Grid:
-    """A grid with axes at right angles that covers `grid` with voxels of the same volume; itself if it can.
+    """Return a grid with orthogonal axes and equal voxel volume that covers `grid`, or `grid` if it is one.
 
     The finest axes keep their direction, so that the slices of a tilted stack stay in their planes.
     """
     linear = grid.affine[:3, :3]
     order = sorted(range(3), key=lambda axis: (grid.shape[axis] == 1, round(grid.spacing[axis], 3)))
-    directions, steps = np.linalg.qr(linear[:, order])
+    directions, triangular = np.linalg.qr(linear[:, order])
     affine = np.eye(4)
-    affine[:3, order] = directions * np.diag(steps)
+    affine[:3, order] = directions * np.diag(triangular)
     if np.allclose(affine[:3, :3], linear, rtol=0, atol=1e-6 * grid.spacing.min()):
         return grid
     centre = (np.array(grid.shape) - 1) / 2
@@ -52,7 +52,7 @@ def straightened_field(vectors: np.ndarray, grid: Grid) -> tuple[np.ndarray, Gri
     target = orthogonal(grid)
     if _gap(grid, target) <= _NEGLIGIBLE:
         return vectors, target
-    from atlas.geometry.dense import as_transform  # brings torch with it
+    from atlas.geometry.dense import as_transform  # imports torch, which is slow
 
     return as_transform(vectors, grid).dense(target).vectors.numpy(), target
 

@@ -11,7 +11,7 @@ from atlas.errors import InputError
 from atlas.io.files import atomic
 
 _SCANNER = 1  # NIFTI_XFORM_SCANNER_ANAT
-_FREESURFER_GEOMETRY = "VolGeom"  # how the keys begin that describe the volume a surface was made from
+_FREESURFER_GEOMETRY = "VolGeom"  # the prefix of the keys that describe a surface's source volume
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def read_surface(path: Path) -> Surface:
 
 
 def write_surface(path: Path, surface: Surface, positions: np.ndarray) -> None:
-    """The same triangles and metadata with new vertices, and without what tied it to its old space."""
+    """Write the surface with new vertices. Metadata that describes its old space is dropped."""
     (old,) = surface.image.get_arrays_from_intent("pointset")
     vertices = GiftiDataArray(
         positions.astype(np.float32),

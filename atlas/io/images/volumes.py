@@ -55,7 +55,7 @@ def inside(values: np.ndarray) -> np.ndarray:
 
 
 def whole_numbers(name: str, values: np.ndarray) -> np.ndarray:
-    """Labels without the error of their storage. Fractional, negative and huge values are refused."""
+    """Round labels that were stored as floats. Raise InputError for fractional, negative or huge values."""
     if values.dtype.kind == "f":
         finite = np.where(np.isfinite(values), values, 0)
         values = np.rint(finite)
@@ -87,7 +87,7 @@ def voxels(name: str, image: Any) -> np.ndarray:
 
 
 def _inflate(proxy: Any) -> np.ndarray:
-    """Several times faster than nibabel's own reading, and verifies the gzip checksum."""
+    """Read gzipped voxels and verify their checksum, several times faster than nibabel does."""
     count = math.prod(map(int, proxy.shape))
     with igzip.open(proxy.file_like, "rb") as file:
         file.read(proxy.offset)
@@ -102,9 +102,9 @@ def _inflate(proxy: Any) -> np.ndarray:
 def write_image(
     path: Path | str, array: np.ndarray, grid: Grid, *, intent: str = "none", timing: Any = None
 ) -> None:
-    """Write `nifti_image`, whole or not at all. Equal input gives equal bytes.
+    """Write `nifti_image` atomically. Equal input gives equal bytes.
 
-    A 4D series takes its time step from the NIfTI header `timing`.
+    A 4D series takes its time spacing from the NIfTI header `timing`.
     """
     image = nifti_image(array, grid, intent=intent)
     if isinstance(timing, nib.Nifti1Header):

@@ -1,7 +1,7 @@
-"""Decode a text file, and refuse one whose code page cannot be told.
+"""Decodes a text file, and refuses one whose code page cannot be determined.
 
-A table has a few names at most, from which statistical detectors guess wrongly with confidence: they take
-Chinese for Korean. So a code page is accepted on evidence alone.
+A table holds too little text for statistical detectors, which confidently take Chinese for Korean. So a code
+page is accepted only on direct evidence.
 """
 
 import codecs
@@ -51,7 +51,7 @@ _WESTERN_WORD = re.compile(
 
 
 def decode(content: bytes, path: Path) -> tuple[str, bool]:
-    """The text of the file `path`, and whether that is a guess: Windows-1252, where others would differ."""
+    """Return the text of the file `path`, and whether Windows-1252 was guessed among plausible code pages."""
     try:
         return content.decode(_unicode_encoding(content)), False
     except UnicodeDecodeError:
@@ -81,7 +81,7 @@ def _unicode_encoding(content: bytes) -> str:
 
 
 def _if_proven(content: bytes, page: str, folder: Path) -> str | None:
-    """The text in this code page, if it then has a usual word, or names a file that exists."""
+    """Decode with this code page. Return None unless the text has a common word or names an existing file."""
     try:
         text = content.decode(page)
     except UnicodeDecodeError:

@@ -1,4 +1,4 @@
-"""Text files in whatever encoding they were saved, and names in whatever way they were typed."""
+"""Reads text files in any encoding, and matches names regardless of case and punctuation."""
 
 import difflib
 import re
@@ -36,7 +36,7 @@ def read_text(path: Path) -> str:
 
 
 def encoding_notes(path: Path) -> list[Finding]:
-    """For a file that has been read: a note if its encoding was a guess, with words to check it by."""
+    """Return a note if the file's encoding had to be guessed, with some words by which to check it."""
     content = read_bytes(path)
     text, is_guess = ("", False) if content.startswith(b"PK\x03\x04") else decode(content, path)
     if not is_guess:
@@ -73,5 +73,5 @@ def listing(names: Iterable[str], most: int = 5) -> str:
 
 
 def sentence(text: str) -> str:
-    """With a capital, unless it begins with a name and a colon."""
+    """Capitalise the text, unless it begins with a name and a colon."""
     return text if re.match(r"\S+:", text) else text[:1].upper() + text[1:]

@@ -1,4 +1,4 @@
-"""Tables as people and spreadsheets save them, read into text cells; and plain TSV written."""
+"""Reads tables as people and spreadsheets save them, into text cells, and writes plain TSV."""
 
 import csv
 import io
@@ -40,7 +40,7 @@ class Table:
     header: tuple[str, ...]
     rows: tuple[Row, ...]
     problems: tuple[str, ...] = ()
-    units: dict[str, str] = field(default_factory=dict)  # by column, where something else than its name says
+    units: dict[str, str] = field(default_factory=dict)  # by column, from a sidecar or a row of units
     titles: tuple[str, ...] = ()  # the lines above the header, with their cells joined by spaces
 
 
@@ -84,7 +84,7 @@ def write_table(
 
 
 def table_text(header: Sequence[str], rows: Iterable[Sequence[Any]], separator: str = "\t") -> str:
-    """None becomes `n/a`, and text that a spreadsheet would run gets a leading apostrophe."""
+    """Format a table. None becomes `n/a`, and text that looks like a formula gets a leading apostrophe."""
     text = io.StringIO()
     writer = csv.writer(text, delimiter=separator, lineterminator="\n")
     writer.writerows([_inert(value) for value in row] for row in (header, *rows))
@@ -104,7 +104,7 @@ def _cleaned(cell: str) -> str:
 
 
 def _readings(path: Path) -> list[Callable[[], Lines]]:
-    """Every way to see the file as rows of cells: one per sheet, or one per separator."""
+    """Return the candidate ways to read the file as rows of cells: one per sheet, or one per separator."""
     content = read_bytes(path)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or password-protected Excel file. Save it as .xlsx or CSV.")
@@ -165,7 +165,7 @@ def _shown(computed: Any, typed: Any) -> str:
 
 
 def _find_header(lines: Lines, is_known: Callable[[str], bool]) -> tuple[tuple[int, ...], int]:
-    """How much the likeliest line looks like a header, and its number."""
+    """Return the score and the line number of the line that looks most like a header."""
     try:
         start = list(islice(lines, _HEADER_WITHIN))
     except csv.Error:

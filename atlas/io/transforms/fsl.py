@@ -30,7 +30,7 @@ def update_warps(prefix: str, scan: Source, format: str) -> None:
         from_atlas.unlink(missing_ok=True)
         return
     header = open_image(scan)
-    pixdim = np.array([*header.image.header.get_zooms(), 1.0][:3])  # FSL believes it, whatever the sform says
+    pixdim = np.array([*header.image.header.get_zooms(), 1.0][:3])  # FSL uses it, whatever the sform says
     vectors, template = read_field(f"{prefix}to-atlas.nii.gz")
     write_warp(to_atlas, vectors, template, world_to_fsl(header.grid, pixdim))
     write_warp(

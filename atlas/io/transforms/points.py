@@ -32,9 +32,10 @@ class Points:
 
 
 def read_points(path: Path, lps: bool = False) -> Points:
-    """Columns `x`, `y`, `z` are RAS, or LPS with `lps`. Columns `r`, `a`, `s` or `l`, `p`, `s` say which.
+    """Read points. Columns `x`, `y`, `z` are RAS, or LPS with `lps`.
 
-    So does the top of a 3D Slicer fiducial list, whatever the file's name.
+    Columns `r`, `a`, `s` or `l`, `p`, `s` state their own system. So does the header of a 3D Slicer fiducial
+    list, whatever the file's name.
     """
     table = read_table(path, _is_axis)
     if system := _slicer_system(table):
@@ -75,7 +76,7 @@ def read_points(path: Path, lps: bool = False) -> Points:
 
 
 def write_points(path: Path, points: Points, positions: np.ndarray) -> None:
-    """The same table in the same convention, with new positions (RAS). Commas in .[f]csv, else tabs."""
+    """Write the table with new `positions` (RAS), in its own convention. Commas in .[f]csv, else tabs."""
     values = positions * _LPS if points.is_lps else positions
     rows = (
         (row.cells | {column: f"{value:.5f}" for column, value in zip(points.columns, point, strict=True)})
@@ -95,7 +96,7 @@ def _slicer_system(table: Table) -> str | None:
 
 
 def _without_margins(rows: list[Row], columns: tuple[str, ...], findings: list[Finding]) -> tuple[Row, ...]:
-    """Without a row of units below the header, and a total at the end. A mean is a point like any other."""
+    """Drop a row of units below the header, and a total at the end. A mean is kept as a point."""
     if (
         rows
         and all(rows[0].cells[column] for column in columns)

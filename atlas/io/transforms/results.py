@@ -15,7 +15,7 @@ _AGE_TOLERANCE = 0.006  # so that 32.57 names 32+4
 
 @dataclass(frozen=True)
 class Route:
-    """The way from one space to another. A field that was not written is the inverse of the other."""
+    """The fields between two spaces. A field that is None must be found by inverting the other."""
 
     origin: str  # for messages: "the scan's space"
     pull: Path | None  # lies in the destination and points to the origin: it resamples images
@@ -23,7 +23,7 @@ class Route:
 
 
 def find_route(folder: Path, to: str | float, scan: str | None) -> Route:
-    """`to` is `atlas` or `scan` for `register` and `export`, `fixed` or `moving` for `pair`, or an age."""
+    """Find the route to `to`: `atlas` or `scan` (register, export), `fixed` or `moving` (pair), or an age."""
     if not folder.is_dir():
         raise InputError(
             f"{folder} is not a folder. Name the --out folder of the command that made the fields."
@@ -71,7 +71,7 @@ def _existing(*files: Path | str) -> list[Path]:
 
 
 def _scan_prefix(folder: Path, scan: str | None) -> str:
-    """What the paths of a scan's fields begin with: of `register` for one scan or a table, or of `export`."""
+    """Return the path prefix of a scan's fields, in a folder that `register` or `export` wrote."""
     if (folder / "to-atlas.nii.gz").is_file() and scan is None:
         _existing(folder / "result.json")
         return f"{folder}/"

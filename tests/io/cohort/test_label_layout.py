@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import atlas
-from atlas.io.cohort.label_layout import LabelLayout, doubt_layouts
+from atlas.io.cohort.label_layout import LabelLayout, check_layouts
 from atlas.phantom.brain import Brain
 from atlas.phantom.cohort import random_pose
 from atlas.phantom.imaging import grid_around, render
@@ -24,7 +24,7 @@ def doubts(scans, changed=(), change=None):
     layouts = {
         str(n): LabelLayout.of(*(change(*scan) if n in changed else scan)) for n, scan in enumerate(scans)
     }
-    return [(doubt.scans, doubt.reason) for doubt in doubt_layouts("dseg", layouts)]
+    return [(doubt.scans, doubt.reason) for doubt in check_layouts("dseg", layouts)]
 
 
 def test_growth_pose_a_cut_and_a_lacking_label_raise_no_doubt(scans):

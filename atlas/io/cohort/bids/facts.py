@@ -36,9 +36,9 @@ class _Entry:
 def read_facts(
     roots: Sequence[Path], images: Sequence[BidsFile], age_unit: str | None, findings: list[Finding]
 ) -> tuple[list[Cells], dict[str, str]]:
-    """What the tables say of each image, and the unit of each age column that has one.
+    """Return each image's cells from the tables, and the unit of each age column that has one.
 
-    A more specific table outranks a less specific one, and a later root an earlier one.
+    A more specific table overrides a less specific one, and a later root an earlier one.
     """
     entries: list[list[list[_Entry]]] = [[[], [], []] for _ in images]  # by image, then level
     absent: dict[str, None] = {}
@@ -66,7 +66,7 @@ def read_facts(
 
 
 def _respelt(entry: _Entry, spellings: dict[str, str]) -> _Entry:
-    """With each column as the first table spelt it: `Age` in one subject's table is `age` in another's."""
+    """Spell each column as the first table did: `Age` in one subject's table may be `age` in another's."""
 
     def respelt(values: Cells) -> Cells:
         renamed = {spellings.setdefault(simplified(name), name): value for name, value in values.items()}
@@ -76,7 +76,10 @@ def _respelt(entry: _Entry, spellings: dict[str, str]) -> _Entry:
 
 
 def _age_columns(entries: list[list[list[_Entry]]]) -> set[str]:
-    """Those of the most specific tables that give any age. Another name elsewhere may be the age at birth."""
+    """Return the age columns of the most specific tables that give any age.
+
+    A column of another name in a less specific table may be the age at birth.
+    """
     for level in (_SCANS, _SESSIONS, _PARTICIPANTS):
         if columns := {column for levels in entries for entry in levels[level] for column in entry.ages}:
             return columns
@@ -84,7 +87,7 @@ def _age_columns(entries: list[list[list[_Entry]]]) -> set[str]:
 
 
 def _merged(entries: list[_Entry], age_columns: set[str]) -> _Entry:
-    """Later entries outrank earlier ones, except where their cell is missing."""
+    """Merge entries. Later ones override earlier ones, except where their cell is missing."""
     merged, units = _Entry(), dict[str, str]()
     for entry in entries:
         units |= entry.units
@@ -120,7 +123,7 @@ def _doubts(
 def _in_common_units(
     folder: Path, entries: list[_Entry], wanted: str | None, findings: list[Finding]
 ) -> tuple[list[Cells], dict[str, str]]:
-    """Each age column in the unit that most of its sidecars state. BIDS's own `age` is otherwise in years."""
+    """Convert each age column to the unit that most sidecars state. Without any, `age` is in years."""
     units = {}
     for column in sorted({column for entry in entries for column in entry.ages}):
         dated = [entry for entry in entries if column in entry.ages]
@@ -188,7 +191,10 @@ def _keyed(path: Path, top: Path, subject: str, findings: list[Finding]) -> dict
 
 
 def _scan_entries(root: Path, top: Path, images: Sequence[BidsFile], findings: list[Finding]) -> list[_Entry]:
-    """Each image's row of its session's scans table. Without one, the age on which all rows agree."""
+    """Return each image's row of its scans table.
+
+    If that gives no age, use the one on which all rows agree.
+    """
     entries, misnamed, tables = [], set[str](), dict[Path, Table]()
     for image in images:
         parts = [f"{key}-{label}" for key, label in zip(("sub", "ses"), image.visit, strict=True) if label]
@@ -217,7 +223,7 @@ def _is_same_scan(file: BidsFile, image: BidsFile) -> bool:
 
 
 def _renamed(cells: Cells) -> Cells:
-    """`weight` in these tables is a body's, not a scan's."""
+    """Rename `weight`, which in BIDS is a body weight and not the weight of a scan."""
     return {"body_weight" if column.lower() == "weight" else column: cell for column, cell in cells.items()}
 
 

@@ -29,12 +29,12 @@ class LeftOut(Finding):
 @dataclass(frozen=True)
 class _Scan:
     id: str
-    leading: BidsFile  # the image whose run or reconstruction this is
+    leading: BidsFile  # the image of the main contrast, which defines the scan's run or reconstruction
     files: dict[str, BidsFile]  # by column
 
 
 def read_bids(folder: Path, age_unit: str | None) -> tuple[Table, dict[str, Path], list[Finding]]:
-    """One row per anatomical scan; the table of names of each label set that has one; and findings."""
+    """Return a table with one row per anatomical scan, each label set's file of names, and the findings."""
     found, findings = search(folder), list[Finding]()
     files = [file for visit in found.visits.values() for file in visit]
     label_sets = name_label_sets((file for file in files if file.role == "dseg"), found.source)
@@ -85,7 +85,7 @@ def _scans(files: list[BidsFile], channels: list[str], label_sets: dict[str, Lab
 
 
 def _best_fit(files: list[BidsFile], variant: dict[str, str], contrast: str) -> BidsFile | None:
-    """The file that belongs with a variant. Labels or a mask of another variant would not fit its anatomy."""
+    """Choose the best file for a variant. Labels or a mask of another variant would not fit its anatomy."""
 
     def rank(file: BidsFile) -> tuple[int, ...]:
         space = file.entities.get("space", file.suffix if file.role == "image" else contrast)
@@ -132,7 +132,7 @@ def _unused(files: list[BidsFile], scans: list[_Scan]) -> dict[Path, str]:
 
 
 def _left_out(folder: Path, reasons: dict[Path, str]) -> Iterator[LeftOut]:
-    """One finding a reason. It is a warning if a mask or label map is lost that seems meant for a scan."""
+    """Yield one finding per reason. It is a warning if a mask or label map seems meant for a scan."""
     by_reason: dict[str, list[Path]] = {}
     for path, reason in sorted(reasons.items()):
         by_reason.setdefault(reason, []).append(path)

@@ -47,7 +47,7 @@ def name_label_sets(maps: Iterable[BidsFile], source: Path) -> dict[str, LabelSe
 
 
 def names_table(example: BidsFile, sets: Iterable[LabelSet], folder: Path) -> Path | None:
-    """The nearest `dseg.tsv` that is meant for this map's set, and could not be meant for another."""
+    """Find the nearest `dseg.tsv` that applies to this map's label set, and cannot belong to another set."""
     own = LabelSet.of(example)
     others = [other for other in sets if other != own]
     for table in reversed(inherited(example.path, folder, ".tsv")):

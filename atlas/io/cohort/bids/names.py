@@ -1,4 +1,4 @@
-"""What a file's name says of it, in BIDS and in the older dialects of dHCP."""
+"""Parses file names, in BIDS and in the older naming schemes of dHCP."""
 
 import re
 from dataclasses import dataclass
@@ -72,7 +72,7 @@ def parse_name(path: Path) -> BidsFile:
 
 
 def kind_of(path: Path) -> str:
-    """The name without subject, session, run and ending, which files of one kind share."""
+    """Return the name without subject, session, run and ending. Files of one kind share it."""
     return re.sub(r"(?:^|(?<=_))(sub|ses|run)-[^_]*_", "", path.name.partition(".")[0])
 
 

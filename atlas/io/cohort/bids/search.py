@@ -1,4 +1,4 @@
-"""Find the files of a BIDS folder that a scan could use, and say why each of the others is of no use."""
+"""Finds the files of a BIDS folder that a scan could use, and gives a reason for leaving out each other."""
 
 import os
 import re
@@ -19,7 +19,7 @@ _IMAGE_LIKE = (*IMAGE_ENDINGS, ".gii")
 
 @dataclass
 class Search:
-    """The outcome. Every image-like file is in `visits` or in `left_out`."""
+    """The result of `search`. Every image-like file is in `visits` or in `left_out`."""
 
     source: Path  # the data set whose images are the scans
     visits: dict[Visit, list[BidsFile]] = field(default_factory=dict)  # only those with an image
@@ -32,7 +32,7 @@ def data_set_of(file: BidsFile) -> Path:
 
 
 def search(folder: Path) -> Search:
-    """Images come from one data set in `folder`; masks and label maps from that and from any derivatives."""
+    """Find the images of one data set in `folder`, and the masks and label maps there or in derivatives."""
     files = [parse_name(path) for path in _image_like(folder, set())]
     left_out = {file.path: reason for file in files if (reason := _never_used(file, folder))}
     files = [file for file in files if file.path not in left_out]
@@ -54,7 +54,7 @@ def search(folder: Path) -> Search:
 
 
 def _image_like(folder: Path, seen: set[str]) -> Iterator[Path]:
-    """Outside hidden folders. Links to folders are followed once, and a broken link counts as a file."""
+    """Yield image files outside hidden folders, including broken links. Folder links are followed once."""
     try:
         entries = sorted(os.scandir(folder), key=lambda entry: entry.name)
     except OSError as error:
@@ -71,7 +71,7 @@ def _image_like(folder: Path, seen: set[str]) -> Iterator[Path]:
 
 
 def _never_used(file: BidsFile, folder: Path) -> str | None:
-    """The reason that lies in the file's own name and place, if any."""
+    """Return the reason, if any, why a file's name or folder rules it out."""
     place = file.path.parent.relative_to(folder).as_posix()
     if not re.fullmatch(r"((?!sub-)[^/]+/){0,2}sub-[^/]+/(ses-[^/]+/)?anat", place):
         return "not in sub-*/[ses-*/]anat"
@@ -91,7 +91,7 @@ def _never_used(file: BidsFile, folder: Path) -> str | None:
 
 
 def _source(folder: Path, images: list[BidsFile]) -> Path:
-    """The folder itself if it has images; else the data set in it whose images are furthest processed."""
+    """Choose the data set of the scans: `folder` if it has images, else the most processed one in it."""
     ranks: dict[Path, tuple[int, bool, bool]] = {}
     for file in images:
         home = data_set_of(file)
