@@ -21,9 +21,11 @@ class KernelSettings(Section):
     sigma: Positive | list[Positive] | None = None
     """A fixed width in `age_unit`, or one for each of `ages`. Default: adaptive."""
     effective_size: Positive | None = None
-    """The sample size that the adaptive width holds level. Default: typical for a kernel one step wide."""
+    """The effective number of people that the adaptive width aims for at each age. Default: what is typical
+    when the width equals the default spacing of `ages`."""
     regression: Literal["local-linear", "nadaraya-watson"] = "local-linear"
-    """The weights for shape and size. Nadaraya-Watson pulls the first and last ages inward."""
+    """How shape and size are regressed on age. With `nadaraya-watson`, the first template looks too old and
+    the last too young."""
 
 
 class RegistrationSettings(Section):
@@ -34,18 +36,19 @@ class RegistrationSettings(Section):
     similarity: Literal["lncc", "silncc", "nmi", "ssd"] = "lncc"
     """The measure of how well two images match."""
     pose: Literal["search", "headers"] = "search"
-    """`search` tries every pose, and favours that of the headers. `headers` trusts it outright."""
+    """`search` tries every rotation of the brain, and favours the orientation in the file's header.
+    `headers` uses only that orientation."""
     channels: dict[str, Weight] | None = None
     """The image or label columns that drive registration, with weights. Default: the first image column."""
     guides: dict[str, list[int | Annotated[list[int], Field(min_length=1)]]] = {}
-    """For a label column in `channels`: the labels, or lists of labels, that each drive as one smooth map.
-    Default: every boundary between labels."""
+    """For a label column in `channels`: the labels that guide registration. Each label, or list of labels,
+    becomes one smooth map. Default: every boundary between labels."""
     resolution: Positive | list[Positive] | None = None
     """The finest voxel size in mm, rounded to 1, 2, 4… times the atlas's. Default: coarse, then full."""
     spacing: Positive | list[Positive] | None = None
     """The finest control point spacing in mm. Default: two voxels at the round's resolution."""
     iterations: list[Annotated[int, Field(ge=0)]] | None = None
-    """Iterations per pyramid level, coarse to fine, in every round. Default: fewer once warm-started."""
+    """Iterations per resolution level, coarse to fine, in every round. Default: fewer in later rounds."""
     bending: Weight | list[Weight] = 1.0
     """For `svffd`: the weight of the bending energy, relative to the default."""
     diffusion: Weight | list[Weight] = 1.0
@@ -59,7 +62,7 @@ class RegistrationSettings(Section):
 
 class GrowthSettings(Section):
     method: Literal["register", "residual", "demons", "muster", "growth"] = "register"
-    """How growth between knots is estimated: by registering neighbouring templates, from the mean
+    """How growth between ages is estimated: by registering neighbouring templates, from the mean
     residuals alone, or with a time-series model over all templates."""
 
 
@@ -119,13 +122,13 @@ class Recipe(Section):
     """What the atlas is of, where the scans cannot show it. Default: `head` if no scan has a mask or is
     stripped."""
     covariates: list[str] = []
-    """Columns, of categories or numbers, that shape, size and norms depend on as well as on age."""
+    """Columns of categories or numbers, such as sex, on which shape, size and norms depend besides age."""
     ages: list[Weight] | None = None
-    """The ages of the templates. Default: round steps across the cohort."""
+    """The ages of the templates. Default: evenly spaced round numbers across the cohort's ages."""
     resolution: Positive | None = None
     """The templates' voxel size in mm. Default: the scans' typical voxel size."""
     rounds: Annotated[int, Field(ge=0)] = 4
-    """The most rounds of deformable registration."""
+    """The largest number of rounds of deformable registration."""
     tolerance: Weight = 0.01
     """Stop once a round on the final schedule changes the templates by less than this fraction."""
     method: Literal["groupwise", "affine", "pairwise", "independent"] = "groupwise"
@@ -133,7 +136,7 @@ class Recipe(Section):
     reference: Path | None = None
     """An image whose pose the atlas takes. Default: the scans' typical pose, set upright."""
     space: Path | None = None
-    """An earlier release. The atlas takes its grid, and has the anatomy where that release has it."""
+    """An earlier release. The new atlas gets the same grid, and its anatomy is aligned with that release."""
     select: dict[str, str | float | list[str | float]] = {}
     """Conditions that a row must meet, by column: a value, `"< 3"`, `"!= Q"`, `">= 28 and < 32"`, or a
     list of alternatives."""

@@ -1,4 +1,4 @@
-"""Recipes from TOML files and `--set` options, with every mistake named."""
+"""Reads recipes from TOML files and `--set` options, and reports every mistake."""
 
 import os
 import re
@@ -99,7 +99,7 @@ def _typed(text: str, annotation: Any) -> Any:
 
 
 def _tidied(value: Any, annotation: Any, key: str, folder: Path, problems: list[str]) -> Any:
-    """The value with names in our spelling, paths absolute, and unknown keys taken out."""
+    """Normalise the spelling of names, make paths absolute, and remove unknown keys."""
     if isinstance(value, Mapping):
         if section := section_of(annotation):
             return _tidied_section(value, section, key, folder, problems)
@@ -185,14 +185,14 @@ def _without_none(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _holder(values: Any, keys: tuple[str, ...]) -> dict[str, Any]:
-    """The innermost table on the way to a key, or an empty one if the key is not there."""
+    """Return the innermost table that holds a nested key, or an empty one if the key is absent."""
     for key in keys[:-1]:
         values = values.get(key) if isinstance(values, dict) else None
     return values if isinstance(values, dict) and keys[-1] in values else {}
 
 
 def _described(error: ValidationError, values: dict[str, Any]) -> dict[tuple[str, ...], str]:
-    """One sentence per faulty key. For a union, pydantic reports each member; the nearest miss is told."""
+    """Return one sentence per faulty key. Of a union's errors, one per member, the closest match is used."""
     described: dict[tuple[str, ...], str] = {}
     for detail in sorted(error.errors(), key=lambda d: (-len(d["loc"]), d["type"].endswith("_type"))):
         keys: tuple[str, ...] = ()

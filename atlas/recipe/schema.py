@@ -1,4 +1,4 @@
-"""Questions about the recipe's keys and types, for reading recipes and for describing them."""
+"""Inspects the recipe's keys and types, for reading recipes and for describing them."""
 
 from collections.abc import Iterator
 from types import NoneType, UnionType
