@@ -1,0 +1,1 @@
+"""Synthetic brains with known shape, growth and labels, for the demo and the tests."""

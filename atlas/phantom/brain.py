@@ -15,12 +15,12 @@ YOUNGEST, OLDEST = 21.0, 44.0  # weeks; the shape stays valid for a few weeks be
 
 @dataclass(frozen=True, eq=False)
 class Brain:
-    """`Brain(age)` is the true mean shape of that age, in RAS mm. Points are (..., 3).
+    """A synthetic brain. `Brain(age)` is the true mean shape of that age, in RAS mm. Points are (..., 3).
 
-    `variation` scales an individual's departure from the mean, which `seed` draws: 1 is ordinary, and −1 is
-    the opposite departure. One seed at several ages is one individual growing. `pose` is a 4×4 map from
-    the standard position to the world. `ventricles` enlarges them at the expense of the tissue around,
-    which `carry` does not follow. `sulci` scales the folds that are an individual's own.
+    `seed` draws an individual's departure from the mean, and `variation` scales it: 1 is ordinary, and −1 is
+    the opposite departure. One seed at several ages is one individual growing. `pose` is a 4×4 map from the
+    standard position to the world. `ventricles` scales their volume at the expense of the tissue around,
+    which `carry` does not follow. `sulci` scales the individual's own folds.
     """
 
     age: float

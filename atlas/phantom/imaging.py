@@ -1,4 +1,4 @@
-"""Images of a phantom brain: contrast, partial volume, bias and noise."""
+"""Images of a phantom brain: contrast, partial volume, bias field and noise."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -59,7 +59,10 @@ def render(
     noise: float = 0.0,
     seed: int = 0,
 ) -> PhantomScan:
-    """Scan a brain. `bias` is the spread of the log gain, and `noise` a fraction of the brightest tissue."""
+    """Simulate a scan.
+
+    `bias` is the bias field's log amplitude, `noise` a fraction of the brightest tissue.
+    """
     tables = np.array([_contrast(channel, brain.maturity) for channel in channels], np.float32)
     voxels = np.arange(np.prod(grid.shape))
     values, parcels = _sample(brain, grid, voxels, np.zeros(3), tables, labels)
@@ -102,9 +105,9 @@ def _borders(labels: np.ndarray) -> np.ndarray:
     borders = np.zeros(labels.shape, bool)
     for axis in range(3):
         along, marks = np.moveaxis(labels, axis, 0), np.moveaxis(borders, axis, 0)
-        steps = along[1:] != along[:-1]
-        marks[1:] |= steps
-        marks[:-1] |= steps
+        differs = along[1:] != along[:-1]
+        marks[1:] |= differs
+        marks[:-1] |= differs
     return borders
 
 

@@ -21,7 +21,7 @@ class NewScan:
     result: dict[str, Any]
     volumes: list[Volume]
     thumbnail: str
-    gravity: float  # of its doubts, for sorting
+    gravity: float  # the severity of its doubts, for sorting
 
 
 def render_scan(model: Model, scan: NewScan, view: ScanView, setting: Setting) -> bytes:

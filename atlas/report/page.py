@@ -52,7 +52,7 @@ class Private:
 
 
 def render_pages(public: Public, private: Private) -> tuple[str, str]:
-    """The builder's page, and the one to share."""
+    """Render the full page, and the shareable page without anything about single scans."""
     shared = _public_data(public)
     own = shared | _private_data(public, private)
     return _render(public.model, own), _render(public.model, shared)

@@ -57,13 +57,13 @@ def planes(grid: Grid, extent: Extent) -> list[list[Grid]]:
 
 def thumbnail_planes(grid: Grid, extent: Extent, pixels: int) -> list[Grid]:
     """Square slices that frame the brain, with room for one a quarter larger."""
-    step = 5.6 * float((extent.spread * grid.spacing).max()) / pixels
+    spacing = 5.6 * float((extent.spread * grid.spacing).max()) / pixels
     squares = []
     for axis in cut_axes(grid):
         thin = np.arange(3) == axis
         shape = np.where(thin, 1, pixels)
-        affine = np.diag([step, step, step, 1.0])
-        affine[:3, 3] = grid.world(extent.cut(DEPTHS[2] * thin)) - step * (shape - 1) / 2
+        affine = np.diag([spacing, spacing, spacing, 1.0])
+        affine[:3, 3] = grid.world(extent.cut(DEPTHS[2] * thin)) - spacing * (shape - 1) / 2
         squares.append(Grid(tuple(shape), affine))
     return squares
 
@@ -79,7 +79,7 @@ def montage(rows: Sequence[Sequence[Grid]], values: Callable[[Grid], np.ndarray]
 
 
 def slicer(volume: np.ndarray, grid: Grid) -> Callable[[Grid], np.ndarray]:
-    """Reads any of the `planes` of `grid` from a volume on it."""
+    """Return a function that reads any of the `planes` of `grid` from the volume."""
 
     def read(plane: Grid) -> np.ndarray:
         start = np.rint((grid.inverse @ plane.affine)[:3, 3]).astype(int)
@@ -89,7 +89,7 @@ def slicer(volume: np.ndarray, grid: Grid) -> Callable[[Grid], np.ndarray]:
 
 
 def grey_levels(values: np.ndarray) -> np.ndarray:
-    """uint8, from the background, or the darkest tissue if that is lower, to nearly the brightest."""
+    """Scale to uint8, from 0 (or the darkest tissue, if negative) to nearly the brightest value."""
     tissue = values[values != 0]
     low, high = np.percentile(tissue, [0.5, 99.7]) if tissue.size else (0.0, 1.0)
     low = min(low, 0.0)
@@ -98,7 +98,7 @@ def grey_levels(values: np.ndarray) -> np.ndarray:
 
 
 def grey_picture(values: np.ndarray, quality: int = 93) -> str:
-    return _address(Picture.fromarray(grey_levels(values)), "JPEG", quality=quality, optimize=True)
+    return _data_url(Picture.fromarray(grey_levels(values)), "JPEG", quality=quality, optimize=True)
 
 
 def outlined_picture(values: np.ndarray, own: np.ndarray, used: np.ndarray) -> str:
@@ -106,7 +106,7 @@ def outlined_picture(values: np.ndarray, own: np.ndarray, used: np.ndarray) -> s
     colours = np.repeat(grey_levels(values)[..., None], 3, -1)
     for mask, colour in (own, (255, 150, 30)), (used, (60, 230, 110)):
         colours[(mask > 0.5) & ~ndimage.binary_erosion(mask > 0.5)] = colour
-    return _address(Picture.fromarray(colours), "JPEG", quality=85, subsampling=0)
+    return _data_url(Picture.fromarray(colours), "JPEG", quality=85, subsampling=0)
 
 
 def label_colour(value: int) -> tuple[int, ...]:
@@ -123,28 +123,28 @@ def label_picture(labels: np.ndarray) -> str:
     return _overlay(np.where(labels > 0, (labels - 1) % 255 + 1, 0), colours)
 
 
-def rate_colours(steps: int) -> np.ndarray:
-    """(steps, 3), from the fastest loss through grey to the fastest gain."""
-    stops = np.linspace(0, steps - 1, len(_RATE_COLOURS))
+def rate_colours(count: int) -> np.ndarray:
+    """Return `count` RGB colours (count, 3), from the fastest loss through grey to the fastest gain."""
+    stops = np.linspace(0, count - 1, len(_RATE_COLOURS))
     return np.stack(
-        [np.interp(np.arange(steps), stops, part) for part in np.transpose(_RATE_COLOURS)], 1
+        [np.interp(np.arange(count), stops, part) for part in np.transpose(_RATE_COLOURS)], 1
     ).round()
 
 
 def rate_picture(rates: np.ndarray, limit: float) -> str:
-    """Rates between ±`limit`; a rate of exactly 0, as outside the brain, is clear."""
-    steps = np.rint(31 * np.clip(rates / limit, -1, 1)) + 32
-    return _overlay(steps * (rates != 0), rate_colours(63))
+    """Colour rates between ±`limit`. A rate of exactly 0, as outside the brain, is transparent."""
+    indices = np.rint(31 * np.clip(rates / limit, -1, 1)) + 32
+    return _overlay(indices * (rates != 0), rate_colours(63))
 
 
 def _overlay(indices: np.ndarray, colours: np.ndarray) -> str:
-    """Index 0 is clear, and index n has `colours[n − 1]`."""
+    """Encode a palette image, in which index 0 is transparent and index n has `colours[n − 1]`."""
     picture = Picture.fromarray(indices.astype(np.uint8))
     picture.putpalette(bytes(3) + colours.astype(np.uint8).tobytes())
-    return _address(picture, "PNG", transparency=0, compress_level=4)
+    return _data_url(picture, "PNG", transparency=0, compress_level=4)
 
 
-def _address(picture: Picture.Image, kind: str, **options: int) -> str:
+def _data_url(picture: Picture.Image, kind: str, **options: int) -> str:
     content = io.BytesIO()
     picture.save(content, kind, **options)
     return f"data:image/{kind.lower()};base64,{base64.b64encode(content.getvalue()).decode()}"

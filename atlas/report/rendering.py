@@ -48,7 +48,10 @@ def atlas_data(model: Model) -> dict[str, Any]:
 def centile_charts(
     model: Model, setting: Setting | None = None, strengths: Mapping[str, float] | None = None
 ) -> dict[str, Any]:
-    """Curves by group, age, structure and centile: for one setting, or else for everyone and each level."""
+    """Return curves by group, age, structure and centile.
+
+    With a `setting` there is one group. Otherwise there is the typical one, and one per covariate level.
+    """
     groups = [("", "", setting or Setting.of(model.covariates))]
     for covariate in () if setting else model.covariates:
         groups += [
@@ -56,7 +59,7 @@ def centile_charts(
             for level in covariate.levels
         ]
     ages = list(model.ages)
-    if len(ages) > 1:  # norms reach half a step further
+    if len(ages) > 1:  # norms reach half an interval beyond the first and last age
         ages = [
             max(0, ages[0] - 0.499 * (ages[1] - ages[0])),
             *ages,
@@ -78,7 +81,7 @@ def centile_charts(
 
 
 def short(value: float) -> float:
-    """Four digits, and never −0."""
+    """Round to four significant digits, and never to −0."""
     rounded = float(f"{value:.4g}")
     return int(rounded) if rounded.is_integer() else rounded
 

@@ -18,7 +18,7 @@ from atlas.registration.scan import PreparedScan, stacked
 from atlas.report import pictures
 
 THUMBNAIL = 96  # pixels a side
-Z_SHOWN = (2.0, 4.0)  # a z-map is clear below the first, and at the end of its colours from the second
+Z_SHOWN = (2.0, 4.0)  # a z-map is transparent below the first, and saturates at the second
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class TemplateView:
     label_volumes: dict[str, dict[int, float]]
 
     def volumes(self, model: Model) -> np.ndarray:
-        """Of each of the model's structures."""
+        """Return the volume of each of the model's structures."""
         return by_structure(model, {"mask": {None: self.brain_volume}, **self.label_volumes})
 
 
@@ -76,7 +76,7 @@ class ScanView:
 
 
 def view_scan(found: Assessment, z: np.ndarray | None) -> ScanView:
-    """`z` lies on the template's grid."""
+    """Render the montages of a new scan. `z` is its z-map on the template's grid."""
     fit, inverse = found.fit, found.inverse
     labels = {name: Image.of(own, found.labelling.blend.grid) for name, own in found.label_maps.items()}
     grid, extent, matrix = fit.grid, pictures.Extent.of(fit.brain.cpu().numpy()), fit.registration.affine
@@ -112,7 +112,7 @@ def thumbnail(image: Image, transform: Transform, grid: Grid, extent: pictures.E
 def repair_picture(
     scan: PreparedScan, transform: Transform, grid: Grid, extent: pictures.Extent
 ) -> str | None:
-    """A repaired scan as it came, with its own outline and the one that was used. None for a clean scan."""
+    """Draw a scan before repair, with its own outline and the one used. None if it was not repaired."""
     if not scan.repairs:
         return None
     before = scan.before or stacked([scan.image, scan.mask])
@@ -125,7 +125,7 @@ def repair_picture(
 
 
 def posed(matrix: np.ndarray, grid: Grid, extent: pictures.Extent) -> Transform:
-    """The turn and shift of an affine from the template into a scan, which shows the scan at its own size."""
+    """Return the rigid part of an affine from the template into a scan, to show the scan at its own size."""
     centre = grid.world(extent.centre)
     return Transform(
         affine.from_parts(

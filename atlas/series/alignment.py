@@ -32,7 +32,7 @@ class CommonSpace:
         return np.array([affine.log_stretch(matrix[:3, :3]) for matrix in self.affines])
 
     def to_view(self, position: float) -> np.ndarray:
-        """From the common space into `view`, at the size of a visit or of a fractional position."""
+        """The affine from the common space into `view`, at the size of a (fractional) visit `position`."""
         shares = np.maximum(1 - np.abs(np.arange(len(self.affines)) - position), 0)
         stretch = affine.exp_stretch(np.tensordot(shares, self.log_stretches, 1))
         return _posed_like(self.affines[0], stretch, self.centre)
@@ -71,7 +71,7 @@ def align_visits(scans: Sequence[PreparedScan], resolution: float, *, search: bo
 
 
 def _symmetric_affine(fixed: PreparedScan, moving: PreparedScan, search: bool) -> np.ndarray:
-    """Halfway between the two directions, whose biases in size would otherwise add up along the series."""
+    """Average the affines of both directions, whose biases in size would add up along the series."""
     forward = align(fixed, moving, search=search)
     backward = align(moving, fixed, np.linalg.inv(forward))
     return forward @ affine.exp(-affine.log(backward @ forward) / 2)

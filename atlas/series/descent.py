@@ -12,11 +12,11 @@ from atlas.ops import matching
 from atlas.registration.pyramid import Level, coarse_to_fine, pyramid_depth
 from atlas.series.model import Series
 
-FIRST_STEP, FULL_RUN = 0.12, 30  # in lattice steps, for a run of so many iterations or more
+FIRST_STEP, FULL_RUN = 0.12, 30  # the step size in lattice units, for a run of at least so many iterations
 WARM_ITERATIONS = (20, 10)
 GRADIENT_FLOOR = 0.05
 
-# Improves the velocities (K, X, Y, Z, 3), in steps of the level's lattice, in so many iterations.
+# Improves the velocities (K, X, Y, Z, 3), in units of the level's lattice, for a number of iterations.
 Optimiser = Callable[[Series, Tensor, int], Tensor]
 
 
@@ -25,28 +25,28 @@ def schedule(series: Series, finest: int, *, warm: bool) -> tuple[int, ...]:
     return WARM_ITERATIONS if warm else (FULL_RUN,) * max(pyramid_depth(series.grid) - 1, 2) + (finest,)
 
 
-def starting_steps(series: Series, initial: Sequence[Field] | None) -> list[Field]:
+def starting_velocities(series: Series, initial: Sequence[Field] | None) -> list[Field]:
     lattice = series.grid.coarser()
     if initial is None:
         return [Field.zeros(lattice, series.images[0].device) for _ in series.images[1:]]
-    return [step.on(lattice) for step in initial]
+    return [velocity.on(lattice) for velocity in initial]
 
 
 def descend(
     series: Series, velocities: list[Field], iterations: Sequence[int], optimise: Optimiser
 ) -> list[Field]:
-    """The velocities, improved together on each level of the pyramid."""
+    """Optimise the velocities jointly at each resolution level."""
 
-    def step(level: Level[Series], velocities: list[Field]) -> list[Field]:
+    def refine(level: Level[Series], velocities: list[Field]) -> list[Field]:
         start = torch.stack([velocity.on(level.lattice).in_voxels() for velocity in velocities])
         changes = optimise(level.images, start, level.iterations) - start
         return [v.plus(Field.from_voxels(c, level.lattice)) for v, c in zip(velocities, changes, strict=True)]
 
-    return coarse_to_fine(series, iterations, velocities, step)
+    return coarse_to_fine(series, iterations, velocities, refine)
 
 
 def step_sizes(iterations: int) -> list[float]:
-    """A cosine decay to nearly nothing: change between visits may be a small part of a voxel.
+    """Return step sizes that decay by a cosine to nearly 0, as change may be a small part of a voxel.
 
     A short run starts lower, because it has less time to settle.
     """
@@ -55,10 +55,10 @@ def step_sizes(iterations: int) -> list[float]:
 
 
 class Increments:
-    """Adam on K increments (K, ...), which it treats as the differences of K + 1 positions.
+    """Adam on K increments (K, ...), parametrised as the differences of K + 1 positions.
 
-    To move one image of a series, the steps before and after it must change in opposite ways. Descent
-    on the steps finds that slowly, the more so the longer the series. On positions it takes one move.
+    To move one image of a series, the increments before and after it must change in opposite ways. Descent on
+    the increments finds that slowly, especially in a long series. On positions it takes one step.
     """
 
     def __init__(self, like: Tensor) -> None:

@@ -62,21 +62,23 @@ def estimate(series: Series, settings: SeriesSettings, initial: Sequence[Field] 
         return GrowthModel(level, timeline, settings.smoothness).optimise(start, count)
 
     iterations = settings.iterations or descent.schedule(series, FINE_ITERATIONS, warm=initial is not None)
-    steps, intervals = descent.starting_steps(series, initial), timeline.intervals()
+    velocities, intervals = descent.starting_velocities(series, initial), timeline.intervals()
     start = [
-        step.scaled(1 / len(pieces)) for step, pieces in zip(steps, intervals, strict=True) for _ in pieces
+        velocity.scaled(1 / len(pieces))
+        for velocity, pieces in zip(velocities, intervals, strict=True)
+        for _ in pieces
     ]
     flow = descent.descend(series, start, iterations, optimise)
     template = (
         GrowthModel(series, timeline).state(torch.stack([piece.in_voxels() for piece in flow])).template
     )
-    steps = [reduce(lambda first, then: field.bch(then, first), (flow[p] for p in i)) for i in intervals]
-    return Motion(steps, torch.stack(template, -1))
+    velocities = [reduce(lambda first, then: field.bch(then, first), (flow[p] for p in i)) for i in intervals]
+    return Motion(velocities, torch.stack(template, -1))
 
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """The flow and the template, for given velocities. Displacements are in lattice steps."""
+    """The flow and the template, for given velocities. Displacements are in lattice units."""
 
     to_pieces: dict[int, Tensor]  # from the template to the middle of each piece
     from_images: dict[int, Tensor]  # from each image to the template
@@ -85,7 +87,7 @@ class State:
 
 
 class GrowthModel:
-    """`velocities` (P, X, Y, Z, 3) hold each piece's velocity times its duration, in lattice steps."""
+    """`velocities` (P, X, Y, Z, 3) hold each piece's velocity times its duration, in lattice units."""
 
     def __init__(self, series: Series, timeline: Timeline, smoothness: float = 1.0) -> None:
         self.series, self.timeline, self.channels = series, timeline, series.channels()
@@ -134,17 +136,17 @@ class GrowthModel:
 
     def _flow(self, velocities: Tensor) -> tuple[dict[int, Tensor], ...]:
         """The displacements from the template to the middle of each piece, to each image, and back."""
-        still = torch.zeros_like(velocities[0])
-        to_pieces, to_images, from_images = {}, {self.timeline.anchor: still}, {self.timeline.anchor: still}
+        zero = torch.zeros_like(velocities[0])
+        to_pieces, to_images, from_images = {}, {self.timeline.anchor: zero}, {self.timeline.anchor: zero}
         for sign in (1, -1):
-            forth = back = still
+            forth = back = zero
             for pieces, image in self.timeline.outward(sign):
                 for piece in pieces:
                     half = sampling.exponential(velocities[piece], SQUARINGS, sign / 2)
                     to_pieces[piece] = sampling.compose(half, forth)
                     forth = sampling.compose(half, to_pieces[piece])
-                steps = (sampling.exponential(velocities[piece], SQUARINGS + 1, -sign) for piece in pieces)
-                back = _composed_sharply(back, reduce(sampling.compose, steps))
+                flows = (sampling.exponential(velocities[piece], SQUARINGS + 1, -sign) for piece in pieces)
+                back = _composed_sharply(back, reduce(sampling.compose, flows))
                 to_images[image], from_images[image] = forth, back
         return to_pieces, to_images, from_images
 
@@ -165,10 +167,10 @@ class GrowthModel:
             for spline, (share, volumes) in zip(splines, self.channels, strict=True):
                 precision = 2 * PRECISION * share * weight
                 interpolant.add_mismatch_force(spline, points, volumes[image], precision, jumps[image])
-        left = reduce(torch.add, jumps.values())
-        left /= reduce(torch.add, state.weights.values()).clamp(min=1e-6)[..., None]
+        remainder = reduce(torch.add, jumps.values())
+        remainder /= reduce(torch.add, state.weights.values()).clamp(min=1e-6)[..., None]
         return {
-            image: jump.addcmul_(left, state.weights[image][..., None], value=-1)
+            image: jump.addcmul_(remainder, state.weights[image][..., None], value=-1)
             for image, jump in jumps.items()
         }
 
@@ -183,6 +185,6 @@ class GrowthModel:
 
 
 def _composed_sharply(outer: Tensor, inner: Tensor) -> Tensor:
-    """As `sampling.compose`, for an `outer` map that linear interpolation would blur anew at every image."""
+    """`sampling.compose` with cubic interpolation. Linear would blur `outer` further at every image."""
     points = sampling.identity(inner.shape, inner) + inner
     return inner + torch.stack([sampling.cubic(part.contiguous(), points) for part in outer.unbind(3)], 3)

@@ -11,7 +11,7 @@ METHODS = {"muster": muster.estimate, "demons": demons.estimate, "growth": growt
 
 
 def estimate(series: Series, settings: SeriesSettings, initial: Sequence[Field] | None = None) -> Motion:
-    """The motion along a series, refined from the steps `initial` (on any grid)."""
+    """Estimate the motion along a series, starting from the velocities `initial` (on any grid)."""
     if len(series.images) < 2:
         return Motion([])
     return METHODS[settings.method](series, settings, initial)
@@ -24,10 +24,14 @@ def estimate_steps(
     initial: Sequence[Field] | None,
     weights: tuple[float, ...] | None = None,
 ) -> list[Field]:
-    """Growth between templates (X, Y, Z, C) on one grid: images[k + 1]∘exp(step k) matches images[k]."""
+    """Estimate growth between templates (X, Y, Z, C) on one grid, as one velocity per interval.
+
+    images[k + 1]∘exp(velocity k) matches images[k].
+    """
     volumes = [image.data for image in images]
     channels = volumes[0].shape[3]
     series = Series(volumes, tuple(times), images[0].grid, weights or (1 / channels,) * channels)
     return [
-        step.on(series.grid.coarser()) for step in estimate(series, SeriesSettings(method), initial).steps
+        velocity.on(series.grid.coarser())
+        for velocity in estimate(series, SeriesSettings(method), initial).steps
     ]

@@ -17,8 +17,8 @@ from atlas.registration.pair import FOREGROUND, Pair
 class Series:
     """N `images` (X, Y, Z, C), normalised and affinely aligned, on a grid of nearly cubic voxels.
 
-    `times` never decrease, but two may be equal. The step between those is a difference, not a rate of
-    change: it says nothing about its neighbours, and they say nothing about it.
+    `times` never decrease, but two may be equal. The velocity between those is a difference, not a rate of
+    change, so temporal penalties and priors skip it.
     """
 
     images: Sequence[Tensor]
@@ -29,7 +29,7 @@ class Series:
 
     @property
     def intervals(self) -> np.ndarray:
-        """The length of each step (N − 1,), in units of the median step that takes any time."""
+        """The length of each interval (N − 1,), in units of the median non-zero interval."""
         lengths = np.diff(self.times)
         return lengths / np.median(lengths[lengths > 0]) if lengths.any() else lengths
 

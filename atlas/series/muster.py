@@ -1,7 +1,7 @@
 """MUSTER (Grødem et al.): one velocity per interval, composed so that every image matches every other.
 
-The loss is Σᵢ Σⱼ Sim(Iᵢ, Iⱼ∘Φᵢⱼ) / N plus penalties (eqs. 4 and 11). Its gradient is taken without a
-tape: each pair's force is carried along the flow to the steps that lie between the two images. Time
+The loss is Σᵢ Σⱼ Sim(Iᵢ, Iⱼ∘Φᵢⱼ) / N plus penalties (eqs. 4 and 11). Its gradient is taken without
+autograd: each pair's force is carried along the flow to the intervals between the two images. Time
 grows with the square of the number of images, and memory only with their number.
 """
 
@@ -21,19 +21,19 @@ from atlas.series import descent
 from atlas.series.model import Motion, Series, SeriesSettings
 
 FINE_ITERATIONS = 15
-SQUARINGS = 3  # for half a step
+SQUARINGS = 3  # for half an interval
 DIFFUSION, BENDING, MAGNITUDE, TEMPORAL = 2.0, 0.6, 0.002, 0.04  # per lattice point
 RIGID_SHARE = 0.25  # of the velocities' step size
 
 
 def estimate(series: Series, settings: SeriesSettings, initial: Sequence[Field] | None = None) -> Motion:
     iterations = settings.iterations or descent.schedule(series, FINE_ITERATIONS, warm=initial is not None)
-    start = descent.starting_steps(series, initial)
+    start = descent.starting_velocities(series, initial)
     rigid = RigidMotions(series)
-    steps = descent.descend(series, start, iterations, partial(_optimise, settings, rigid))
-    lattice = steps[0].grid
+    velocities = descent.descend(series, start, iterations, partial(_optimise, settings, rigid))
+    lattice = velocities[0].grid
     turns = (Field.from_voxels(turn, lattice) for turn in rigid.velocities(rigid.basis(lattice)))
-    return Motion([step.plus(turn) for step, turn in zip(steps, turns, strict=True)])
+    return Motion([velocity.plus(turn) for velocity, turn in zip(velocities, turns, strict=True)])
 
 
 def _optimise(
@@ -69,7 +69,7 @@ def add_penalty_gradient(velocities: Tensor, series: Series, settings: SeriesSet
 
 
 class RigidMotions:
-    """A small turn and shift for each step, which no penalty holds back (eq. 12). Amounts are in mm."""
+    """A small, unpenalised rotation and translation for each interval (eq. 12). Amounts are in mm."""
 
     def __init__(self, series: Series) -> None:
         corners, self.like = series.grid.corners(), series.images[0]
@@ -79,7 +79,7 @@ class RigidMotions:
         self.amounts = descent.Increments(self.like.new_zeros((len(series.images) - 1, count)))
 
     def basis(self, lattice: Grid) -> Tensor:
-        """The velocities (M, X, Y, Z, 3), in lattice steps, of each shift and turn within the image."""
+        """The velocities (M, X, Y, Z, 3), in lattice units, of each shift and turn within the image."""
         world = sampling.transform_points(lattice.affine, sampling.identity(lattice.shape, self.like))
         arms = (world - world.new_tensor(self.centre)) / self.radius
         shifts = [arms.new_tensor(axis).expand_as(arms) for axis in self.axes]
@@ -106,7 +106,7 @@ class AllPairs:
         )
 
     def gradient(self, velocities: Tensor) -> Tensor:
-        """`velocities` (N − 1, X, Y, Z, 3) and the result lie on the lattice, in lattice steps."""
+        """`velocities` (N − 1, X, Y, Z, 3) and the result lie on the lattice, in lattice units."""
         total, visits = torch.zeros_like(velocities), list(range(len(velocities) + 1))
         for sign in (1, -1):
             order = list(range(len(velocities)))[::sign]
@@ -116,13 +116,13 @@ class AllPairs:
                 transport.add_pushed(sign * force, half, total[k])  # the midpoint rule
         return total
 
-    def _forces_at_starts(self, visits: list[int], steps: list[Tensor]) -> list[Tensor]:
-        """At the start of each step, the force of all the pairs whose map runs through it."""
-        totals = [torch.zeros_like(step) for step in steps]
+    def _forces_at_starts(self, visits: list[int], flows: list[Tensor]) -> list[Tensor]:
+        """Sum, at the start of each interval, the forces of all pairs whose map runs through it."""
+        totals = [torch.zeros_like(flow) for flow in flows]
         for first, fixed in enumerate(visits[:-1]):
-            maps = [steps[first]]
-            for step in steps[first + 1 :]:
-                maps.append(sampling.compose(step, maps[-1]))
+            maps = [flows[first]]
+            for flow in flows[first + 1 :]:
+                maps.append(sampling.compose(flow, maps[-1]))
             force = torch.zeros_like(maps[0])
             for n in reversed(range(len(maps))):
                 self._add_force(fixed, visits[first + n + 1], maps[n], force)

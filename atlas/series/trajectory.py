@@ -31,7 +31,7 @@ class Link:
         return bool((self.log_jacobian.data[inside] < np.log(1.01 * LEAST_JACOBIAN)).any())
 
     def volumes(self, labels: Image) -> dict[int, float]:
-        """What the labels of `start` measure at `end`, in mm³: the Jacobian's integral over each."""
+        """Return the volumes in mm³ that the labels of `start` have at `end`, by integrating the Jacobian."""
         return label_volumes(labels, resample(self.log_jacobian, labels.grid).data.exp())
 
 
@@ -44,26 +44,29 @@ class Trajectory:
     steps: Sequence[Field]
 
     def links(self, start: int, end: int) -> Iterator[Link]:
-        """From `start` to each visit on the way to `end`, that one included."""
+        """Yield a link from `start` to each following visit, up to and including `end`."""
         sign, maps = 1 if end > start else -1, None
         for visit in range(start + sign, end + sign, sign):
-            step = min(visit, visit - sign)
-            forth, back = self._flow(step, sign), self._flow(step, -sign)
+            interval = min(visit, visit - sign)
+            forth, back = self._flow(interval, sign), self._flow(interval, -sign)
             maps = (field.compose(forth, maps[0]), field.compose(maps[1], back)) if maps else (forth, back)
             yield self._link(start, visit, *maps)
 
     def locate(self, time: float) -> tuple[int, float]:
-        """The first step that holds `time` and takes any time, and the fraction of it."""
-        step = int(np.searchsorted(self.times, time, "left" if time > self.times[0] else "right")) - 1
-        return step, (time - self.times[step]) / (self.times[step + 1] - self.times[step])
+        """Return the first interval of non-zero length that holds `time`, and the fraction of it."""
+        interval = int(np.searchsorted(self.times, time, "left" if time > self.times[0] else "right")) - 1
+        return interval, (time - self.times[interval]) / (self.times[interval + 1] - self.times[interval])
 
     def sources(self, time: float) -> list[tuple[int, float, Transform]]:
-        """The visits before and after `time`: the index, share, and map from `alignment.view` of each."""
-        step, fraction = self.locate(time)
-        to_common = np.linalg.inv(self.alignment.to_view(step + fraction))
+        """Return the index, weight and map from `alignment.view` of the visits before and after `time`."""
+        interval, fraction = self.locate(time)
+        to_common = np.linalg.inv(self.alignment.to_view(interval + fraction))
         return [
-            (visit, share, Transform(self.alignment.affines[visit], self._flow(step, way), to_common))
-            for visit, share, way in ((step, 1 - fraction, -fraction), (step + 1, fraction, 1 - fraction))
+            (visit, share, Transform(self.alignment.affines[visit], self._flow(interval, way), to_common))
+            for visit, share, way in (
+                (interval, 1 - fraction, -fraction),
+                (interval + 1, fraction, 1 - fraction),
+            )
         ]
 
     def in_view(self, image: Image, visit: int, grid: Grid) -> Image:
@@ -71,8 +74,8 @@ class Trajectory:
         matrix = self.alignment.affines[visit] @ np.linalg.inv(self.alignment.to_view(visit))
         return resample(image, grid, Transform(matrix))
 
-    def _flow(self, step: int, time: float) -> Field:
-        return field.exp_finely(self.steps[step], time)
+    def _flow(self, interval: int, time: float) -> Field:
+        return field.exp_finely(self.steps[interval], time)
 
     def _link(self, start: int, end: int, forth: Field, back: Field) -> Link:
         ours, theirs = self.alignment.affines[start], self.alignment.affines[end]
