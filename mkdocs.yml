@@ -20,19 +20,30 @@ validation:
 nav:
   - Home: index.md
   - Start:
+      - start/install.md
       - start/fetal-atlas.md
+      - start/neonatal-atlas.md
+      - start/new-scans.md
   - How-to guides:
+      - how-to/prepare-your-scans.md
       - how-to/check-a-build.md
       - how-to/use-an-atlas.md
       - how-to/carry-data.md
       - how-to/choose-the-space.md
+      - how-to/publish.md
       - how-to/pair.md
       - how-to/series.md
       - how-to/clusters.md
+      - how-to/troubleshooting.md
   - Reference:
+      - reference/glossary.md
+      - reference/commands.md
+      - reference/python.md
       - reference/recipe.md
       - reference/inputs.md
+      - reference/outputs.md
       - reference/release.md
+      - reference/quality-measures.md
       - reference/conventions.md
       - reference/systems.md
   - Explanation:
@@ -41,7 +52,8 @@ nav:
       - explanation/doubts.md
       - explanation/scores.md
       - explanation/results.md
+      - explanation/reliability.md
       - explanation/papers.md
-      - explanation/kernels.md
   - Project:
+      - changelog.md
       - contributing.md

@@ -2,7 +2,6 @@
 
 import json
 import re
-import sys
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
@@ -110,9 +109,3 @@ def _toml(value: Any) -> str:
 
 def _toml_key(key: str) -> str:
     return key if re.fullmatch("[A-Za-z0-9_-]+", key) else _toml(key)
-
-
-if __name__ == "__main__":  # renews the tables at the end of the page that is named
-    page = Path(sys.argv[1])
-    introduction = page.read_text(encoding="utf-8").partition("### Top level")[0]
-    page.write_text(introduction + reference_tables(), encoding="utf-8")

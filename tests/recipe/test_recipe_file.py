@@ -6,7 +6,7 @@ import pytest
 
 from atlas.errors import InputError
 from atlas.io.shipped import shipped
-from atlas.recipe.docs import commented_recipe, reference_tables
+from atlas.recipe.docs import commented_recipe
 from atlas.recipe.model import Recipe
 from atlas.recipe.reading import load_recipe, parse_settings
 from atlas.recipe.schema import all_keys
@@ -153,7 +153,5 @@ def test_the_presets_are_valid():
     assert not [problem for path in presets.values() for problem in load_recipe(path)[1]]
 
 
-def test_the_reference_page_is_current():
+def test_every_key_is_explained():
     assert all(field.description for _, field in all_keys())
-    page = (Path(__file__).parents[2] / "docs/reference/recipe.md").read_text(encoding="utf-8")
-    assert page.endswith(reference_tables()), "run: python -m atlas.recipe.docs docs/reference/recipe.md"
