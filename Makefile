@@ -4,7 +4,7 @@ BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses logical --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-slow test-all lint wheel-check lowest-versions constraints
+.PHONY: demo test test-slow test-all lint docs site wheel-check lowest-versions constraints
 
 demo: .venv/.installed
 	$(BIN)/atlas demo demo
@@ -23,6 +23,13 @@ lint: .venv/.installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Rewrites the pages of docs/reference that come from the code.
+docs: .venv/.installed
+	$(BIN)/python -m scripts.reference
+
+site: .venv/.installed-test
+	$(BIN)/mkdocs build --strict
 
 wheel-check: .venv/.installed-test
 	bash .ci/wheel-check

@@ -51,7 +51,7 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        target: [lint, test, lowest-versions]
+        target: [lint, site, test, lowest-versions]
     runs-on: ubuntu-24.04
     timeout-minutes: 40
     steps:
