@@ -55,11 +55,24 @@ def pair(
     device: str = "auto",
     progress: Progress | None = None,
 ) -> dict[str, Any]:
-    """Register `moving` to `fixed`, affinely and then deformably, and write the results into `out`.
+    """Register one image to another, first affinely and then deformably. Images are paths or nibabel images.
 
-    `labels` belong to the moving image, and are carried to the fixed one. `ignore` marks voxels of the
-    moving image that must pull on nothing. `pose` is "search", or "headers" to trust the pose that they give.
-    `settings` holds keys such as `preprocess.outline`. Returns the content of `result.json`.
+    - `fixed`: The reference image, which stays as it is.
+    - `moving`: The image to deform so that it matches `fixed`. It may lie in any orientation.
+    - `out`: The folder to write into.
+    - `method`: The deformable method: "svffd" (B-splines), "demons" or "shooting" (geodesic shooting).
+    - `similarity`: How the images are compared: "lncc" or "silncc" (local correlation), "nmi" (mutual
+      information) or "ssd" (squared difference).
+    - `fixed_mask`, `moving_mask`: The brain mask of each image.
+    - `labels`: A label map of `moving`, to resample into `fixed`.
+    - `ignore`, `fixed_ignore`: A mask of voxels to leave out of `moving`, or of `fixed`, such as a lesion.
+    - `pose`: "search" tries every rotation of the brain. "headers" trusts the orientation in the files.
+    - `settings`: `preprocess` keys, as in `{"preprocess.outline": "off"}`.
+    - `device`: "cpu", "cuda" (an NVIDIA GPU), or "auto", which uses a GPU if a suitable one is found.
+    - `progress`: An object that is told of progress and warnings. By default nothing is shown.
+
+    Returns the content of `result.json`, as a dictionary. `out` also holds `warped.nii.gz`, the transforms
+    `forward.nii.gz` and `inverse.nii.gz`, and with `labels` the resampled `dseg.nii.gz`.
     """
     repairing = load_sections({"preprocess": {}}, settings).preprocess
     matching, progress = Settings(method, similarity), progress or Progress()

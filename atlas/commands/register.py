@@ -49,16 +49,30 @@ def register(
     device: str = "auto",
     progress: Progress | None = None,
 ) -> Result | list[Result]:
-    """Register a scan to a release, label it, and write the results into the folder `out`.
+    """Register new scans to an atlas, label them, and compare their volumes with the atlas's norms.
 
-    Without `age`, it is estimated. `channel` names the image's contrast, if that is not the one that drove
-    the build. Returns the content of `result.json`. `image` may also be a cohort table or a BIDS folder:
-    each scan then gets a folder of its own, and a list is returned. `format="fsl"` adds FSL warps.
-    `ignore` is a mask of voxels to leave out, and `where` gives values of the atlas's covariates. With
-    `refine=False`, labels are only carried over, and do not follow the scan's intensities.
-    `pose="headers"` trusts the pose in the scan's header, and searches for no other. `settings` overrides
-    the release's `preprocess` keys. A table resumes, and runs where a build would: on the dask cluster at
-    `scheduler`, or in the queue that the `cluster` keys of `settings` name.
+    - `release`: A release's folder, or the output folder of `build`.
+    - `image`: One scan (a path or a nibabel image), or a cohort table or BIDS folder of scans.
+    - `out`: The folder to write into. With a table, each scan gets a folder of its own there.
+    - `age`: The age at scan, as a number or as text such as "32+4". By default it is estimated.
+    - `mask`: The scan's brain mask.
+    - `ignore`: A mask of voxels to leave out, such as a lesion. A table gives `age`, `mask` and `ignore` in
+      its columns instead.
+    - `where`: The scan's values of the atlas's covariates, as in `{"sex": "F"}`.
+    - `refine`: Whether to adjust the atlas's labels to the scan's own intensities after registration.
+    - `pose`: "search" tries every rotation of the brain. "headers" trusts the orientation in the file.
+    - `channel`: The scan's contrast, such as "T1w". By default, the one that the build registered.
+    - `format`: "itk" writes displacement fields for ITK and ANTs. "fsl" also writes FSL warps.
+    - `settings`: `preprocess` keys that override the release's, or `cluster` keys that send a table's scans
+      to a job queue.
+    - `workers`: The number of worker processes. By default, as many as cores and memory allow.
+    - `scheduler`: The address or scheduler file of a running dask cluster, to register a table there.
+    - `device`: "cpu", "cuda" (an NVIDIA GPU), or "auto", which uses a GPU if a suitable one is found.
+    - `progress`: An object that is told of progress and warnings. By default nothing is shown.
+
+    Returns the content of `result.json` as a dictionary, or a list of them for a table. `out` also holds the
+    transforms, label maps, volumes and `report.html`. If a run on a table is interrupted, the same call
+    continues it.
     """
     opened, progress = Release.open(release), progress or Progress()
     devices.check_request(device)

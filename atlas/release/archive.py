@@ -22,21 +22,14 @@ from atlas.release.verify import verify
 def package(folder: Path | str, out: Path | str, *, version: str, note: Callable[[str], None] = warn) -> Path:
     """Pack a build's release into a zip archive for publication.
 
-    The same build and version always give the same bytes. An existing archive of the same name with other
-    content is never overwritten.
+    - `folder`: The output folder of `build`, or the `release` folder inside it.
+    - `out`: The folder to write the archive into. It must lie outside the release.
+    - `version`: The version to publish, such as "1.0.0". It is written into the archive's name and files.
+    - `note`: A function that is called with each warning, for example about privacy. By default they are
+      issued as Python warnings.
 
-    Args:
-        folder: The output folder of `build`, or the `release` folder inside it.
-        out: The folder to write the archive into. It must lie outside the release.
-        version: The version to publish, such as "1.0.0". It is written into the archive's name and files.
-        note: A function that is called with each warning, for example about privacy. By default they are
-            raised as Python warnings.
-
-    Returns:
-        The path of the archive, `out/tpl-NAME_VERSION.zip`.
-
-    Raises:
-        InputError: The release is damaged, or this version already exists with other content.
+    Returns the path of the archive, `out/tpl-NAME_VERSION.zip`. The same build and version always give the
+    same bytes. Raises `InputError` if the release is damaged, or if that archive exists with other content.
     """
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9.+_-]{0,63}", version):
         raise InputError(f"The version '{version}' cannot be part of a file's name. Use one such as 1.0.0.")

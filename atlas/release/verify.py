@@ -16,16 +16,10 @@ from atlas.release.model_file import MODEL_FILE, check_format, parse_model
 def verify(release: Path | str) -> list[str]:
     """Check that a release is complete and unchanged, by comparing its files with their checksums.
 
-    Nothing in the release is written.
+    - `release`: A release's folder, the output folder of `build`, or a zip archive from `package`.
 
-    Args:
-        release: A release's folder, the output folder of `build`, or a zip archive from `package`.
-
-    Returns:
-        The names of any extra files, which lie in the folder but do not belong to the release.
-
-    Raises:
-        InputError: Files are missing or have changed. The error has one argument for each such file.
+    Returns the names of any extra files, which lie in the folder but do not belong to the release. Raises
+    `InputError`, with one message for each file, if files are missing or have changed.
     """
     path = Path(release)
     if path.is_file() and path.suffix == ".zip":
