@@ -11,7 +11,7 @@ from torch import Tensor
 from atlas.geometry.grid import Grid
 from atlas.ops import filters, sampling
 
-SQUARINGS = 6
+SQUARINGS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,8 +90,8 @@ def exp_finely(velocity: Field, time: float = 1.0) -> Field:
     Interpolation errors come from the last squarings, so only those are made on the fine grid.
     """
     fine = velocity.grid.finer()
-    displacement = exp(velocity, time / 8, SQUARINGS - 3).on(fine).in_voxels()
-    return Field.from_voxels(sampling.exponential(displacement, 3, 8), fine)
+    displacement = exp(velocity, time / 8, 0).on(fine).in_voxels()
+    return Field.from_voxels(sampling.squared(displacement, 3), fine)
 
 
 def compose(outer: Field, inner: Field) -> Field:
@@ -107,8 +107,7 @@ def compose_cubic(outer: Field, inner: Field) -> Field:
     points = shifts.add_(
         sampling.affine_positions(inner.grid.shape, to_outer @ inner.grid.affine, shifts.device)
     )
-    parts = [sampling.cubic(component, points) for component in outer.vectors.unbind(3)]
-    return Field(torch.stack(parts, -1).add_(inner.vectors), inner.grid)
+    return Field(sampling.cubic(outer.vectors, points).add_(inner.vectors), inner.grid)
 
 
 def bch(outer: Field, inner: Field) -> Field:

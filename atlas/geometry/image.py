@@ -60,11 +60,7 @@ def resample(
 
 def sample(volume: Tensor, points: Tensor, mode: Literal["linear", "cubic"] = "linear") -> Tensor:
     """Interpolate a volume, with or without channels, at voxel positions. Edge values extend outward."""
-    if mode == "linear":
-        return sampling.linear(volume, points)
-    if volume.ndim == 3:
-        return sampling.cubic(volume, points)
-    return torch.stack([sampling.cubic(channel, points) for channel in volume.unbind(3)], -1)
+    return (sampling.linear if mode == "linear" else sampling.cubic)(volume, points)
 
 
 def bounding_box(mask: Tensor) -> tuple[np.ndarray, np.ndarray]:

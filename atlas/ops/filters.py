@@ -175,12 +175,12 @@ def upsampling(length: int, points: int | None = None) -> Band:
 
 
 @lru_cache(64)
-def doubling(points: int) -> Band:
+def doubling(points: int, length: int | None = None) -> Band:
     """Catmull-Rom interpolation to the points and halfway between them. Linear in the first and last gap."""
     matrix = upsampling(2 * points - 1).matrix.copy()
     for gap in range(1, points - 2):
         matrix[2 * gap + 1, gap - 1 : gap + 3] = np.array([-1, 9, 9, -1]) / 16
-    return Band(matrix)
+    return Band(matrix[:length])
 
 
 def _averaging(length: int, factor: int, profile: Callable[[np.ndarray], np.ndarray]) -> Band:

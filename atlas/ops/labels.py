@@ -25,10 +25,12 @@ class Votes:
     def add(self, labels: Tensor, points: Tensor, weight: Tensor) -> None:
         """Interpolate the int32 `labels` linearly at `points` (X, Y, Z, 3), with `weight` (X, Y, Z)."""
         labels = sampling.thickened(labels)
-        if not use_kernels(weight) or weight.shape[2] < 8:
+        if not use_kernels(weight) or weight.shape[2] < 8 or len(self.values) >= 2**16:
             self._add_torch(labels, points, weight)
             return
-        ballot = array(labels), self.values, array(points), array(weight)
+        ranked = np.empty(labels.shape, np.uint16)
+        cpu.ranks(array(labels).ravel(), self.values, ranked.ravel())
+        ballot = ranked, array(points), array(weight)
         rows, counted = np.ones(weight.shape[:2], bool), self.boxes
         self._widen(self._count(ballot, np.zeros_like(counted), rows))
         if rows.any():  # some votes lay outside their boxes, which have grown since

@@ -5,7 +5,7 @@ Images are (X, Y, Z). The lattice holds every second voxel, and its fields are i
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from atlas.ops.threads import share, side_by_side
 
 Triple = tuple[float, float, float]
 
-RIM = 3  # voxels left out at each face: one each for the window, its gradient and the image's slope
+RIM = cpu.RIM
 _BLOCK = 1024  # values that Adam keeps on one thread, so that each gets the same instructions
 
 
@@ -39,10 +39,11 @@ class Region:
         trimmed[inner] = weight[inner]
         if not use_kernels(weight) or min(weight.shape) <= 3 * RIM:
             return cls(trimmed, None)
-        needed, length = filters.dilate(trimmed > 0, 2).numpy(), weight.shape[2]
-        start = np.minimum(needed.argmax(2), length - 9)
-        stop = np.maximum(length - needed[..., ::-1].argmax(2), start + 8)
-        return cls(trimmed, np.stack([start, stop], -1) * needed.any(2, keepdims=True))
+        counted, length = trimmed.numpy() > 0, weight.shape[2]
+        ends = length - np.stack([counted.argmax(2), counted[..., ::-1].argmax(2)])
+        back, stop = _largest_nearby((ends + 2) * counted.any(2), 2)
+        start = np.minimum(length - back, length - 9)
+        return cls(trimmed, np.stack([start, np.maximum(stop, start + 8)], -1) * (stop > 0)[..., None])
 
     def scaled(self, factor: float) -> "Region":
         return self if factor == 1 else Region(self.weight * factor, self.spans)
@@ -52,6 +53,23 @@ class Region:
         """The cumulative number of voxels in the spans, by plane."""
         assert self.spans is not None
         return np.diff(self.spans).sum((1, 2)).cumsum()
+
+    @cached_property
+    def lattice_spans(self) -> np.ndarray:
+        """The part of each lattice row that the voxels in `spans` are interpolated from."""
+        assert self.spans is not None
+        start, stop = np.moveaxis(self.spans, 2, 0)
+        length = self.weight.shape[2]
+        ends = np.stack([length - start // 2, stop // 2 + 1]) * (stop > 0)
+        back, stop = _largest_nearby(np.pad(ends, ((0, 0), (0, 1), (0, 1))), 1)[:, ::2, ::2]
+        return np.stack([length - back, stop], -1)
+
+
+def _largest_nearby(values: np.ndarray, radius: int) -> np.ndarray:
+    """The maximum of non-negative `values` (2, X, Y) within `radius` along the last two axes."""
+    padded, (_, nx, ny) = np.pad(values, ((0, 0), (radius, radius), (radius, radius))), values.shape
+    rows = reduce(np.maximum, (padded[:, n : n + nx] for n in range(2 * radius + 1)))
+    return reduce(np.maximum, (rows[..., n : n + ny] for n in range(2 * radius + 1)))
 
 
 def _by_planes(kernel: Callable[..., None], arguments: tuple[Any, ...], work: np.ndarray) -> None:
@@ -70,7 +88,7 @@ def warp(image: Tensor, displacement: Tensor, region: Region, out: Tensor) -> Te
 
 
 def warp_halfway(
-    sides: Sequence[Sequence[tuple[Tensor, Tensor]]], velocity: Tensor, squarings: int, region: Region
+    sides: Sequence[Sequence[tuple[Tensor, Tensor]]], velocity: Tensor, region: Region
 ) -> tuple[list[Tensor], list[Tensor]]:
     """Resample the first side's images through exp(−v/2), and the second side's through exp(v/2).
 
@@ -78,10 +96,20 @@ def warp_halfway(
     """
 
     def pull(side: int) -> list[Tensor]:
-        flow = sampling.exponential(velocity, squarings, side - 0.5)
+        flow = _flow(velocity, side - 0.5, region)
         return [warp(image, flow, region, out) for image, out in sides[side]]
 
     return side_by_side(pull, 0 if region.spans is None else region.weight.numel())
+
+
+def _flow(velocity: Tensor, time: float, region: Region) -> Tensor:
+    """The displacement after `time` by the midpoint rule, where `warp` needs it."""
+    if region.spans is None:
+        return sampling.exponential(velocity, 0, time)
+    out = torch.empty(velocity.shape)
+    arguments = array(velocity), time, region.lattice_spans, out.numpy()
+    _by_planes(cpu.flow, arguments, np.arange(1, len(out) + 1) * (out[0].numel() // 6))
+    return out
 
 
 def warp_to(image: Tensor, points: Tensor, shape: tuple[int, int, int]) -> Tensor:

@@ -45,11 +45,18 @@ def on_grid(volume: Tensor, shape: tuple[int, ...], matrix: np.ndarray) -> Tenso
 
 
 def cubic(volume: Tensor, points: Tensor) -> Tensor:
-    """Catmull-Rom interpolation of a scalar volume, continued by its edge values."""
-    padded = functional.pad(thickened(volume)[None], (1,) * 6, mode="replicate")[0]
-    if not use_kernels(volume) or points.numel() < 3 * _LANES:
-        return _cubic_torch(padded, points)
-    return _at_points(cpu.cubic, (array(padded),), points, points.new_empty(points.shape[:-1]))
+    """Catmull-Rom interpolation of a volume (X, Y, Z) or (X, Y, Z, C), continued by its edge values."""
+    by_kernel = use_kernels(volume) and points.numel() >= 3 * _LANES
+    if by_kernel and volume.shape[3:] == (3,):
+        field = np.pad(array(thickened(volume)), [(1, 1)] * 3 + [(0, 0)], "edge")
+        return _at_points(cpu.cubic_vectors, (field,), points, points.new_empty(points.shape), 3)
+    if volume.ndim == 4:
+        layers = [cubic(channel, points) for channel in volume.unbind(3)]
+        return torch.stack(layers, -1) if layers[1:] else layers[0][..., None]
+    if not by_kernel:
+        return _cubic_torch(functional.pad(thickened(volume)[None], (1,) * 6, mode="replicate")[0], points)
+    padded = np.pad(array(thickened(volume)), 1, "edge")
+    return _at_points(cpu.cubic, (padded, cpu.occupied(padded)), points, points.new_empty(points.shape[:-1]))
 
 
 def nearest(volume: Tensor, points: Tensor) -> Tensor:
@@ -80,7 +87,9 @@ def positions(
     """`matrix·i + field(to_field·i)` for every voxel index i of `shape`. Both matrices are 4×4."""
     to_field = np.eye(4) if to_field is None else to_field
     if use_kernels(field) and not needs_gradient(field) and shape[1] * shape[2] >= 8:
-        if np.allclose(to_field, TO_LATTICE, 0, 1e-9):  # then it can be done axis by axis
+        if field.shape[:3] == shape[:3] and np.abs(to_field - _IDENTITY).max() < 1e-9:
+            return affine_positions(shape, matrix, None).add_(field)
+        if np.abs(to_field - TO_LATTICE).max() < 1e-9:  # then it can be done axis by axis
             bands = [filters.upsampling(*lengths) for lengths in zip(shape[:3], field.shape, strict=False)]
             vectors = filters.separable(field, bands)
             return vectors.add_(affine_positions(shape, matrix, None)) if matrix.any() else vectors
@@ -123,9 +132,19 @@ def compose(outer: Tensor, inner: Tensor) -> Tensor:
 
 
 def exponential(velocity: Tensor, squarings: int, time: float = 1.0) -> Tensor:
-    """The displacement of a stationary velocity's flow after `time`. Differentiable."""
-    displacement = velocity * (time / 2**squarings)
-    for _ in range(squarings):
+    """The displacement of a stationary velocity's flow after `time`. Differentiable.
+
+    The flow over the first 2^−squarings of the time is found by the midpoint rule. That is of second order,
+    so it needs half the squarings of the usual first-order start.
+    """
+    half = velocity * (time / 2 ** (squarings + 1))
+    displacement = compose(2 * half, half) - half
+    return squared(displacement, squarings)
+
+
+def squared(displacement: Tensor, times: int) -> Tensor:
+    """A displacement composed with itself, and the result again, so many `times`. Differentiable."""
+    for _ in range(times):
         displacement = compose(displacement, displacement)
     return displacement
 

@@ -19,7 +19,7 @@ def agreement(pair: Pair, velocity: Field, *, squared: bool = False, halved: boo
     """
     pair = pair.reduced() if halved else pair
     region, moving = matching.Region.of(pair.region(0)), pair.moving[..., 0].contiguous()
-    displacement = field.exp(velocity, squarings=4).on(pair.grid.coarser()).in_voxels()
+    displacement = field.exp(velocity, squarings=1).on(pair.grid.coarser()).in_voxels()
     warped = matching.warp(moving, displacement, region, torch.zeros_like(moving))
     correlation = local_correlation(pair.fixed[..., 0], warped) ** (2 if squared else 1)
     return float((correlation * region.weight).sum() / region.weight.sum().clamp(min=1))

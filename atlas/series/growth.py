@@ -22,7 +22,7 @@ from atlas.series import descent
 from atlas.series.model import Motion, Series, SeriesSettings
 
 FINE_ITERATIONS = 20
-SQUARINGS = 2  # for half a piece
+SQUARINGS = 1  # for half a piece
 PIECES, MOST_PIECES = 2, 4  # the velocity is constant over each; for a typical interval, and for any
 SHORTEST_INTERVAL = 0.25
 PRECISION = 15.0  # 1/σ²

@@ -21,7 +21,7 @@ from atlas.series import descent
 from atlas.series.model import Motion, Series, SeriesSettings
 
 FINE_ITERATIONS = 15
-SQUARINGS = 3  # for half an interval
+SQUARINGS = 1  # for half an interval
 DIFFUSION, BENDING, MAGNITUDE, TEMPORAL = 2.0, 0.6, 0.002, 0.04  # per lattice point
 RIGID_SHARE = 0.25  # of the velocities' step size
 

@@ -2,29 +2,46 @@
 
 from typing import Any
 
-from numpy import float32, ndarray, uintp
+import numpy as np
+from numpy import float32, int64, ndarray, uintp
 
 from atlas.ops.cpu.compiling import inline, kernel
 from atlas.ops.cpu.sampling import corner, note_points, row_of_cells
 
 
-@inline
-def _all_are(value: int, flat: ndarray, first: int, shape: Any) -> bool:
-    """Whether all eight corners of a cell have this label."""
-    differences = 0
-    for n in (first + 0, first + shape[1] * shape[2]):
-        for m in (n, n + shape[2]):
-            differences |= (flat[uintp(m)] ^ value) | (flat[uintp(m + 1)] ^ value)
-    return differences == 0
+@kernel
+def ranks(labels: ndarray, values: ndarray, out: ndarray) -> None:
+    """For flat `labels`, each one's place among the increasing `values`, counted from 1. It is 0 for 0."""
+    current = rank = 0
+    for n in range(len(labels)):
+        if labels[n] != current:
+            current, rank, high = labels[n], 0, len(values)
+            while current and rank < high:
+                middle = (rank + high) // 2
+                rank, high = (middle + 1, high) if values[uintp(middle)] <= current else (rank, middle)
+        out[n] = rank
 
 
 @inline
-def _position(values: ndarray, value: int) -> Any:
-    low, high = 0, len(values) - 1
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if values[uintp(middle)] < value else (low, middle)
-    return uintp(low)
+def _vote_in_row(ranked: ndarray, cells: Any, weight: ndarray, line: ndarray, ends: ndarray) -> None:
+    """Add one row's votes to `line` (ranks, Z), and note in `ends` (2, ranks) where each label got any."""
+    (firsts, fractions), (_, ny, nz), flat = cells, ranked.shape, ranked.ravel()
+    for k in range(uintp(len(weight))):
+        first = firsts[k]
+        rank, differences = flat[uintp(first)], 0
+        for n in (first + 0, first + nz, first + ny * nz, first + ny * nz + nz):
+            differences |= (flat[uintp(n)] ^ rank) | (flat[uintp(n + 1)] ^ rank)
+        if differences:
+            for index in range(8):
+                offset, wx, wy, wz = corner(
+                    index, ranked.shape, fractions[0, k], fractions[1, k], fractions[2, k]
+                )
+                rank = flat[uintp(first + offset)]
+                line[rank, k] += wx * wy * wz * weight[k]
+                ends[0, rank], ends[1, rank] = min(ends[0, rank], k), k + uintp(1)
+        elif rank:
+            line[rank, k] = weight[k]
+            ends[0, rank], ends[1, rank] = min(ends[0, rank], k), k + uintp(1)
 
 
 @inline
@@ -57,37 +74,32 @@ def vote(
     """Add the votes of planes `start` to `stop` to their labels' boxes, except those in the boxes `counted`.
 
     Only the `rows` (X, Y) that are true vote. They stay true if a vote missed its box, and `needed` then
-    grows to hold it. A row has at least eight voxels, and those in a run of one label are taken together.
+    grows to hold it. A row has at least eight voxels. The labels are given as `ranks`.
     """
-    (labels, values, points, weight), (boxes, offsets, votes) = ballot, tally
-    flat, (_, ny, nz) = labels.ravel(), weight.shape
-    cells = firsts, fractions = row_of_cells(nz)
+    (ranked, points, weight), (boxes, offsets, votes) = ballot, tally
+    _, ny, nz = weight.shape
+    cells, line = row_of_cells(nz), np.zeros((len(boxes) + 1, nz), float32)
+    ends = np.zeros((2, len(boxes) + 1), uintp)
+    ends[0].fill(nz)
     for i in range(start, stop):
         for j in range(ny):
             if not rows[i, j]:
                 continue
-            note_points(labels.shape, points, (i * ny + j) * nz, nz, cells)
-            rows[i, j], current, k = False, 0, 0
-            while k < nz:
-                first, end = firsts[uintp(k)], k + 1
-                value = flat[uintp(first)]
-                uniform = _all_are(value, flat, first, labels.shape)
-                while uniform and end < nz and _all_are(value, flat, firsts[uintp(end)], labels.shape):
-                    end += 1
-                for index in range(1 if uniform else 8):
-                    fx, fy, fz = fractions[0, uintp(k)], fractions[1, uintp(k)], fractions[2, uintp(k)]
-                    offset, wx, wy, wz = corner(index, labels.shape, fx, fy, fz)
-                    value, part = flat[uintp(first + offset)], float32(1) if uniform else wx * wy * wz
-                    if value == 0:
-                        continue
-                    if value != current:
-                        current, label = value, _position(values, value)
-                        (low, high), done = _span(boxes, label, i, j), _span(counted, label, i, j)
-                        row = _row(boxes, offsets, label, i, j)
-                    if k < low or end > high:
-                        rows[i, j] = True
-                        _grow(needed, label, (i, j, k), (i + 1, j + 1, end))
-                    for m in range(max(k, low), min(end, high)):
-                        if m < done[0] or m >= done[1]:
-                            votes[uintp(row + m)] += weight[i, j, uintp(m)] * part
-                k = end
+            note_points(ranked.shape, points, (i * ny + j) * nz, nz, cells)
+            _vote_in_row(ranked, cells, weight[i, j], line, ends)
+            rows[i, j] = False
+            for label in range(len(boxes)):
+                if not ends[1, label + 1]:
+                    continue
+                first, end = int64(ends[0, label + 1]), int64(ends[1, label + 1])
+                (low, high), done = _span(boxes, label, i, j), _span(counted, label, i, j)
+                row = _row(boxes, offsets, label, i, j)
+                if first < low or end > high:
+                    rows[i, j] = True
+                    _grow(needed, label, (i, j, first), (i + 1, j + 1, end))
+                for k in range(max(first, low), min(end, high)):
+                    if k < done[0] or k >= done[1]:
+                        votes[uintp(row + k)] += line[label + 1, uintp(k)]
+                for k in range(first, end):
+                    line[label + 1, uintp(k)] = 0
+                ends[0, label + 1], ends[1, label + 1] = nz, 0

@@ -11,104 +11,139 @@ import numpy as np
 from numpy import float32, ndarray, uintp
 
 from atlas.ops.cpu.compiling import inline, kernel
-from atlas.ops.cpu.sampling import interpolate_row, note_cells, row_of_cells
-from atlas.ops.cpu.simd import at_least, at_most, load3, load8, store3, store8, vector
+from atlas.ops.cpu.sampling import interpolate_row, note_cells, row_of_cells, vector_at
+from atlas.ops.cpu.simd import (
+    at_least,
+    at_most,
+    load3,
+    load4,
+    load8,
+    picker,
+    prefetch,
+    store3,
+    store4,
+    store8,
+    vector,
+)
+
+RIM = 3  # voxels at each face whose weight is 0: a window, its gradient and the image's slope each need one
+_AHEAD = 3  # rows. Spans are too short for the processor to foresee which memory comes next.
+
+
+def _component(axis: int, first: int) -> Any:
+    """Picks one component of five lattice vectors for eight voxels, from their values 0 to 7 and 7 to 14."""
+    values = [3 * ((first + voxel) // 2) + axis for voxel in range(8)]
+    return picker(*(n + (n > 7) for n in values))
+
+
+_x0, _y0, _z0, _x1, _y1, _z1, _x2, _y2, _z2 = (_component(c, n) for n in range(3) for c in range(3))
+_back_one, _back_two = picker(*range(7, 15)), picker(*range(6, 14))
+_evens, _odds = picker(*range(0, 16, 2)), picker(*range(1, 16, 2))
+_first_eight, _last_four = picker(0, 4, 8, 1, 5, 9, 2, 6), picker(10, 3, 7, 11)  # of four 3-vectors
 
 
 @inline
-def _upsample_plane(plane: ndarray, out: ndarray) -> None:
-    """Upsample a lattice plane (Y, Z, 3) along z, into rows (Y, 3, Z') of one component each."""
-    for j in range(plane.shape[0]):
-        for c in range(3):
-            for k in range(uintp(plane.shape[1] - 1)):
-                out[j, c, 2 * k] = plane[j, k, c]
-                out[j, c, 2 * k + 1] = float32(0.5) * (plane[j, k, c] + plane[j, k + 1, c])
-            out[j, c, 2 * plane.shape[1] - 2] = plane[j, plane.shape[1] - 1, c]
+def _ramp(start: int) -> Any:
+    return vector((0, 1, 2, 3, 4, 5, 6, 7)) + start
 
 
 @inline
-def _between(rows: ndarray, a: int, b: int, c: int, d: int, k: int) -> Any:
-    """The mean of four lattice rows, in image voxels."""
-    return (load8(rows, a + k) + load8(rows, b + k) + load8(rows, c + k) + load8(rows, d + k)) * 0.5
+def _before(stop: int, k: int) -> Any:
+    """1 in the lanes of the block from voxel k that lie before `stop`, and 0 in the others."""
+    return at_least(at_most(stop - _ramp(k), 1), 0)
+
+
+@kernel
+def flow(velocity: ndarray, time: float, spans: ndarray, out: ndarray, first: int, last: int) -> None:
+    """The displacement after `time`, by the midpoint rule. Here `spans` are those of the lattice."""
+    _, ny, nz, _ = velocity.shape
+    for i in range(first, last):
+        for j in range(ny):
+            for k in range(spans[i, j, 0], spans[i, j, 1]):
+                n = 3 * ((i * ny + j) * nz + k)
+                midpoint = vector((i, j, k, 0)) + load3(velocity, n) * (time / 2)
+                store3(out, n, vector_at(velocity, midpoint) * time)
+
+
+@inline
+def _four_rows(field: ndarray, n: int, row: int, plane: int) -> Any:
+    return load8(field, n) + load8(field, n + row) + load8(field, n + plane) + load8(field, n + plane + row)
 
 
 @kernel
 def warp(volume: ndarray, displacement: ndarray, spans: ndarray, out: ndarray, first: int, last: int) -> None:
-    _, ny, nz = out.shape
-    height, length = displacement.shape[1], 2 * displacement.shape[2]
-    rows = np.empty((2, height, 3, length), float32)  # the two lattice planes around plane i
-    ramp, cells = vector((0, 1, 2, 3, 4, 5, 6, 7)), row_of_cells(nz)
-    _upsample_plane(displacement[first // 2], rows[first // 2 % 2])
+    (_, ny, nz), (_, height, depth, _) = out.shape, displacement.shape
+    cells, ahead = row_of_cells(nz), (volume.shape[1] + _AHEAD) * volume.shape[2]
     for i in range(first, last):
-        near, far = i // 2 % 2, (i + 1) // 2 % 2
-        if i % 2:
-            _upsample_plane(displacement[(i + 1) // 2], rows[far])
         for j in range(ny):
-            a, b = (near * height + j // 2) * 3 * length, (near * height + (j + 1) // 2) * 3 * length
-            c, d = (far * height + j // 2) * 3 * length, (far * height + (j + 1) // 2) * 3 * length
             start, stop = spans[i, j, 0], spans[i, j, 1]
+            row, plane = j % 2 * 3 * depth, i % 2 * 3 * depth * height  # to the next lattice row, if between
             for block in range(start, stop, 8):
                 k = min(block, stop - 8)
-                x = _between(rows, a, b, c, d, k) + i
-                y = _between(rows, a, b, c, d, k + length) + j
-                z = _between(rows, a, b, c, d, k + 2 * length) + ramp + k
-                note_cells(volume.shape, x, y, z, cells, k)
+                n = 3 * ((i // 2 * height + j // 2) * depth + k // 2)
+                p, q = _four_rows(displacement, n, row, plane), _four_rows(displacement, n + 7, row, plane)
+                x, y, z = (_x2(p, q), _y2(p, q), _z2(p, q)) if k % 2 else (_x0(p, q), _y0(p, q), _z0(p, q))
+                # Each is now a sum over eight lattice points, and a lattice step is two voxels.
+                x, y, z = (x + _x1(p, q)) * 0.25, (y + _y1(p, q)) * 0.25, (z + _z1(p, q)) * 0.25
+                note_cells(volume.shape, x + i, y + j, z + _ramp(k), cells, k)
+                prefetch(volume, cells[0][uintp(k)] + ahead)
+                prefetch(out, (i * ny + j + _AHEAD) * nz + k)
             interpolate_row(volume, cells, start, stop, out, (i * ny + j) * nz)
 
 
 @inline
-def _three(values: ndarray, n: int, stride: int) -> Any:
-    return load8(values, n - stride) + load8(values, n) + load8(values, n + stride)
+def _nine(now: Any, before: Any, rows: ndarray, older: int, newer: int) -> Any:
+    """For each voxel of a block, the sum of the 3×3 values that end at it, along y and z.
+
+    `before` is the row's previous block. `rows` keeps the sums along z of the last two rows.
+    """
+    three = now + _back_one(before, now) + _back_two(before, now)
+    total = three + load8(rows, older) + load8(rows, newer)
+    store8(rows, older, three)
+    return total
 
 
 @inline
-def _column_sums(a: ndarray, b: ndarray, i: int, spans: ndarray, sums: ndarray) -> None:
-    """Σa, Σb, Σaa, Σbb and Σab over three planes, for every row of plane i."""
-    _, ny, nz = a.shape
-    plane = ny * nz
-    for j in range(ny):
-        start, stop = spans[i, j, 0], spans[i, j, 1]
-        for block in range(start, stop, 8):
-            m = j * nz + min(block, stop - 8)
-            n = i * plane + m
-            a0, a1, a2 = load8(a, n - plane), load8(a, n), load8(a, n + plane)
-            b0, b1, b2 = load8(b, n - plane), load8(b, n), load8(b, n + plane)
-            store8(sums, m, a0 + a1 + a2)
-            store8(sums, m + plane, b0 + b1 + b2)
-            store8(sums, m + 2 * plane, a0 * a0 + a1 * a1 + a2 * a2)
-            store8(sums, m + 3 * plane, b0 * b0 + b1 * b1 + b2 * b2)
-            store8(sums, m + 4 * plane, a0 * b0 + a1 * b1 + a2 * b2)
+def _window_sums(now: Any, before: Any, rows: ndarray, first: int, j: int, k: int) -> Any:
+    """`_nine` of five quantities. Theirs are the `rows` (2, 10, Z') from `first`."""
+    length = rows.shape[2]
+    older, newer = (j % 2 * 10 + first) * length + k, ((j + 1) % 2 * 10 + first) * length + k
+    return (
+        _nine(now[0], before[0], rows, older, newer),
+        _nine(now[1], before[1], rows, older + length, newer + length),
+        _nine(now[2], before[2], rows, older + 2 * length, newer + 2 * length),
+        _nine(now[3], before[3], rows, older + 3 * length, newer + 3 * length),
+        _nine(now[4], before[4], rows, older + 4 * length, newer + 4 * length),
+    )
 
 
 @inline
-def _nine(values: ndarray, n: int, row: int) -> Any:
-    return _three(values, n - row, 1) + _three(values, n, 1) + _three(values, n + row, 1)
+def _column_sums(a: ndarray, b: ndarray, n: int, plane: int) -> Any:
+    """Σa, Σb, Σaa, Σbb and Σab over three planes."""
+    a0, a1, a2 = load8(a, n - plane), load8(a, n), load8(a, n + plane)
+    b0, b1, b2 = load8(b, n - plane), load8(b, n), load8(b, n + plane)
+    aa, bb, ab = a0 * a0 + a1 * a1 + a2 * a2, b0 * b0 + b1 * b1 + b2 * b2, a0 * b0 + a1 * b1 + a2 * b2
+    return a0 + a1 + a2, b0 + b1 + b2, aa, bb, ab
 
 
 @inline
-def _window_terms(
-    sums: ndarray, weight: ndarray, i: int, spans: ndarray, floor: float, least_sign: float, terms: ndarray
-) -> None:
-    """Compute what each window of plane i adds to the gradients of its voxels."""
-    _, ny, nz = weight.shape
-    plane = ny * nz
-    for j in range(ny):
-        start, stop = spans[i, j, 0], spans[i, j, 1]
-        for block in range(start, stop, 8):
-            m = j * nz + min(block, stop - 8)
-            mean_a, mean_b = _nine(sums, m, nz) * (1 / 27), _nine(sums, m + plane, nz) * (1 / 27)
-            var_a = _nine(sums, m + 2 * plane, nz) * (1 / 27) - mean_a * mean_a + floor
-            var_b = _nine(sums, m + 3 * plane, nz) * (1 / 27) - mean_b * mean_b + floor
-            covariance = _nine(sums, m + 4 * plane, nz) * (1 / 27) - mean_a * mean_b
-            inverse = 1 / (var_a * var_b)
-            sign = at_least(at_most(covariance * 1e30, 1), least_sign)
-            cross = load8(weight, i * plane + m) * sign * covariance * inverse * (-2 / 27)
-            own_a, own_b = cross * covariance * inverse * var_b, cross * covariance * inverse * var_a
-            store8(terms, m, cross)
-            store8(terms, m + plane, own_a)
-            store8(terms, m + 2 * plane, own_b)
-            store8(terms, m + 3 * plane, own_a * mean_a - cross * mean_b)
-            store8(terms, m + 4 * plane, own_b * mean_b - cross * mean_a)
+def _window_terms(sums: Any, weight: Any, floor: float, least_sign: float) -> Any:
+    """The coefficients of what a window adds to the gradients of its voxels. That is linear in a and b."""
+    mean_a, mean_b = sums[0] * (1 / 27), sums[1] * (1 / 27)
+    var_a = at_least(sums[2] * (1 / 27) - mean_a * mean_a, 0) + floor
+    var_b = at_least(sums[3] * (1 / 27) - mean_b * mean_b, 0) + floor
+    covariance, inverse = sums[4] * (1 / 27) - mean_a * mean_b, 1 / (var_a * var_b)
+    sign = at_least(at_most(covariance * 1e30, 1), least_sign)
+    cross = weight * sign * covariance * inverse * (-2 / 27)
+    own_a, own_b = cross * covariance * inverse * var_b, cross * covariance * inverse * var_a
+    return cross, own_a, own_b, own_a * mean_a - cross * mean_b, own_b * mean_b - cross * mean_a
+
+
+@inline
+def _add_terms(terms: Any, a: ndarray, b: ndarray, to_a: ndarray, to_b: ndarray, n: int) -> None:
+    (cross, own_a, own_b, shift_a, shift_b), here_a, here_b = terms, load8(a, n), load8(b, n)
+    store8(to_a, n, load8(to_a, n) + (cross * here_b - own_a * here_a + shift_a))
+    store8(to_b, n, load8(to_b, n) + (cross * here_a - own_b * here_b + shift_b))
 
 
 @kernel
@@ -123,32 +158,36 @@ def correlation_gradients(
     first: int,
     last: int,
 ) -> None:
-    """`matching.correlation_gradients`, plane by plane. `out` holds the gradients in a and in b."""
-    to_a, to_b = out
-    nx, ny, nz = a.shape
-    plane = ny * nz
-    sums, terms = np.zeros((5, ny, nz), float32), np.zeros((5, ny, nz), float32)
-    spread = np.zeros((3, 5, ny, nz), float32)  # the terms of the last three planes, summed within each
-    for i in range(max(first - 1, 1), min(last + 1, nx)):
-        _column_sums(a, b, i, spans, sums)
-        terms.fill(0)
-        _window_terms(sums, weight, i, spans, floor, -1.0 if signed else 1.0, terms)
-        spread[i % 3].fill(0)
-        for j in range(ny):
-            start, stop = spans[i, j, 0], spans[i, j, 1]
-            for block in range(start, stop, 8):
-                m = j * nz + min(block, stop - 8)
-                for q in range(5):
-                    store8(spread, (i % 3 * 5 + q) * plane + m, _nine(terms, q * plane + m, nz))
-        for j in range(ny if i > first else 0):
-            start, stop = spans[i - 1, j, 0], spans[i - 1, j, 1]
-            for block in range(start, stop, 8):
-                m = 5 * plane + j * nz + min(block, stop - 8)
-                n = (i - 6) * plane + m
-                va, vb, cross = load8(a, n), load8(b, n), _three(spread, m, 5 * plane)
-                own_a, own_b = _three(spread, m + plane, 5 * plane), _three(spread, m + 2 * plane, 5 * plane)
-                store8(to_a, n, cross * vb - own_a * va + _three(spread, m + 3 * plane, 5 * plane))
-                store8(to_b, n, cross * va - own_b * vb + _three(spread, m + 4 * plane, 5 * plane))
+    """`matching.correlation_gradients` in one pass. `out` holds the gradients in a and in b.
+
+    Reading voxel (j, k) completes the window around (j − 1, k − 1), and with it all that the windows of
+    this plane add to the voxels (j − 2, k − 2) of three planes.
+    """
+    (to_a, to_b), (nx, ny, nz) = out, a.shape
+    plane, zero, least_sign = ny * nz, _ramp(0) * 0, -1.0 if signed else 1.0
+    rows = np.zeros((2, 10, nz + 8), float32)
+    for i in range(first - 1, last + 1):
+        for j in range(ny if i + 1 < last else 0):
+            for block in range(spans[i + 1, j, 0], spans[i + 1, j, 1], 8):
+                n = (i + 1) * plane + j * nz + min(block, spans[i + 1, j, 1] - 8)
+                store8(to_a, n, zero)
+                store8(to_b, n, zero)
+        for j in range(2, ny if RIM <= i < nx - RIM else 0):
+            start, stop = spans[i, j - 1, 0], spans[i, j - 1, 1]
+            last_columns = last_terms = (zero, zero, zero, zero, zero)
+            for k in range(start + 1, stop + 1, 8):
+                n = i * plane + j * nz + k
+                prefetch(a, n + plane + _AHEAD * nz)
+                prefetch(b, n + plane + _AHEAD * nz)
+                prefetch(weight, n + _AHEAD * nz)
+                columns, counted = _column_sums(a, b, n, plane), load8(weight, n - nz - 1)
+                sums = _window_sums(columns, last_columns, rows, 0, j, k)
+                terms = _window_terms(sums, counted * _before(stop, k - 1), floor, least_sign)
+                totals = _window_sums(terms, last_terms, rows, 5, j, k)
+                last_columns, last_terms = columns, terms
+                for side in range(-1, 2):
+                    if first <= i + side < last:
+                        _add_terms(totals, a, b, to_a, to_b, n + side * plane - 2 * nz - 2)
 
 
 @inline
@@ -177,19 +216,19 @@ def difference(
 
 
 @inline
-def _downsample_plane(rows: ndarray, out: ndarray) -> None:
-    """Add image rows (Y', 3, Z'), bordered by zeros, to the lattice plane `out`."""
-    length = rows.shape[2]
-    blend = np.float32(0.5)
-    for j in range(out.shape[0]):
-        for c in range(3):
-            n = ((2 * j + 1) * 3 + c) * length
-            for k in range(0, length, 8):
-                sides = load8(rows, n + k - 3 * length) + load8(rows, n + k + 3 * length)
-                store8(rows, n + k, load8(rows, n + k) + sides * blend)
-            row = rows[2 * j + 1, c]
-            for k in range(uintp(out.shape[1])):
-                out[j, k, c] += row[2 * k + 1] + blend * (row[2 * k] + row[2 * k + 2])
+def _shrunk(now: Any, before: Any, other: Any, other_before: Any) -> Any:
+    """Two components in a block that starts at an even voxel, gathered on its four lattice points each."""
+    behind = _evens(_back_one(before, now), _back_one(other_before, other))
+    return _evens(now, other) + (behind + _odds(now, other)) * 0.5
+
+
+@inline
+def _pull(a: ndarray, b: ndarray, to_a: Any, to_b: Any, n: int, stride: int) -> Any:
+    slope_a, slope_b = (
+        load8(a, n + stride) - load8(a, n - stride),
+        load8(b, n + stride) - load8(b, n - stride),
+    )
+    return to_b * slope_b - to_a * slope_a
 
 
 @kernel
@@ -197,35 +236,40 @@ def force(
     a: ndarray, b: ndarray, to_a: ndarray, to_b: ndarray, spans: ndarray, out: ndarray, first: int, last: int
 ) -> None:
     """Add to_b·∇b − to_a·∇a to the lattice `out`, by the adjoint of linear up-sampling."""
-    nx, ny, nz = a.shape
-    length = (nz + 10) // 8 * 8
-    rows = np.zeros((2, ny + 3, 3, length), float32)  # what has reached the lattice planes around plane i
-    line = np.zeros((3, length), float32)
+    (nx, ny, nz), (_, height, depth, _) = a.shape, out.shape
+    length = 3 * depth + 12
+    rows = np.zeros((2, height, length), float32)  # what has reached the lattice planes around plane i
     for i in range(max(2 * first - 1, 0), 2 * last):
-        near, far = i // 2 % 2, (i + 1) // 2 % 2
         for j in range(ny if i < nx else 0):
             start, stop = spans[i, j, 0], spans[i, j, 1]
-            if start == stop:
-                continue
-            line.fill(0)
-            for block in range(start, stop, 8):
-                k = min(block, stop - 8)
+            share, x0 = 0.5 / ((1 + i % 2) * (1 + j % 2)), _ramp(0) * 0
+            y0 = z0 = x0
+            for k in range(start // 2 * 2, stop + (start < stop), 8):
                 n = (i * ny + j) * nz + k
-                ga, gb = load8(to_a, n) * 0.25, load8(to_b, n) * 0.25
-                for c, stride in enumerate((ny * nz, nz, 1)):
-                    slope_a, slope_b = (
-                        load8(a, n + stride) - load8(a, n - stride),
-                        load8(b, n + stride) - load8(b, n - stride),
-                    )
-                    store8(line, c * length + k + 1, gb * slope_b - ga * slope_a)
-            for side in (near, far):
-                n = (side * (ny + 3) + j + 1) * 3 * length
-                for k in range(0, 3 * length, 8):
-                    store8(rows, n + k, load8(rows, n + k) + load8(line, k))
+                for ahead in (a, b):
+                    prefetch(ahead, n + (ny + _AHEAD) * nz)
+                for ahead in (to_a, to_b):
+                    prefetch(ahead, n + _AHEAD * nz)
+                counted = (_before(stop, k) - _before(start, k)) * share
+                ga, gb = load8(to_a, n) * counted, load8(to_b, n) * counted
+                x, y, z = (
+                    _pull(a, b, ga, gb, n, ny * nz),
+                    _pull(a, b, ga, gb, n, nz),
+                    _pull(a, b, ga, gb, n, 1),
+                )
+                xy, zz = _shrunk(x, x0, y, y0), _shrunk(z, z0, z, z0)
+                x0, y0, z0, eight, four = x, y, z, _first_eight(xy, zz), _last_four(xy, zz)
+                for side in range(i // 2, (i + 1) // 2 + 1):
+                    for row in range(j // 2, (j + 1) // 2 + 1):
+                        m = (side % 2 * height + row) * length + k // 2 * 3
+                        store8(rows, m, load8(rows, m) + eight)
+                        store4(rows, m + 8, load4(rows, m + 8) + four)
         if i % 2:
-            if i // 2 >= first:
-                _downsample_plane(rows[near], out[i // 2])
-            rows[near].fill(0)
+            done, flat = rows[i // 2 % 2], out[i // 2].reshape(height, -1)
+            for j in range(height if i // 2 >= first else 0):
+                for m in range(uintp(3 * depth)):
+                    flat[j, m] += done[j, m]
+            done.fill(0)
 
 
 @inline

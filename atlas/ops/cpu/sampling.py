@@ -21,6 +21,7 @@ from atlas.ops.cpu.simd import (
     load8,
     load_fourths,
     load_thirds,
+    picker,
     rotate,
     store3,
     store4,
@@ -32,6 +33,7 @@ from atlas.ops.cpu.simd import (
 )
 
 _BLOCK = 128  # voxels, a multiple of eight
+_from_third = picker(2, 3, 4, 5, 6, 7, 7, 7)
 
 
 @inline
@@ -60,7 +62,7 @@ def across(field: ndarray, n: int, fx: float, fy: float) -> Any:
 
 
 @inline
-def _vector_at(field: ndarray, position: Any) -> Any:
+def vector_at(field: ndarray, position: Any) -> Any:
     first, fx, fy, fz = locate(field.shape, position)
     # The second vector along z is read from one value early, so that no load leaves the array.
     return lerp(across(field, 3 * first, fx, fy), rotate(across(field, 3 * first + 2, fx, fy)), fz)
@@ -203,7 +205,7 @@ def linear(volume: ndarray, points: ndarray, out: ndarray) -> None:
     channels = volume.shape[3]
     if channels == 3:
         for n in range(len(points)):
-            store3(out, 3 * n, _vector_at(volume, load3(points, 3 * n)))
+            store3(out, 3 * n, vector_at(volume, load3(points, 3 * n)))
         return
     flat, row, plane = (
         volume.ravel(),
@@ -282,31 +284,86 @@ def _note_catmull_rom(position: Any, length: int, weights: ndarray, n: int) -> A
     return cell
 
 
+@inline
+def _note_cubic(
+    shape: Any, points: ndarray, first: int, count: int, firsts: ndarray, weights: ndarray
+) -> None:
+    """For `count` points from `first`, store the flat index of the first of their 4³ voxels, and weights."""
+    for block in range(0, count, 8):
+        k = min(block, count - 8)
+        n = 3 * (first + k)
+        x = _note_catmull_rom(load_thirds(points, n), shape[0], weights, k)
+        y = _note_catmull_rom(load_thirds(points, n + 1), shape[1], weights, k + 4 * _BLOCK)
+        z = _note_catmull_rom(load_thirds(points, n + 2), shape[2], weights, k + 8 * _BLOCK)
+        store_offsets(firsts, k, x * shape[1] + y, shape[2], z)
+
+
 @kernel
-def cubic(padded: ndarray, points: ndarray, out: ndarray) -> None:
-    """Eight or more `points` index a scalar volume, and `padded` has one more voxel on every side."""
-    (nx, ny, nz), count = padded.shape, min(_BLOCK, len(points))
+def occupied(volume: ndarray) -> ndarray:
+    """Flat: false for a voxel if the 4³ voxels that start at it are all 0, as around a stripped brain."""
+    nx, ny, nz = volume.shape
+    ends, out = np.empty((2, nx, ny), np.int64), np.zeros(volume.size, np.bool_)
+    for i in range(nx):
+        for j in range(ny):
+            low, high = 0, nz
+            while low < nz and volume[i, j, uintp(low)] == 0:
+                low += 1
+            while high > low and volume[i, j, uintp(high - 1)] == 0:
+                high -= 1
+            ends[0, i, j], ends[1, i, j] = low, high if high > low else 0
+    for i in range(nx - 3):
+        for j in range(ny - 3):
+            low, high = nz, 0
+            for n in range(16):
+                low, high = (
+                    min(low, ends[0, i + n // 4, j + n % 4]),
+                    max(high, ends[1, i + n // 4, j + n % 4]),
+                )
+            for k in range(max(low - 3, 0), high):
+                out[uintp((i * ny + j) * nz + k)] = True
+    return out
+
+
+@kernel
+def cubic_vectors(padded: ndarray, points: ndarray, out: ndarray) -> None:
+    """As `cubic`, for a vector field."""
+    (_, ny, nz, _), count = padded.shape, min(_BLOCK, len(points))
+    firsts, weights = np.empty(_BLOCK, int32), np.empty((3, 4, _BLOCK), float32)
+    for start in range(0, len(points), count):
+        first = min(start, len(points) - count)
+        _note_cubic(padded.shape, points, first, count, firsts, weights)
+        for k in range(count):
+            near = far = vector((0, 0, 0, 0, 0, 0, 0, 0))  # values 0 to 7 and 4 to 11 of four vectors along z
+            for i in range(4):
+                for j in range(4):
+                    m, weight = 3 * (firsts[k] + (i * ny + j) * nz), weights[0, i, k] * weights[1, j, k]
+                    near, far = near + load8(padded, m) * weight, far + load8(padded, m + 4) * weight
+            (a, b), (c, d) = two_vectors(near), two_vectors(_from_third(far, far))
+            total = a * weights[2, 0, k] + b * weights[2, 1, k] + c * weights[2, 2, k] + d * weights[2, 3, k]
+            store3(out, 3 * (first + k), total)
+
+
+@kernel
+def cubic(padded: ndarray, needed: ndarray, points: ndarray, out: ndarray) -> None:
+    """Eight or more `points` index a scalar volume, and `padded` has one more voxel on every side.
+
+    `needed` is `occupied(padded)`.
+    """
+    (_, ny, nz), count = padded.shape, min(_BLOCK, len(points))
     firsts, weights = np.empty(_BLOCK, int32), np.empty((3, 4, _BLOCK), float32)
     columns = np.empty(4 * _BLOCK, float32)  # each point's four values along z
     for start in range(0, len(points), count):
         first = min(start, len(points) - count)
-        for block in range(0, count, 8):
-            k = min(block, count - 8)
-            n = 3 * (first + k)
-            x = _note_catmull_rom(load_thirds(points, n), nx, weights, k)
-            y = _note_catmull_rom(load_thirds(points, n + 1), ny, weights, k + 4 * _BLOCK)
-            z = _note_catmull_rom(load_thirds(points, n + 2), nz, weights, k + 8 * _BLOCK)
-            store_offsets(firsts, k, x * ny + y, nz, z)
+        _note_cubic(padded.shape, points, first, count, firsts, weights)
         for k in range(count):
             total = vector((0, 0, 0, 0))
-            for i in range(4):
-                m = firsts[k] + i * ny * nz
-                near = load4(padded, m) * weights[1, 0, k] + load4(padded, m + nz) * weights[1, 1, k]
-                far = (
-                    load4(padded, m + 2 * nz) * weights[1, 2, k]
-                    + load4(padded, m + 3 * nz) * weights[1, 3, k]
-                )
-                total += (near + far) * weights[0, i, k]
+            if needed[uintp(firsts[k])]:
+                for i in range(4):
+                    m = firsts[k] + i * ny * nz
+                    a, b = load4(padded, m), load4(padded, m + nz)
+                    c, d = load4(padded, m + 2 * nz), load4(padded, m + 3 * nz)
+                    near, far = a * weights[1, 0, k] + b * weights[1, 1, k], c * weights[1, 2, k]
+                    total += (near + (far + d * weights[1, 3, k])) * weights[0, i, k]
             store4(columns, 4 * k, total)
         for block in range(0, count, 8):
             k = min(block, count - 8)

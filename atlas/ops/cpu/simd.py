@@ -139,14 +139,31 @@ def lane(_: Any, lanes: Any, index: Any) -> Any:
     return types.float32(lanes, types.int32), generate
 
 
+def picker(*order: int) -> Any:
+    """A function of two vectors that returns these lanes of them. The second's lanes follow the first's."""
+
+    @intrinsic
+    def pick(_: Any, first: Any, second: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            return _shuffle(builder, values[0], values[1], order)
+
+        return Lanes(len(order))(first, second), generate
+
+    return pick
+
+
 @intrinsic
-def rotate(_: Any, lanes: Any) -> Any:
-    """(b, c, d, a) from (a, b, c, d)."""
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask the processor to bring a value into its cache. The index may lie outside the array."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _shuffle(builder, values[0], values[0], (1, 2, 3, 0))
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer = ir.IntType(8).as_pointer()
+        kind = ir.FunctionType(ir.VoidType(), [pointer, _I32, _I32, _I32])
+        address = builder.bitcast(_address(context, builder, array, values[0], values[1], 1), pointer)
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        builder.call(function, [address, _I32(0), _I32(3), _I32(1)])  # to be read soon, as data
 
-    return lanes(lanes), generate
+    return types.void(array, types.intp), generate
 
 
 @intrinsic
@@ -207,6 +224,15 @@ def gather_pairs(_: Any, array: Any, start: Any, offsets: Any, index: Any) -> An
         return context.make_tuple(builder, signature.return_type, halves)
 
     return types.UniTuple(Lanes(8), 2)(array, types.intp, offsets, types.intp), generate
+
+
+_rotated = picker(1, 2, 3, 0)
+
+
+@inline
+def rotate(lanes: Any) -> Any:
+    """(b, c, d, a) from (a, b, c, d)."""
+    return _rotated(lanes, lanes)
 
 
 @inline

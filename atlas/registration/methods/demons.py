@@ -19,7 +19,7 @@ from atlas.registration.pyramid import Level, coarse_to_fine
 from atlas.registration.settings import Settings
 from atlas.registration.similarity.residuals import locally_normalised, residuals
 
-SQUARINGS = 3  # for each half
+SQUARINGS = 1  # for each half
 FLUID, DIFFUSION, REACH = 1.0, 0.65, 2.0  # see `Demons`
 GRADIENT_FLOOR = 1e-4  # a squared gradient per voxel, below which an image counts as flat
 

@@ -17,7 +17,6 @@ from atlas.registration.settings import Settings
 from atlas.registration.similarity.difference import Difference
 from atlas.registration.similarity.measures import SIMILARITIES, VARIANCE_FLOOR
 
-SQUARINGS = 2  # for each half
 DIFFUSION, BENDING, JACOBIAN = 0.4, 0.005, 0.15  # per lattice point, against a similarity summed over voxels
 FIRST_STEP, LAST_STEP = 0.17, 0.03  # in units of the lattice's spacing
 GRADIENT_FLOOR = 0.4
@@ -78,7 +77,7 @@ class ImageForces:
 
     def gradient(self, velocity: Tensor) -> Tensor:
         """`velocity` and the result lie on the lattice, in units of its spacing."""
-        fixed, moving = matching.warp_halfway(self.sides, velocity, SQUARINGS, self.region)
+        fixed, moving = matching.warp_halfway(self.sides, velocity, self.region)
         total = velocity.new_zeros(velocity.shape)
         for n, (a, b, (region, signed)) in enumerate(zip(fixed, moving, self.channels, strict=True)):
             to_a, to_b = self._image_gradients(a, b, region, signed)
