@@ -6,6 +6,7 @@ A file is an uncompressed .npz archive, so entries are read singly and each carr
 import errno
 import io
 import json
+import math
 import os
 import re
 import struct
@@ -28,7 +29,8 @@ from atlas.io.files import atomic
 FORMAT_VERSION = 1
 
 _INDEX = "index.json"
-_ARRAY = "$array"
+_ARRAY, _WHERE = "$array", "$where"
+_LEAST_PACKED = 4096  # values
 _RESULT = re.compile(r"(?P<key>[0-9a-f]{32})(?P<kept>\.kept)?\.npz")
 _DAMAGE = (zipfile.BadZipFile, EOFError, KeyError, ValueError, NotImplementedError, struct.error)
 _LOCAL_HEADER = struct.Struct("<26xHH")  # ends with the lengths of the two fields that precede the data
@@ -130,7 +132,18 @@ class Stored(Mapping[str, Any]):
             return value
         if _ARRAY not in value:
             return {name: self.resolve(item) for name, item in value.items()}
-        content = self._read(value[_ARRAY])
+        values = self._array(value[_ARRAY])
+        if _WHERE not in value:
+            return values
+        where = np.unpackbits(self._array(value[_WHERE]), count=math.prod(value["shape"])).view(bool)
+        if values.dtype == bool:
+            return where.reshape(value["shape"])
+        whole = np.zeros(len(where), values.dtype)
+        whole[where] = values
+        return whole.reshape(value["shape"])
+
+    def _array(self, name: str) -> np.ndarray:
+        content = self._read(name)
         header = io.BytesIO(content[:_LONGEST_NPY_HEADER].data)
         np.lib.format.read_magic(header)
         shape, _, dtype = np.lib.format.read_array_header_1_0(header)
@@ -138,20 +151,39 @@ class Stored(Mapping[str, Any]):
 
 
 def write_result(path: Path, result: Mapping[str, Any]) -> None:
-    """Store a dict of arrays, tensors and JSON values, nested to any depth. The write is atomic."""
+    """Store a dict of arrays, tensors and JSON values, nested to any depth. The write is atomic.
+
+    An array that occurs twice is stored once. One with many zeros, such as a stripped brain, is stored as
+    one bit for each value that says whether it is 0, and the other values.
+    """
     with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        written: dict[str, tuple[np.ndarray, Any]] = {}  # by place in memory, which the array keeps occupied
+
+        def write(array: np.ndarray) -> str:
+            name = f"{len(archive.filelist)}.npy"
+            with archive.open(name, "w", force_zip64=True) as member:
+                np.lib.format.write_array_header_1_0(member, np.lib.format.header_data_from_array_1_0(array))
+                member.write(array.reshape(-1).view(np.uint8).data)
+            return name
+
+        def pack(array: np.ndarray) -> dict[str, Any]:
+            flat = array.reshape(-1)
+            if flat.size < _LEAST_PACKED or (flat.dtype != bool and np.mean(flat[::61] == 0) < 0.25):
+                return {_ARRAY: write(array)}
+            where = flat.astype(bool, copy=False)
+            values = flat[:0] if flat.dtype == bool else flat[where]
+            return {_ARRAY: write(values), _WHERE: write(np.packbits(where)), "shape": array.shape}
 
         def encode(value: Any) -> Any:
             if isinstance(value, np.generic):
                 return value.item()
             if hasattr(value, "detach"):  # a tensor, detected without importing torch
                 value = value.detach().cpu().numpy()
-            if not isinstance(value, np.ndarray):
+            if not isinstance(value, np.ndarray) or value.dtype.hasobject:
                 raise TypeError(f"A {type(value).__name__} cannot be part of a task's result.")
-            name = f"{len(archive.filelist)}.npy"
-            with archive.open(name, "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(value, order="C"), (1, 0), allow_pickle=False)
-            return {_ARRAY: name}
+            if (place := str(value.__array_interface__)) not in written:
+                written[place] = value, pack(np.asarray(value, order="C"))
+            return written[place][1]
 
         index = json.dumps({"format_version": FORMAT_VERSION, "entries": dict(result)}, default=encode)
         archive.writestr(zipfile.ZipInfo(_INDEX), index)
