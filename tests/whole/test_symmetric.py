@@ -52,7 +52,9 @@ def test_the_plane_is_at_x_0_in_the_middle_of_the_array(out):
 def test_growth_is_symmetric(out):
     vectors = released(out, "from-cohort33_to-cohort31_mode-image_xfm").get_fdata()
     assert np.abs(vectors).max() > 1
-    assert np.abs(vectors - vectors[::-1] * (-1, 1, 1)).max() < 0.03
+    differences = np.abs(vectors - vectors[::-1] * (-1, 1, 1))
+    # The file is rounded to 1/32 mm in the brain, and a value halfway between may go either way.
+    assert differences.max() <= 1 / 32 and np.mean(differences > 0) < 1e-4
 
 
 def test_the_anatomy_is_the_true_one_with_left_on_the_left(out):
