@@ -18,15 +18,20 @@ from atlas.execution import device
 hints: Callable[[Any], dict[str, Any]] = cache(get_type_hints)
 
 
-def encode(value: Any) -> Any:
-    """Convert a value to a tree. Label maps and masks shrink to the smallest type that holds them."""
+def encode(value: Any, half: bool = False) -> Any:
+    """Convert a value to a tree. Label maps and masks shrink to the smallest type that holds them.
+
+    With `half`, tensors of floats are rounded to half precision, which keeps three digits.
+    """
     if dataclasses.is_dataclass(value):
-        return {field.name: encode(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return {field.name: encode(getattr(value, field.name), half) for field in dataclasses.fields(value)}
     if isinstance(value, dict):
-        return {str(key): encode(item) for key, item in value.items()}
+        return {str(key): encode(item, half) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [encode(item) for item in value]
-    return _narrowed(value.detach().cpu().numpy()) if isinstance(value, torch.Tensor) else value
+        return [encode(item, half) for item in value]
+    if not isinstance(value, torch.Tensor):
+        return value
+    return _narrowed((value.half() if half and value.is_floating_point() else value).detach().cpu().numpy())
 
 
 def decode(kind: Any, tree: Any, read: Callable[[Any], Any]) -> Any:
@@ -75,5 +80,7 @@ def _narrowed(array: np.ndarray) -> np.ndarray:
 
 
 def _tensor(array: np.ndarray) -> torch.Tensor:
+    if array.dtype == np.float16:  # torch converts these many times faster than numpy
+        return torch.from_numpy(array).float().to(device.current())
     kind = np.int32 if np.issubdtype(array.dtype, np.integer) else np.float32
     return torch.from_numpy(array.astype(kind, copy=False)).to(device.current())

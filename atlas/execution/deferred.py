@@ -27,8 +27,12 @@ def defer(
     transient: bool = False,
     cost: float = 1,
     io: bool = False,
+    half: bool = False,
 ) -> Callable[Arguments, Value]:
-    """Wrap `function` so that a call returns a placeholder. The other arguments are those of `Task`."""
+    """Wrap `function` so that a call returns a placeholder.
+
+    With `half`, its result is stored in half precision. The other arguments are those of `Task`.
+    """
 
     def call(*args: Any, **options: Any) -> Value:
         task = Task(
@@ -36,6 +40,7 @@ def defer(
             function,
             args,
             options,
+            half,
             stage=stage,
             label=label,
             keep=keep,
@@ -43,9 +48,15 @@ def defer(
             cost=cost,
             io=io,
         )
-        return cast(Value, _Placeholder(task, function, ()))
+        return cast(Value, _Placeholder(task, codec.hints(function)["return"], ()))
 
     return cast(Callable[Arguments, Value], call)
+
+
+def kept(part: Value, kind: type[Value], stage: str) -> Value:
+    """Return a placeholder for a small `part` of a large result, which stays when that result is deleted."""
+    task = Task(_copy, part, stage=stage, keep=True, cost=0)
+    return cast(Value, _Placeholder(task, kind, ()))
 
 
 def input_file(path: Path) -> Path:
@@ -100,7 +111,7 @@ def locate(runner: Runner, placeholders: Sequence[Any]) -> list[tuple[Path, tupl
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Placeholder:
     _source: Any  # a Task while the graph is built, and its Stored result on a worker
-    _function: Callable[..., Any]
+    _kind: Any  # the type of the whole result
     _route: tuple[str | int, ...]
 
     def __getattr__(self, name: str) -> "_Placeholder":
@@ -109,13 +120,13 @@ class _Placeholder:
         return self[name]
 
     def __getitem__(self, key: str | int) -> "_Placeholder":
-        return _Placeholder(self._source, self._function, (*self._route, key))
+        return _Placeholder(self._source, self._kind, (*self._route, key))
 
     def __iter__(self) -> Iterator[Any]:
         raise TypeError("A placeholder has no length yet: index it, or fetch it.")
 
     def _load(self) -> Any:
-        kind = codec.hints(self._function)["return"]
+        kind = self._kind
         for key in self._route:
             kind = codec.part_of(kind, key)
         return codec.decode(
@@ -123,8 +134,14 @@ class _Placeholder:
         )
 
 
-def _evaluate(function: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any]) -> dict[str, Any]:
-    return {"value": codec.encode(function(*_loaded(args), **_loaded(options)))}
+def _evaluate(
+    function: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any], half: bool
+) -> dict[str, Any]:
+    return {"value": codec.encode(function(*_loaded(args), **_loaded(options)), half)}
+
+
+def _copy(part: Any) -> dict[str, Any]:
+    return {"value": codec.encode(_loaded(part))}
 
 
 def _loaded(value: Any) -> Any:

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from enum import Enum
 from pathlib import Path, PurePath
 from typing import Any, NoReturn
@@ -16,6 +17,8 @@ from atlas.io.images.headers import image_files
 from atlas.version import code_digest
 
 Stamp = tuple[tuple[int, int], ...]
+
+_HASHING_THREADS = 8  # they mostly wait for the disk
 
 
 class InputFile:
@@ -33,6 +36,12 @@ class InputFile:
 
     def _parts(self) -> tuple[Path, ...]:
         return image_files(self.path)
+
+
+def hash_inputs(paths: Iterable[Path]) -> None:
+    """Hash many files side by side, so that making an `InputFile` of each takes no time."""
+    with ThreadPoolExecutor(_HASHING_THREADS) as pool:
+        list(pool.map(InputFile, paths))
 
 
 @functools.lru_cache(maxsize=1 << 16)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from atlas.geometry import field
+from atlas.geometry import affine, field
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, bounding_box, resample
@@ -118,18 +118,38 @@ def keeping_units(scans: Sequence[Summary]) -> list[str]:
 
 def shape_of(placement: Placement, growth: Growth, expected: Field | None = None) -> Shape:
     """Compute a scan's `Shape`. `expected` is the part of its velocity that covariates explain."""
-    knot_map, values = placement.knot_map(growth), bounded_jacobian(field.exp(placement.velocity)).log()
+    deformation = field.exp(placement.velocity)
+    knot_map, values = KnotMap.of(placement, deformation, growth), bounded_jacobian(deformation).log()
     if expected is not None:
         values -= bounded_jacobian(field.exp(expected)).log()
     own = Image(values, placement.velocity.grid)
     return Shape(knot_map, _carried(own, growth.flow(knot_map.knot, placement.age)))
 
 
+def around_anatomy(grid: Grid, working: Grid, size: np.ndarray) -> Grid:
+    """Return the part of `grid` that holds the `working` grid at one age's `size`.
+
+    A young brain fills little of a grid that holds the oldest. The part keeps the lattice of `grid`, and is
+    as far from its left face as from its right one, so that a symmetric atlas stays symmetric.
+    """
+    corners, last = affine.apply(grid.inverse @ size, working.corners()), np.array(grid.shape) - 1
+    before, after = (np.maximum(gap // 2 * 2 - 2, 0) for gap in (corners.min(0), last - corners.max(0)))
+    before[0] = after[0] = min(before[0], after[0])
+    return grid.region(before, grid.shape - before - after)
+
+
 def sum_terms(knot: float, terms: Iterable[Term], growth: Growth, contents: Contents) -> Sums:
     """Accumulate the sums over some of a knot's scans, one scan at a time."""
-    growth, means = growth.with_cache(), _Means(contents)
+    growth, means, size = growth.with_cache(), _Means(contents), growth.size(knot)
+    lattice, flows = contents.grid.coarser().moved(np.linalg.inv(size)), dict[float, Field]()
     for term in terms:
-        means.add(term, knot, growth)
+        own = term.shape.knot_map
+        flow = growth.flow(knot, own.knot)
+        if own.knot not in flows:
+            still = Field.zeros(lattice, own.deformation.vectors.device)
+            flows[own.knot] = still if flow is None else field.compose_cubic(flow, still)
+        warp = Warp(own.affine, field.compose_cubic(own.deformation, flows[own.knot]), contents.grid, size)
+        means.add(term, warp, _carried(term.shape.log_jacobian, flow))
     return means.sums()
 
 
@@ -149,17 +169,13 @@ class _Means:
         self.channels: defaultdict[str, WeightedMean] = defaultdict(WeightedMean)
         self.votes: dict[str, tuple[Votes, Tensor]] = {}
 
-    def add(self, term: Term, knot: float, growth: Growth) -> None:
-        scan, knot_map = term.scan, term.shape.knot_map
-        warp = Warp(
-            knot_map.affine, knot_map.finely_from_knot(knot, growth), self.contents.grid, growth.size(knot)
-        )
-        seen = warp.coverage(scan.first) * term.weight
+    def add(self, term: Term, warp: Warp, log_jacobian: Image) -> None:
+        scan = term.scan
+        seen = warp.coverage(scan.first).mul_(term.weight)
         counted = seen * warp.jacobian
         mask = sampling.linear(scan.mask.data, warp.points(scan.mask.grid))
         self.brain.add(mask, counted)
-        carried = _carried(term.shape.log_jacobian, growth.flow(knot, knot_map.knot))
-        self.log_jacobian.add(warp.interpolate(carried), seen)
+        self.log_jacobian.add(warp.interpolate(log_jacobian), seen)
         for name, units in term.units.items():
             channel = scan.channels[name]
             values = warp.values(channel.image).mul_(units.gain)
@@ -187,13 +203,14 @@ class _Means:
         contents, votes = self.contents, self.votes
         present = {name: self.channels[name] for name in contents.channels if name in self.channels}
         means = {name: mean.mean() for name, mean in present.items()}
+        mask = self.brain.mean().clamp(0, 1)
         return Template(
             contents.grid,
             {name: _array(sharpened(mean) if contents.sharpen else mean) for name, mean in means.items()},
             {name: _array(mean.deviation()) for name, mean in present.items()},
-            _array(self.brain.mean().clamp(0, 1)),
-            _array(self.log_jacobian.mean()),
-            _array(self.log_jacobian.deviation()),
+            _array(mask),
+            _array(self.log_jacobian.mean() * (mask > 0)),
+            _array(self.log_jacobian.deviation() * (mask > 0)),
             {name: _probabilities(*votes[name]) for name in contents.label_values if name in votes},
             {name: _array(mean) for name, mean in means.items() if contents.sharpen},
         )

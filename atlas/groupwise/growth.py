@@ -25,6 +25,7 @@ class Growth:
     centre: np.ndarray  # (3,) mm
     steps: Sequence[Field] | Mapping[int, Field]  # K − 1 velocities on one lattice; may be read on demand
     memory: dict[tuple[tuple[int, float], ...], Field] | None = None  # the cache of `flow`
+    squarings: int = field.SQUARINGS
 
     def locate(self, age: float) -> tuple[int, float]:
         """Return the interval that holds `age`, and the fraction of it: outside 0 to 1 beyond the knots."""
@@ -52,7 +53,7 @@ class Growth:
             if self.memory is not None and (known := self.memory.get(tuple(way[:n]))):
                 total = known
                 continue
-            part = field.exp(self.steps[interval], share)
+            part = field.exp(self.steps[interval], share, self.squarings)
             total = part if total is None else field.compose(part, total)
             if self.memory is not None and abs(share) == 1:
                 self.memory[tuple(way[:n])] = total

@@ -1,6 +1,7 @@
 """The map between one scan and the atlas."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -28,11 +29,6 @@ class Placement:
         own, flow = field.exp(self.velocity), growth.flow(age, self.age)
         return own if flow is None else field.compose(own, flow)
 
-    def knot_map(self, growth: Growth, squarings: int = field.SQUARINGS) -> "KnotMap":
-        knot = nearest_knot(growth.knots, self.age)
-        own, flow = field.exp(self.velocity, squarings=squarings), growth.flow(knot, self.age)
-        return KnotMap(knot, self.affine, own if flow is None else field.compose_cubic(own, flow))
-
     def to_atlas(self, growth: Growth, age: float) -> Transform:
         """From the real space of `age` into the scan: it resamples the scan into that template."""
         return Transform(self.affine, self.deformation(growth, age), np.linalg.inv(growth.size(age)))
@@ -56,12 +52,14 @@ class KnotMap:
     affine: np.ndarray
     deformation: Field
 
+    @classmethod
+    def of(cls, placement: Placement, own: Field, growth: Growth) -> Self:
+        """`own` is the exponential of the placement's velocity."""
+        knot = nearest_knot(growth.knots, placement.age)
+        flow = growth.flow(knot, placement.age)
+        return cls(knot, placement.affine, own if flow is None else field.compose_cubic(own, flow))
+
     def from_knot(self, knot: float, growth: Growth) -> Field:
         """The deformation from another knot, on the lattice."""
         flow = growth.flow(knot, self.knot)
         return self.deformation if flow is None else field.compose(self.deformation, flow)
-
-    def finely_from_knot(self, knot: float, growth: Growth) -> Field:
-        """`from_knot` at every voxel. It aligns scans as well as `Placement.deformation`, in less time."""
-        flow = growth.flow(knot, self.knot)
-        return (self.deformation if flow is None else field.compose_cubic(self.deformation, flow)).finer()

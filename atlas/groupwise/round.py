@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from atlas.geometry.field import Field, bch, weighted_sum
+from atlas.geometry.field import Field, bch, exp, weighted_sum
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
@@ -72,7 +72,7 @@ def register_member(
 ) -> Registered:
     """Step 4: register a scan to the template at its own age, starting from its last velocity if `warm`.
 
-    The velocity keeps its lattice, even if the templates are `coarse`.
+    The velocity lies on the templates' lattice. They are `coarse` in the early rounds.
     """
     place = member.placement
     template = template_at(place.age, growth, templates)
@@ -80,12 +80,12 @@ def register_member(
     found = register(
         PreparedScan.of(template), _dimmed(member.scan), settings, start, weights=weights, grid=template.grid
     )
-    return Registered(found.velocity.on(place.velocity.grid), found.agreement(halved=not coarse))
+    return Registered(found.velocity, found.agreement(halved=not coarse))
 
 
 def template_at(age: float, growth: Growth, templates: Mapping[int, Image]) -> Image:
     """Interpolate the working template at `age`: warp the neighbouring templates along growth, and blend."""
-    parts = []
+    parts, growth = [], replace(growth, squarings=1)
     for knot, share in neighbours(growth.knots, age).items():
         image, flow = templates[knot], growth.flow(age, growth.knots[knot])
         moved = image if flow is None else resample(image, image.grid, Transform(displacement=flow), "cubic")
@@ -123,7 +123,7 @@ def knot_map_of(placement: Placement, growth: Growth, grid: Grid) -> KnotMap:
     lattice = grid.coarser()
     if lattice.voxel_size > 1.5 * placement.velocity.grid.voxel_size:  # an early round
         placement, growth = replace(placement, velocity=placement.velocity.on(lattice)), growth.on(lattice)
-    knot_map = placement.knot_map(growth, squarings=4)
+    knot_map = KnotMap.of(placement, exp(placement.velocity, squarings=2), replace(growth, squarings=1))
     return replace(knot_map, deformation=knot_map.deformation.on(lattice))
 
 
@@ -135,7 +135,10 @@ def sum_members(
     These only drive registration, so images are interpolated linearly, and weights on the lattice.
     """
     mean, lattice = WeightedMean(spread=False), grid.coarser()
-    growth, upsampling = growth.on(lattice).with_cache(), [filters.upsampling(n) for n in grid.shape]
+    growth, upsampling = (
+        replace(growth.on(lattice), squarings=1).with_cache(),
+        [filters.upsampling(n) for n in grid.shape],
+    )
     for weight, scan, knot_map in members:
         image = _dimmed(scan).driver().smoothed_for(grid.moved(knot_map.affine).voxel_size)
         deformation = knot_map.from_knot(knot, growth)

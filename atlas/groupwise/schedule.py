@@ -14,8 +14,8 @@ from atlas.registration.settings import Settings, is_large_enough
 ROUNDS: list[tuple[tuple[int, ...], float]] = [
     ((15, 15, 0), 6.0),
     ((10, 15, 0), 4.0),
-    ((0, 10, 10), 2.5),
-    ((0, 0, 12), 1.0),
+    ((0, 10, 6), 2.5),
+    ((0, 0, 10), 1.0),
 ]
 
 ByRound = float | list[float] | None  # a list's last value holds for later rounds

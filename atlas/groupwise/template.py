@@ -37,6 +37,28 @@ class Template:
     labels: dict[str, dict[int, Patch]]  # probabilities by label set and value, without the background
     means: dict[str, np.ndarray] = field(default_factory=dict)  # `channels` before sharpening, if any
 
+    def padded(self, grid: Grid) -> "Template":
+        """Return the template on a `grid` of which its own is a part. Images continue with their edges."""
+        start = np.rint((grid.inverse @ self.grid.affine)[:3, 3]).astype(int)
+        widths = np.column_stack([start, np.subtract(grid.shape, self.grid.shape) - start])
+
+        def continued(images: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+            return {name: np.pad(values, widths, "edge") for name, values in images.items()}
+
+        return Template(
+            grid,
+            continued(self.channels),
+            continued(self.deviations),
+            np.pad(self.mask, widths),
+            np.pad(self.log_jacobian_mean, widths),
+            np.pad(self.log_jacobian_deviation, widths),
+            {
+                name: {v: Patch(tuple((start + p.start).tolist()), p.values) for v, p in patches.items()}
+                for name, patches in self.labels.items()
+            },
+            continued(self.means),
+        )
+
 
 def most_likely(probabilities: dict[int, Patch], shape: tuple[int, int, int]) -> np.ndarray:
     """The int32 label map: the likeliest label, wherever some label is likelier than none."""

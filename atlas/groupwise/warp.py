@@ -8,7 +8,7 @@ from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, sample
 from atlas.geometry.transform import Transform
-from atlas.ops import sampling
+from atlas.ops import filters, sampling
 from atlas.registration.scan import Channel
 
 
@@ -18,22 +18,40 @@ class Warp:
     def __init__(
         self, matrix: np.ndarray, deformation: Field, grid: Grid, size: np.ndarray | None = None
     ) -> None:
-        """`grid` lies in normalised space, or in the real space that `size` maps it to."""
+        """`grid` lies in normalised space, or in the real space that `size` maps it to.
+
+        A deformation on the lattice of `grid` is interpolated cubically, and any other linearly.
+        """
         self.transform = Transform(matrix, deformation, np.eye(4) if size is None else np.linalg.inv(size))
         self.grid, self.device = grid, deformation.vectors.device
         self._points: tuple[Grid, Tensor] | None = None
+        self._is_on_lattice = deformation.grid.matches(grid.coarser().moved(self.transform.before))
         self.jacobian = self.interpolate(Image(bounded_jacobian(deformation), deformation.grid))
 
     def interpolate(self, image: Image) -> Tensor:
-        """Interpolate a scalar image in normalised space to the grid."""
+        """Interpolate a scalar image in normalised space linearly to the grid."""
         matrix = image.grid.inverse @ self.transform.before @ self.grid.affine
+        if image.grid.matches(self.grid.coarser().moved(self.transform.before)):  # axis by axis is quicker
+            return filters.separable(image.data, [filters.upsampling(n) for n in self.grid.shape])
         return sampling.on_grid(image.data, self.grid.shape, matrix)
 
     def points(self, source: Grid) -> Tensor:
         """Return the position of each voxel of the grid, in voxel indices of `source`."""
-        if self._points is None or not self._points[0].matches(source):
-            self._points = source, self.transform.voxels(self.grid, source, self.device)
-        return self._points[1]
+        if self._points is None:
+            self._points = source, self._positions(source)
+        grid, points = self._points
+        return (
+            points
+            if grid.matches(source)
+            else sampling.transform_points(source.inverse @ grid.affine, points)
+        )
+
+    def _positions(self, source: Grid) -> Tensor:
+        if not self._is_on_lattice:
+            return self.transform.voxels(self.grid, source, self.device)
+        lattice = self.grid.coarser()
+        bands = [filters.doubling(*lengths) for lengths in zip(lattice.shape, self.grid.shape, strict=True)]
+        return filters.separable(self.transform.voxels(lattice, source, self.device), bands)
 
     def values(self, image: Image) -> Tensor:
         """Resample an image of the scan to the grid by cubic interpolation, clamped to its own range."""

@@ -60,7 +60,7 @@ def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> 
 
     progress.phase("Templates", 0.12)
     effects = covariate_effects(plan, state)
-    templates = final_templates(plan, scans, summaries, state, space.released, partners, effects)
+    templates = final_templates(plan, scans, summaries, state, space, partners, effects)
     runner.compute(tasks_of([templates, state, effects]))
     finished = record_build(
         runner, plan, folder, prepared, state, effects, templates, history, space.released

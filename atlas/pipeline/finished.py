@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -53,7 +53,7 @@ class Finished:
 
     @cached_property
     def _record(self) -> BuildRecord:
-        return read_record(self.folder)
+        return _record_of(self.folder, self.key)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"folder": self.folder, "key": self.key}
@@ -169,3 +169,9 @@ class Finished:
         tree = codec.subtree(stored.tree, route)
         migrate = _MIGRATIONS.get((self._record.format_version, kind))
         return codec.decode(kind, migrate(tree) if migrate else tree, stored.resolve)
+
+
+@lru_cache(1)
+def _record_of(folder: Path, key: str) -> BuildRecord:
+    """Read a record once for all tasks of a worker. It grows with the cohort, and so does their number."""
+    return read_record(folder)

@@ -7,8 +7,9 @@ from typing import Literal, Self
 
 import numpy as np
 
-from atlas.execution.deferred import defer, fetch, input_file
+from atlas.execution.deferred import defer, fetch, input_file, kept
 from atlas.execution.runner import Runner
+from atlas.execution.tasks import hash_inputs
 from atlas.groupwise.frame import choose_seed
 from atlas.groupwise.survey import Summary, Surveyed, survey
 from atlas.io.cohort.model import Cohort, Scan
@@ -32,6 +33,7 @@ class Prepared:
     @classmethod
     def of(cls, runner: Runner, cohort: Cohort, recipe: Recipe, driver: str, ages: np.ndarray) -> "Prepared":
         """Read the scans and apply the repairs that the recipe allows."""
+        hash_inputs(path for scan in cohort.scans for path in scan.files.values())
         prepared = cls._read(runner, cohort, recipe, driver, recipe.anatomy == "head" or None)
         if recipe.anatomy == "brain" and prepared.anatomy == "head":
             prepared = cls._read(runner, cohort, recipe, driver, False)
@@ -101,13 +103,7 @@ def _summaries(runner: Runner, surveyed: Sequence[Surveyed]) -> list[Summary]:
 
     Each is stored apart from its scan, so a repaired scan need not be stored twice.
     """
-    return fetch(
-        runner, [defer(_same, "Reading scans", keep=True, cost=0)(each.summary) for each in surveyed]
-    )
-
-
-def _same(summary: Summary) -> Summary:
-    return summary
+    return fetch(runner, [kept(each.summary, Summary, "Reading scans") for each in surveyed])
 
 
 def _surveyed(

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from atlas.execution.deferred import Streamed, defer, fetch
+from atlas.execution.deferred import Streamed, defer, fetch, kept
 from atlas.execution.runner import Runner
 from atlas.groupwise import peers
 from atlas.groupwise.alignment import align_preview
@@ -56,8 +56,7 @@ class PeerGraph:
             results[n] = repair(
                 self.surveyed[n].scan, *graph._reference(n, trusted), self.settings, self.search
             )
-        store = defer(_same, _STAGE, keep=True, cost=0)
-        found = fetch(self.runner, {n: store(result[1]) for n, result in results.items()})
+        found = fetch(self.runner, {n: kept(result[1], _Outcome, _STAGE) for n, result in results.items()})
         left = [found.get(n, own).disagreement for n, own in enumerate(screened)]
         return {n: result[0] for n, result in results.items() if found[n].is_changed}, left
 
@@ -103,7 +102,3 @@ def _reconcile(
 ) -> tuple[Surveyed, _Outcome]:
     ready = reconcile(scan, reference, settings, start, search=search)
     return survey(ready.scan), _Outcome(ready.disagreement, ready.scan is not scan)
-
-
-def _same(outcome: _Outcome) -> _Outcome:
-    return outcome

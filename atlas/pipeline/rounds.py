@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from atlas.execution.deferred import Streamed, defer
+from atlas.execution.deferred import Streamed, defer, kept
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image
@@ -23,6 +23,9 @@ from atlas.registration.settings import Settings
 from atlas.series.methods import estimate_steps
 
 PART_SIZE = 48  # the most scans that one task averages
+_LEFT_OUT = (
+    0.02  # of the weight of a working template, which only guides registration: a quarter of its scans
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +61,8 @@ class RoundGraph:
         biases = self.biases(state)
         state = self.averaged(self.unbiased(state, biases))
         knots = Streamed(list(zip(before, state.templates, biases, strict=True)))
-        return state, defer(steps.summarise, "Comparing", keep=True)(knots, [fit.similarity for fit in fits])
+        similarities = [kept(fit.similarity, float, "Comparing") for fit in fits]
+        return state, defer(steps.summarise, "Comparing", keep=True)(knots, similarities)
 
     def grown(self, state: AtlasState, settings: Settings, method: str, *, warm: bool) -> AtlasState:
         """Step 3: estimate the velocity of each growth interval, from the last one if `warm`."""
@@ -70,7 +74,10 @@ class RoundGraph:
             estimate = defer(estimate_steps, stage, cost=20 * count)
             found = estimate(method, state.templates, state.knots, starts if warm else None, self.weights)
             return state.with_growth_velocities([found[k] for k in range(count)])
-        register = defer(steps.estimate_growth, stage, cost=12)
+        if warm and not self.halvings:  # unbiasing has already added most of the fine detail
+            *coarse, fine = settings.iterations
+            settings = replace(settings, iterations=(*coarse, ceil(fine / 3)))
+        register = defer(steps.estimate_growth, stage, cost=12, half=True)
         ends = zip(pairwise(state.templates), starts, strict=True)
         return state.with_growth_velocities(
             [register(a, b, v if warm else None, self.weights, settings) for (a, b), v in ends]
@@ -82,7 +89,9 @@ class RoundGraph:
         for member, name in zip(state.members, self.names, strict=True):
             templates = {k: state.templates[k] for k in neighbours(state.knots, member.placement.age)}
             growth = state.growth.spanning([member.placement.age, *(state.knots[k] for k in templates)])
-            register = defer(steps.register_member, "Registering", label=name, cost=10)
+            register = defer(
+                steps.register_member, "Registering", label=name, cost=10, half=True, transient=True
+            )
             fits.append(
                 register(
                     member, templates, growth, self.weights, settings, warm=warm, coarse=self.halvings > 0
@@ -96,25 +105,25 @@ class RoundGraph:
         for knot, weights in zip(state.knots, state.membership.shape_weights, strict=True):
             near = [(weights[m], state.members[m].placement) for m in np.flatnonzero(weights)]
             growth = state.growth.spanning([knot, *(place.age for _, place in near)])
-            biases.append(defer(steps.mean_velocity, "Unbiasing")(knot, Streamed(near), growth))
+            biases.append(defer(steps.mean_velocity, "Unbiasing", half=True)(knot, Streamed(near), growth))
         return biases
 
     def unbiased(self, state: AtlasState, biases: list[Field]) -> AtlasState:
         """Step 5: remove the biases from the members' velocities and from growth."""
-        carry = defer(steps.unbias_growth, "Unbiasing")
+        carry = defer(steps.unbias_growth, "Unbiasing", half=True)
         carried = [carry(state.growth.steps[k], *ends) for k, ends in enumerate(pairwise(biases))]
         velocities = []
         for member, name in zip(state.members, self.names, strict=True):
             around = [
                 (share, biases[k]) for k, share in line_shares(state.knots, member.placement.age).items()
             ]
-            centre = defer(steps.centre_member, "Unbiasing", label=name)
+            centre = defer(steps.centre_member, "Unbiasing", label=name, half=True)
             velocities.append(centre(member.placement.velocity, around))
         return state.with_velocities(velocities).with_growth_velocities(carried)
 
     def averaged(self, state: AtlasState) -> AtlasState:
         """Step 6: recompute every template from its members."""
-        knot_map = defer(steps.knot_map_of, "Averaging", transient=True)
+        knot_map = defer(steps.knot_map_of, "Averaging", transient=True, half=True)
         places = [member.placement for member in state.members]
         knot_maps = [knot_map(place, growth_to_knot(state, place), self.grid) for place in places]
         return replace(
@@ -141,10 +150,10 @@ class RoundGraph:
         return self.averaged(state.with_velocities(velocities))
 
     def _template(self, state: AtlasState, knot_maps: list[KnotMap], knot: int) -> Image:
-        weights, age = state.membership.weights[knot], state.knots[knot]
+        weights, age = _without_lightest(state.membership.weights[knot]), state.knots[knot]
         parts = [
             (Streamed([(weights[m], state.members[m].scan, knot_maps[m]) for m in group]), growth)
-            for group, growth in groups_near(state, knot)
+            for group, growth in groups_near(state, knot, weights)
         ]
         if len(parts) == 1:
             return defer(_average, "Averaging", cost=len(parts[0][0]))(age, *parts[0], self.grid)
@@ -153,12 +162,18 @@ class RoundGraph:
         return defer(steps.update_template, "Averaging")(Streamed(sums), self.grid)
 
 
-def groups_near(state: AtlasState, knot: int) -> list[tuple[list[int], Growth]]:
+def _without_lightest(weights: np.ndarray) -> np.ndarray:
+    """Set the smallest weights to 0, as far as they sum to `_LEFT_OUT`. Equal weights stay or go together."""
+    increasing = np.sort(weights)
+    return weights * (weights >= increasing[increasing.cumsum().searchsorted(_LEFT_OUT * weights.sum())])
+
+
+def groups_near(state: AtlasState, knot: int, weights: np.ndarray) -> list[tuple[list[int], Growth]]:
     """Split a knot's members into groups, one per task, each with the growth intervals that it needs."""
-    near = np.flatnonzero(state.membership.weights[knot])
+    near = np.flatnonzero(weights)
     count = max(ceil(len(near) / PART_SIZE), 2 if len(state.knots) == 1 and len(near) > 3 else 1)
     groups = [group.tolist() for group in np.array_split(near, count)]
-    ages = [nearest_knot(state.knots, age) for age in state.membership.ages]
+    ages = {m: nearest_knot(state.knots, state.membership.ages[m]) for m in near.tolist()}
     return [(g, state.growth.spanning([state.knots[knot], *(ages[m] for m in g)])) for g in groups]
 
 

@@ -9,6 +9,7 @@ from atlas.execution.deferred import Streamed, defer
 from atlas.geometry.field import weighted_sum
 from atlas.geometry.grid import Grid
 from atlas.groupwise import final
+from atlas.groupwise.alignment import Space
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.options.covariates import Effects, effect_stretches, effect_velocities
 from atlas.groupwise.options.sides import Partners
@@ -29,7 +30,7 @@ def final_templates(
     scans: Sequence[PreparedScan],
     summaries: Sequence[Summary],
     state: AtlasState,
-    grid: Grid,
+    space: Space,
     partners: Partners | None,
     effects: Effects,
 ) -> list[Template]:
@@ -41,7 +42,6 @@ def final_templates(
         name: sorted({value for summary in summaries for value in summary.label_volumes.get(name, ())})
         for name in plan.cohort.label_sets
     }
-    contents = final.Contents(grid, plan.cohort.channels, values, plan.recipe.template.sharpen)
     units = scan_units(plan, summaries)
 
     def shape(row: int, place: Placement) -> final.Shape:
@@ -49,7 +49,9 @@ def final_templates(
         if plan.kernel.terms is not None:
             shares = effects.shares(place.age, plan.kernel.terms[row])
             expected = defer(weighted_sum, _STAGE, transient=True)(shares)
-        return defer(final.shape_of, _STAGE, transient=True)(place, growth_to_knot(state, place), expected)
+        return defer(final.shape_of, _STAGE, transient=True, half=True)(
+            place, growth_to_knot(state, place), expected
+        )
 
     rows = state.membership.scans
     shapes = [shape(row, member.placement) for row, member in zip(rows, state.members, strict=True)]
@@ -57,17 +59,22 @@ def final_templates(
     def term(knot: int, m: int) -> final.Term:
         return final.Term(state.membership.weights[knot, m], scans[rows[m]], shapes[m], units[rows[m]])
 
-    templates = []
+    templates, grid = [], space.released
     for k, knot in enumerate(state.knots):
-        parts = [(Streamed([term(k, m) for m in group]), growth) for group, growth in groups_near(state, k)]
+        box = final.around_anatomy(grid, space.working, state.growth.size(knot))
+        contents = final.Contents(box, plan.cohort.channels, values, plan.recipe.template.sharpen)
+        groups = groups_near(state, k, state.membership.weights[k])
+        parts = [(Streamed([term(k, m) for m in group]), growth) for group, growth in groups]
         if len(parts) == 1:
             templates.append(
-                defer(_sum_and_finish, _STAGE, cost=len(parts[0][0]))(knot, *parts[0], contents, partners)
+                defer(_sum_and_finish, _STAGE, cost=len(parts[0][0]))(
+                    knot, *parts[0], contents, partners, grid
+                )
             )
         else:
             add = partial(defer, final.sum_terms, _STAGE, transient=True)
             sums = [add(cost=len(terms))(knot, terms, growth, contents) for terms, growth in parts]
-            templates.append(defer(_finish, _STAGE)(Streamed(sums), contents, partners))
+            templates.append(defer(_finish, _STAGE)(Streamed(sums), contents, partners, grid))
     return templates
 
 
@@ -98,12 +105,15 @@ def _sum_and_finish(
     growth: Growth,
     contents: final.Contents,
     partners: Partners | None,
+    grid: Grid,
 ) -> Template:
     """Sum the terms and finish the template in one task, so that the sums need not be stored."""
-    return _finish([final.sum_terms(knot, terms, growth, contents)], contents, partners)
+    return _finish([final.sum_terms(knot, terms, growth, contents)], contents, partners, grid)
 
 
-def _finish(parts: Iterable[final.Sums], contents: final.Contents, partners: Partners | None) -> Template:
-    return (
-        final.finish(parts, contents) if partners is None else symmetric_template(parts, contents, partners)
-    )
+def _finish(
+    parts: Iterable[final.Sums], contents: final.Contents, partners: Partners | None, grid: Grid
+) -> Template:
+    if partners is None:
+        return final.finish(parts, contents).padded(grid)
+    return symmetric_template(parts, contents, partners).padded(grid)

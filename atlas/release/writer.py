@@ -54,7 +54,7 @@ def write_knot(root: Path, model: Model, knot: int, template: Template) -> None:
         meaning = f"The {statistic} of the log-Jacobian of the deformations to the scans, without affines."
         write_image(
             files.describe(kind, meaning),
-            _rounded(values * (template.mask > 0), _LOG_JACOBIAN_PRECISION),
+            _rounded(values, _LOG_JACOBIAN_PRECISION),
             grid,
         )
     for name, patches in template.labels.items():

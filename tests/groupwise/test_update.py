@@ -13,6 +13,7 @@ from atlas.groupwise.placement import Placement
 from atlas.groupwise.round import centre_member, knot_map_of, sum_members, unbias_growth, update_template
 from atlas.groupwise.schedule import Schedule
 from atlas.groupwise.update import WeightedMean
+from atlas.groupwise.warp import Warp
 from atlas.registration.scan import Channel, PreparedScan
 from tests.shapes import oblique, points, smooth, turn, velocity
 
@@ -59,10 +60,12 @@ def test_every_knot_reaches_a_scan_as_its_exported_map_does(knot):
     growth = Growth((20, 21, 22, 23), np.zeros((4, 3, 3)), np.zeros(3), steps)
     place = Placement(21.4, np.eye(4), velocity(lattice, seed=9))
     exported, inner = place.deformation(growth, knot), (slice(12, -12),) * 3
-    reached = place.knot_map(growth).finely_from_knot(knot, growth)
-    error, size = (
-        v[inner].norm(dim=-1).mean() for v in (reached.vectors - exported.vectors, exported.vectors)
+    own, flow = shape_of(place, growth).knot_map, growth.flow(knot, 21)
+    reached = own.deformation if flow is None else field.compose_cubic(own.deformation, flow)
+    found = Warp(own.affine, reached, exported.grid).points(Grid((1, 1, 1), np.eye(4))) - torch.tensor(
+        points(exported.grid)
     )
+    error, size = (v[inner].norm(dim=-1).mean() for v in (found - exported.vectors, exported.vectors))
     assert error < 0.05 * lattice.voxel_size < 0.1 * size
 
 
