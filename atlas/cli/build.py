@@ -1,6 +1,5 @@
 """`atlas build`."""
 
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -35,10 +34,8 @@ def build(
     If a build is interrupted, run the same command again to continue it.
     """
     from atlas.cli.progress import show_progress
-    from atlas.execution.local import head_start
 
-    loading = nullcontext() if scheduler or workers == 1 else head_start("atlas.pipeline.build")
-    with loading, show_progress() as progress:
+    with show_progress() as progress:
         from atlas.commands.build import build as build_atlas
         from atlas.recipe.reading import parse_settings
 

@@ -52,6 +52,8 @@ def build(
         scheduler=scheduler,
         device=device,
         worker_memory=plan.worker_memory,
+        core_seconds=plan.core_seconds,
+        modules=["atlas.pipeline.build"],
         cluster=plan.recipe.cluster,
         inputs=[path for scan in plan.cohort.scans for path in scan.files.values()],
         progress=progress,

@@ -71,9 +71,11 @@ def _describe(plan: Plan) -> dict[str, Any]:
         "worker_memory_bytes": plan.worker_memory,
         "disk_bytes": plan.disk,
         "time": {
-            "core_seconds": round(plan.core_seconds, 1),
+            "core_seconds": round(plan.core_seconds * duration.slowness(), 1),
             "cores": cores,
-            "seconds": round(duration.seconds(plan.core_seconds, cores, len(cohort.scans))),
+            "seconds": round(
+                duration.seconds(plan.core_seconds, cores, len(cohort.scans)) * duration.slowness()
+            ),
         },
         "recipe": plan.recipe.model_dump(mode="json"),
     }

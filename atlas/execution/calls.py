@@ -1,8 +1,10 @@
 """A task in the form that is sent to a worker, and an executor that runs tasks in this process."""
 
+import heapq
 import socket
 import sys
 from collections.abc import Callable, Generator, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass
 from graphlib import TopologicalSorter
@@ -78,13 +80,50 @@ Executor = Callable[[Mapping[str, Call]], Outcomes]
 
 def run_here(threads: int, calls: Mapping[str, Call]) -> Outcomes:
     """Run the calls one by one in the caller's thread."""
-    order, ready = TopologicalSorter({key: call.after for key, call in calls.items()}), list[str]()
-    order.prepare()
-    while ready := sorted([*ready, *order.get_ready()], key=lambda key: -calls[key].priority):
+    waiting = _Waiting(calls)
+    while key := waiting.pop():
         with _thread_limit(threads):
-            value = calls[key := ready.pop(0)].run()
-        order.done(key)
+            value = calls[key].run()
+        waiting.done(key)
         yield key, value
+
+
+def run_in_threads(count: int, calls: Mapping[str, Call]) -> Outcomes:
+    """Run `count` calls at a time in threads of this process.
+
+    They start at once, where worker processes take seconds. But only kernels and array operations run side
+    by side, and a crash ends the whole process, so this suits short jobs.
+    """
+    waiting, running = _Waiting(calls), dict[Future[Any], str]()
+    with _thread_limit(1), ThreadPoolExecutor(count, "atlas-task") as pool:
+        while True:
+            while len(running) < count and (key := waiting.pop()):
+                running[pool.submit(calls[key].run)] = key
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                value, key = future.result(), running.pop(future)
+                waiting.done(key)
+                yield key, value
+
+
+class _Waiting:
+    """The calls that have not begun, by priority and then in their given order."""
+
+    def __init__(self, calls: Mapping[str, Call]) -> None:
+        self._ranks = {key: (-call.priority, n, key) for n, (key, call) in enumerate(calls.items())}
+        self._order = TopologicalSorter({key: call.after for key, call in calls.items()})
+        self._order.prepare()
+        self._ready: list[tuple[float, int, str]] = []
+
+    def pop(self) -> str | None:
+        """Return the key of the next call that can begin, if there is one."""
+        for key in self._order.get_ready():
+            heapq.heappush(self._ready, self._ranks[key])
+        return heapq.heappop(self._ready)[-1] if self._ready else None
+
+    def done(self, key: str) -> None:
+        self._order.done(key)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """Opens a runner: locks the work folder, and chooses the workers."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
@@ -8,17 +9,19 @@ from tempfile import TemporaryDirectory
 
 from atlas.errors import InputError
 from atlas.execution import local, queues
-from atlas.execution.calls import Executor, run_here
+from atlas.execution.calls import Executor, run_here, run_in_threads
 from atlas.execution.device import check_request, visible_gpus
 from atlas.execution.graph import Connection, run_on_cluster
 from atlas.execution.lock import hold_folder
 from atlas.execution.progress import Progress
 from atlas.execution.resources import (
+    MOST_THREADS,
     LocalWorker,
     available_cores,
     available_memory,
     make_room_for,
     plan_workers,
+    suits_threads,
 )
 from atlas.execution.runner import Runner
 from atlas.execution.scheduler import join_scheduler
@@ -35,6 +38,8 @@ def open_runner(
     scheduler: str | None = None,
     device: str = "auto",
     worker_memory: int = 1 << 30,
+    core_seconds: float = math.inf,
+    modules: Sequence[str] = (),
     cluster: ClusterSettings | None = None,
     inputs: Sequence[Path] = (),
     progress: Progress | None = None,
@@ -43,6 +48,8 @@ def open_runner(
 
     Tasks run on the cluster at `scheduler` if given, else in jobs of `cluster.queue` if set, else on this
     machine. A single local worker runs in this process. Remote workers must be able to read `inputs`.
+    Unless `workers` is given, a job of few `core_seconds` runs in threads. Local workers import `modules`
+    while the caller does.
     """
     progress, cluster = progress or Progress(), cluster or ClusterSettings()
     if workers is not None and workers < 1:
@@ -82,8 +89,11 @@ def open_runner(
             device = device if gpus else "cpu"
             if len(planned) == 1:
                 execute = partial(run_here, planned[0].threads)
+            elif workers is None and not gpus and suits_threads(core_seconds, len(planned)):
+                execute = partial(run_in_threads, min(len(planned), MOST_THREADS))
             else:
-                execute = on_cluster(partial(local.connect, stack, local.launch_nannies(stack), planned))
+                nannies = local.launch_nannies(stack, *modules)
+                execute = on_cluster(partial(local.connect, stack, nannies, planned))
         yield Runner(store, execute, device, progress)
 
 

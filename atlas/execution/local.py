@@ -8,9 +8,8 @@ import os
 import pickle
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from contextvars import ContextVar
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
 from typing import Any
 
 from atlas.errors import RunError
@@ -22,22 +21,9 @@ from atlas.execution.scheduler import CONFIG, open_client, start_scheduler
 
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS")}
 
-_started_early: ContextVar[subprocess.Popen[bytes] | None] = ContextVar("nannies", default=None)
-
-
-@contextmanager
-def head_start(*modules: str) -> Iterator[None]:
-    """Import `modules` for the workers of the block's first runner, while the caller checks its input."""
-    with ExitStack() as stack:
-        stack.callback(_started_early.reset, _started_early.set(launch_nannies(stack, *modules)))
-        yield
-
 
 def launch_nannies(stack: ExitStack, *modules: str) -> subprocess.Popen[bytes]:
     """Start the nannies' process and return it at once. It imports `modules`, then waits for `connect`."""
-    if process := _started_early.get():
-        _started_early.set(None)
-        return process
     process = subprocess.Popen(
         [sys.executable, "-P", "-W", "ignore:resource_tracker", "-m", "atlas.execution.nannies", *modules],
         stdin=subprocess.PIPE,

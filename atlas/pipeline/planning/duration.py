@@ -1,11 +1,14 @@
 """Estimates the duration of a build: the amount of each kind of work, times its cost on one core."""
 
 import math
+import timeit
 from collections.abc import Iterable, Sequence
+from functools import cache
 from typing import cast
 
 import numpy as np
 
+from atlas.execution.resources import PROCESS_START, suits_threads, thread_speed
 from atlas.geometry.grid import Grid
 from atlas.groupwise.kernel import Kernel
 from atlas.io.cohort.model import Cohort
@@ -13,22 +16,39 @@ from atlas.recipe.model import Recipe
 
 # Seconds per item and nanoseconds per voxel, measured on the machine of docs/explanation/results.md.
 _COSTS = {
-    "file": (0.008, 15),
-    "scan": (0.25, 100),
-    "registration": (0.025, 90),
-    "iteration": (0.0006, 33),
-    "warp": (0.012, 35),
-    "final warp": (0.005, 85),
-    "template": (0.02, 150),
+    "file": (0.005, 12),
+    "scan": (0.3, 200),
+    "registration": (0.015, 45),
+    "iteration": (0.0004, 9),
+    "warp": (0.006, 14),
+    "final warp": (0.003, 17),
+    "template": (0.03, 70),
 }
 _SLOWER = {"nmi": 1.6, "silncc": 4.3, "shooting": 17}  # cost of an iteration, relative to the default
-_START = 3.0  # seconds
-_BUSY = 0.9  # the fraction of the time that each extra core is busy
+_START = 2.5  # seconds
+_BUSY = 0.9  # the share of the time for which a further core has work
+_PROBE_SECONDS = 0.004  # what `_probe` takes on that machine
 
 
 def seconds(core_seconds: float, cores: int, scans: int) -> float:
-    """Return the wall-clock time. Cores beyond the number of scans add little."""
-    return _START + core_seconds / (1 + _BUSY * (min(cores, scans) - 1))
+    """Estimate the wall-clock time on the reference machine. More cores than scans add little."""
+    workers = min(cores, scans)
+    if suits_threads(core_seconds, workers):
+        return _START + core_seconds / thread_speed(workers)
+    return _START + PROCESS_START + core_seconds / (1 + _BUSY * (workers - 1))
+
+
+@cache
+def slowness() -> float:
+    """Measure how many times as long this machine takes as the reference one, in a tenth of a second."""
+    return float(np.mean(timeit.repeat(_probe, number=1, repeat=21)[1:])) / _PROBE_SECONDS
+
+
+def _probe() -> None:
+    """Do a little of what a build does: interpolate in a volume, and run Python."""
+    values = np.arange(300_000, dtype=np.float32)
+    values.take((values * 0.618).astype(int)) @ np.sqrt(values)
+    sum(len(str(n)) for n in range(30_000))
 
 
 def core_seconds(
