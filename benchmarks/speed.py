@@ -1,11 +1,12 @@
-"""Us beside greedy and ANTsPy, one whole command at a time, on the same cores.
+"""Us beside greedy, ANTsPy and FireANTs, one whole command at a time, on the same cores.
 
     python -m benchmarks.speed FOLDER [PART]... [--tools NAME...]
 
 The parts are one template each of `adults`, `mice` and `fetuses`; `adult-pairs`, `fetal-pairs` and
 `held-out-fetal-pairs`; `workers` and `start-up`.
 The tools take turns on each pair, so that a drift in the machine's speed meets all.
-ANTsPy needs an environment of its own: name its interpreter in ANTS_PYTHON. Every tool's transforms are
+ANTsPy and FireANTs each need an environment of their own: name its interpreter in ANTS_PYTHON or
+FIREANTS_PYTHON. FireANTs registers only the pairs. Every tool's transforms are
 applied to the labels by SimpleITK, after the clock has stopped.
 """
 
@@ -25,7 +26,7 @@ import atlas
 from benchmarks import scoring
 from benchmarks.timing import ATLAS, Cost, run
 
-TOOLS = ("atlas", "greedy-default", "greedy-light", "ants")
+TOOLS = ("atlas", "greedy-default", "greedy-light", "ants", "fireants")
 PEERS = Path(__file__).parent / "peers"
 FETAL_PAIRS = ((1, 4), (4, 8), (7, 10), (11, 14))  # rows from 0: weeks 22-25, 25-28, 27-30 and 31-34
 HELD_OUT_FETAL_PAIRS = ((1, 5), (3, 7), (5, 8), (10, 13))  # weeks 22-25, 24-27, 25-28 and 30-33
@@ -37,8 +38,8 @@ Job = Callable[[str, Path], "Outcome"]  # of a tool, in a folder
 def run_peer(tool: str, job: str, images: list[Path], out: Path) -> tuple[Cost, list[Path]]:
     """The cost, and for each moving image its whole transform as one ITK displacement file."""
     threads = len(os.sched_getaffinity(0))
-    if tool == "ants":
-        command = [os.environ["ANTS_PYTHON"], PEERS / "run_ants.py", job]
+    if tool in ("ants", "fireants"):
+        command = [os.environ[f"{tool.upper()}_PYTHON"], PEERS / f"run_{tool}.py", job]
     else:
         command = [sys.executable, PEERS / "run_greedy.py", job, tool.removeprefix("greedy-")]
     out.mkdir(parents=True)
@@ -47,6 +48,8 @@ def run_peer(tool: str, job: str, images: list[Path], out: Path) -> tuple[Cost, 
 
 
 def whole_transform(folder: Path, n: int) -> Path:
+    if (folder / f"{n}.whole.nii").exists():
+        return folder / f"{n}.whole.nii"
     if (folder / f"{n}.itk.mat").exists():
         affine = sitk.ReadTransform(folder / f"{n}.itk.mat")
     else:  # greedy writes a RAS matrix
@@ -151,7 +154,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path, help="a new folder to work in")
     parser.add_argument("parts", nargs="*")
-    parser.add_argument("--tools", nargs="+", choices=TOOLS, default=TOOLS)
+    parser.add_argument("--tools", nargs="+", choices=TOOLS, default=TOOLS[:3])
+    parser.add_argument("--most", type=int, help="the number of pairs to register in each part")
     options, jobs = parser.parse_args(), comparisons()
     if unknown := set(options.parts) - {*jobs, *OURS}:
         parser.error(f"there is no part {', '.join(sorted(unknown))}")
@@ -165,7 +169,8 @@ def main() -> None:
         if part in OURS:
             OURS[part](options.folder / part)
         else:
-            compare(jobs[part], options.tools, options.folder / part)
+            tools = [tool for tool in options.tools if tool != "fireants" or part.endswith("pairs")]
+            compare(jobs[part][: options.most], tools, options.folder / part)
 
 
 if __name__ == "__main__":

@@ -45,7 +45,12 @@ def run(command: list, watched: Path | None = None, **variables: str) -> Cost:
 
 
 def size_of(folder: Path) -> int:
-    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+    """The bytes in a folder, whose files may come and go meanwhile."""
+    total = 0
+    for path in folder.rglob("*"):
+        with suppress(FileNotFoundError):
+            total += path.stat().st_size if path.is_file() else 0
+    return total
 
 
 def _running(process: subprocess.Popen) -> bool:
