@@ -130,7 +130,8 @@ class Recipe(Section):
     rounds: Annotated[int, Field(ge=0)] = 4
     """The largest number of rounds of deformable registration."""
     tolerance: Weight = 0.01
-    """Stop once a round on the final schedule changes the templates by less than this fraction."""
+    """Only matters if `rounds` is above 4, because the first four rounds each work at a finer level. From the
+    fourth on, the build stops once a round changes the templates by less than this fraction."""
     method: Literal["groupwise", "affine", "pairwise", "independent"] = "groupwise"
     """The groupwise method, or one of the baselines."""
     reference: Path | None = None

@@ -24,7 +24,12 @@ _COSTS = {
     "final warp": (0.003, 17),
     "template": (0.03, 70),
 }
-_SLOWER = {"nmi": 1.6, "silncc": 4.3, "shooting": 17}  # cost of an iteration, relative to the default
+_SLOWER = {
+    "nmi": 2.4,
+    "silncc": 5.5,
+    "demons": 1.7,
+    "shooting": 28,
+}  # cost of an iteration, relative to the default
 _START = 2.5  # seconds
 _BUSY = 0.9  # the share of the time for which a further core has work
 _PROBE_SECONDS = 0.004  # what `_probe` takes on that machine
