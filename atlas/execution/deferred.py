@@ -53,9 +53,9 @@ def defer(
     return cast(Callable[Arguments, Value], call)
 
 
-def kept(part: Value, kind: type[Value], stage: str) -> Value:
-    """Return a placeholder for a small `part` of a large result, which stays when that result is deleted."""
-    task = Task(_copy, part, stage=stage, keep=True, cost=0)
+def extracted(part: Value, kind: type[Value], stage: str, *, keep: bool = False) -> Value:
+    """Return a placeholder for a small `part` of a large result, stored by itself so that the rest can go."""
+    task = Task(_copy, part, stage=stage, keep=keep, cost=0)
     return cast(Value, _Placeholder(task, kind, ()))
 
 

@@ -92,10 +92,11 @@ class Runner:
                 self._store.result(earlier).path.unlink(missing_ok=True)
 
     def _call(self, task: Task, missing: Collection[str], *, store: bool) -> Call:
+        results = {earlier.key: self._store.result(earlier) for earlier in task.dependencies}  # opened once
         return Call(
             name=str(task),
             function=task.function,
-            args=task.arguments(self._store.result),
+            args=task.arguments(lambda earlier: results[earlier.key]),
             inputs=task.inputs,
             device="cpu" if task.io and self._device == "auto" else self._device,
             target=self._store.result(task).path if store else None,

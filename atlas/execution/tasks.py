@@ -18,6 +18,7 @@ from atlas.version import code_digest
 
 Stamp = tuple[tuple[int, int], ...]
 
+_PLAIN = (str, float, int, np.ndarray, type(None))  # most values, which hold no others
 _HASHING_THREADS = 8  # they mostly wait for the disk
 
 
@@ -154,6 +155,8 @@ def replaced(value: Any, kinds: tuple[type, ...], by: Callable[[Any], Any]) -> A
 
     if isinstance(value, kinds):
         return by(value)
+    if isinstance(value, _PLAIN):
+        return value
     if isinstance(value, list | tuple) and (items := changed(dict(enumerate(value)))):
         return getattr(value, "_make", type(value))(items.get(n, old) for n, old in enumerate(value))
     if isinstance(value, dict) and (items := changed(value)):

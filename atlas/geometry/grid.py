@@ -91,5 +91,6 @@ class Grid:
 
     def matches(self, other: "Grid") -> bool:
         """Whether the voxels coincide, to a thousandth of their size."""
-        gap = np.abs(self.corners() - other.corners()).max()
-        return self.shape == other.shape and bool(gap <= 1e-3 * self.spacing.min())
+        if self.shape != other.shape or (self.affine == other.affine).all():
+            return self.shape == other.shape
+        return bool(np.abs(self.corners() - other.corners()).max() <= 1e-3 * self.spacing.min())

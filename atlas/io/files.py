@@ -45,7 +45,8 @@ def when_closed(path: Path, change: Callable[[], object]) -> None:
     Virus scanners and the search index open each new file for a moment.
     """
     for pause in (0, *_RETRY_PAUSES):
-        time.sleep(pause)
+        if pause:
+            time.sleep(pause)
         try:
             change()
             return

@@ -60,14 +60,17 @@ class Region:
         assert self.spans is not None
         start, stop = np.moveaxis(self.spans, 2, 0)
         length = self.weight.shape[2]
-        ends = np.stack([length - start // 2, stop // 2 + 1]) * (stop > 0)
-        back, stop = _largest_nearby(np.pad(ends, ((0, 0), (0, 1), (0, 1))), 1)[:, ::2, ::2]
+        ends = np.zeros((2, *(n + 1 for n in start.shape)), int)  # the lattice may reach one row further
+        ends[:, :-1, :-1] = np.stack([length - start // 2, stop // 2 + 1]) * (stop > 0)
+        back, stop = _largest_nearby(ends, 1)[:, ::2, ::2]
         return np.stack([length - back, stop], -1)
 
 
 def _largest_nearby(values: np.ndarray, radius: int) -> np.ndarray:
     """The maximum of non-negative `values` (2, X, Y) within `radius` along the last two axes."""
-    padded, (_, nx, ny) = np.pad(values, ((0, 0), (radius, radius), (radius, radius))), values.shape
+    _, nx, ny = values.shape
+    padded = np.zeros((2, nx + 2 * radius, ny + 2 * radius), int)
+    padded[:, radius:-radius, radius:-radius] = values
     rows = reduce(np.maximum, (padded[:, n : n + nx] for n in range(2 * radius + 1)))
     return reduce(np.maximum, (rows[..., n : n + ny] for n in range(2 * radius + 1)))
 

@@ -7,7 +7,7 @@ from typing import Literal, Self
 
 import numpy as np
 
-from atlas.execution.deferred import defer, fetch, input_file, kept
+from atlas.execution.deferred import defer, extracted, fetch, input_file
 from atlas.execution.runner import Runner
 from atlas.execution.tasks import hash_inputs
 from atlas.groupwise.frame import choose_seed
@@ -103,7 +103,7 @@ def _summaries(runner: Runner, surveyed: Sequence[Surveyed]) -> list[Summary]:
 
     Each is stored apart from its scan, so a repaired scan need not be stored twice.
     """
-    return fetch(runner, [kept(each.summary, Summary, "Reading scans") for each in surveyed])
+    return fetch(runner, [extracted(each.summary, Summary, "Reading scans", keep=True) for each in surveyed])
 
 
 def _surveyed(

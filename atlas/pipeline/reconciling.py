@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from atlas.execution.deferred import Streamed, defer, fetch, kept
+from atlas.execution.deferred import Streamed, defer, extracted, fetch
 from atlas.execution.runner import Runner
 from atlas.groupwise import peers
 from atlas.groupwise.alignment import align_preview
@@ -56,7 +56,10 @@ class PeerGraph:
             results[n] = repair(
                 self.surveyed[n].scan, *graph._reference(n, trusted), self.settings, self.search
             )
-        found = fetch(self.runner, {n: kept(result[1], _Outcome, _STAGE) for n, result in results.items()})
+        found = fetch(
+            self.runner,
+            {n: extracted(result[1], _Outcome, _STAGE, keep=True) for n, result in results.items()},
+        )
         left = [found.get(n, own).disagreement for n, own in enumerate(screened)]
         return {n: result[0] for n, result in results.items() if found[n].is_changed}, left
 

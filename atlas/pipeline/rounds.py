@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from atlas.execution.deferred import Streamed, defer, kept
+from atlas.execution.deferred import Streamed, defer, extracted
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image
@@ -61,7 +61,7 @@ class RoundGraph:
         biases = self.biases(state)
         state = self.averaged(self.unbiased(state, biases))
         knots = Streamed(list(zip(before, state.templates, biases, strict=True)))
-        similarities = [kept(fit.similarity, float, "Comparing") for fit in fits]
+        similarities = [extracted(fit.similarity, float, "Comparing") for fit in fits]
         return state, defer(steps.summarise, "Comparing", keep=True)(knots, similarities)
 
     def grown(self, state: AtlasState, settings: Settings, method: str, *, warm: bool) -> AtlasState:

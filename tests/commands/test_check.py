@@ -281,12 +281,12 @@ def test_a_column_ignore_without_files_stays_metadata(tmp_path):
 
 def test_the_estimated_time_follows_the_work(table, monkeypatch):
     def estimate(**settings):
-        return atlas.check(table, settings={"resolution": 0.4} | settings)["time"]
+        return atlas.check(table, settings={"resolution": 0.2} | settings)["time"]
 
     usual = estimate()["core_seconds"]
     assert estimate(method="affine")["core_seconds"] < 0.75 * usual
     assert 1.3 * usual < estimate(rounds=8)["core_seconds"] < 2.5 * usual
-    assert 2 * usual < estimate(resolution=0.2)["core_seconds"] < 8 * usual
+    assert 2 * usual < estimate(resolution=0.1)["core_seconds"] < 8 * usual
     assert estimate(**{"registration.method": "shooting"})["core_seconds"] > 2 * usual
     times = []
     for cores in (1, 2):
