@@ -3,7 +3,7 @@
     python -m benchmarks.scaling FOLDER [--scans 200 2000] [--voxel-size 4.5]
 
 Each cohort is synthetic, spread evenly over 30 to 38 weeks, and built at the same five
-ages without a search of poses. Memory is the peak of the resident sets of the command and its workers together.
+ages without a search of poses. Memory is the peak of the resident sets of all processes together.
 """
 
 import argparse

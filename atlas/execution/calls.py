@@ -5,7 +5,7 @@ import socket
 import sys
 from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -94,13 +94,19 @@ def run_in_threads(count: int, calls: Mapping[str, Call]) -> Outcomes:
     They start at once, where worker processes take seconds. But only kernels and array operations run side
     by side, and a crash ends the whole process, so this suits short jobs.
     """
+    from atlas.ops.threads import lend
+
     waiting, running = _Waiting(calls), dict[Future[Any], str]()
-    with _thread_limit(1), ThreadPoolExecutor(count, "atlas-task") as pool:
+    with ExitStack() as stack:
+        stack.callback(lend, 0)
+        stack.enter_context(_thread_limit(1))
+        pool = stack.enter_context(ThreadPoolExecutor(count, "atlas-task"))
         while True:
             while len(running) < count and (key := waiting.pop()):
                 running[pool.submit(calls[key].run)] = key
             if not running:
                 return
+            lend(count // len(running) - 1)
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 value, key = future.result(), running.pop(future)
                 waiting.done(key)

@@ -22,6 +22,17 @@ _HEAD_START = 10_000  # what the caller gets done while the others wake
 
 Result = TypeVar("Result")
 _this_thread = threading.local()
+_lent = 0
+
+
+def lend(cores: int) -> None:
+    """Let every kernel use so many idle cores as well. Unlike torch's threads, they change no rounding."""
+    global _lent
+    _lent = cores
+
+
+def _threads() -> int:
+    return torch.get_num_threads() + _lent
 
 
 def share(
@@ -31,7 +42,7 @@ def share(
 
     `voxels` is the total cost. If the work is uneven, `costs` is its cumulative sum.
     """
-    threads = getattr(_this_thread, "allowance", 0) or torch.get_num_threads()
+    threads = getattr(_this_thread, "allowance", 0) or _threads()
     count = min(threads, MOST_THREADS, int(voxels // LEAST_SHARE), length)
     if count <= 1:
         work(slice(0, length))
@@ -54,7 +65,7 @@ def side_by_side(work: Callable[[int], Result], voxels: float) -> tuple[Result, 
 
     For chains of short kernels this is quicker than splitting each one, since a thread is woken only once.
     """
-    threads = torch.get_num_threads()
+    threads = _threads()
     if threads % 2 or voxels < 2 * LEAST_SHARE:
         return work(0), work(1)
 

@@ -55,3 +55,10 @@ def test_a_task_reads_only_the_parts_it_was_given(runner, monkeypatch):
 def test_a_placeholder_cannot_be_mistaken_for_its_items():
     with pytest.raises(TypeError, match="fetch"):
         list(defer(make, "Making")(1).images)
+
+
+def test_half_precision_keeps_three_digits_and_every_label(runner):
+    found, expected = fetch(runner, defer(make, "Making", half=True)(70000)), make(70000)
+    for n, image in expected.images.items():
+        torch.testing.assert_close(found.images[n].data, image.data, rtol=5e-4 * (n == 2), atol=0)
+    assert not torch.equal(found.images[2].data, expected.images[2].data)

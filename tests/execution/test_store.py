@@ -76,3 +76,16 @@ def test_a_later_version_is_refused(path):
     write_by_hand(path, 2)
     with pytest.raises(InputError, match="later version"):
         Stored.open(path)
+
+
+@pytest.mark.parametrize("kind", [np.float32, np.float16, np.uint8, bool])
+def test_zeros_and_repeats_take_next_to_no_room(path, kind):
+    volume = np.zeros((41, 50, 61), kind)
+    volume[5:15, 7:30, 9:] = np.random.default_rng(0).uniform(1, 9, (10, 23, 52))
+    if volume.dtype.kind == "f":
+        volume[0, 0, :3] = np.nan, -np.inf, -1e-6
+    write_result(path, {"volume": volume, "again": volume[:], "turned": volume.T})
+    stored = Stored.open(path)
+    for name, expected in (("volume", volume), ("again", volume), ("turned", volume.T)):
+        np.testing.assert_array_equal(stored[name], expected, strict=True)
+    assert path.stat().st_size < 2.1 * (volume.size / 8 + np.count_nonzero(volume) * volume.itemsize)

@@ -6,12 +6,22 @@ from atlas.geometry import affine, field
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image
-from atlas.groupwise.final import Contents, Term, Units, finish, shape_of, sharpened, sum_terms
+from atlas.groupwise.final import (
+    Contents,
+    Term,
+    Units,
+    around_anatomy,
+    finish,
+    shape_of,
+    sharpened,
+    sum_terms,
+)
 from atlas.groupwise.frame import Frame, choose_seed
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.placement import Placement
 from atlas.groupwise.round import centre_member, knot_map_of, sum_members, unbias_growth, update_template
 from atlas.groupwise.schedule import Schedule
+from atlas.groupwise.template import Patch, Template
 from atlas.groupwise.update import WeightedMean
 from atlas.groupwise.warp import Warp
 from atlas.registration.scan import Channel, PreparedScan
@@ -130,3 +140,18 @@ def test_growth_from_a_to_b_to_c_is_growth_from_a_to_c(ages):
     with_cache = growth.with_cache()
     for start, end in ((20, 22.5), (20, 23), (a, c)):
         assert torch.equal(with_cache.flow(start, end).vectors, growth.flow(start, end).vectors)
+
+
+def test_a_young_template_is_made_on_a_part_of_the_grid_and_padded_back():
+    grid, working = Grid.around(-40, 41, 1.0), Grid.around((-30, -36, -20), (24, 30, 38), 1.0)
+    part = around_anatomy(grid, working, np.diag([0.5, 0.5, 0.5, 1]))
+    low, high = part.corners()[[0, -1]]
+    assert (low <= (-15, -18, -10)).all() and (high >= (12, 15, 19)).all()
+    assert np.prod(part.shape) < np.prod(grid.shape) / 6
+    assert low[0] + 40 == 41 - high[0] and not (low % 2).any()
+    values = np.zeros(part.shape, np.float32)
+    values[3, 4, 5] = 1
+    labels = {"dseg": {1: Patch((3, 4, 5), np.ones((1, 1, 1), np.float32))}}
+    whole = Template(part, {"T2w": values}, {}, values, values, values, labels).padded(grid)
+    for volume in whole.channels["T2w"], whole.mask, whole.labels["dseg"][1].dense(grid.shape):
+        np.testing.assert_allclose(grid.world(np.argwhere(volume)), [part.world((3, 4, 5))])

@@ -235,3 +235,28 @@ def test_votes_are_interpolated_indicators(twins, shape, step):
 
     expected = [sum(sampling.linear((labels == v).float(), at) * weight for at in places) for v in values]
     np.testing.assert_allclose(twins(dense), torch.stack(expected), atol=1e-4)
+
+
+@shapes
+def test_cubic_interpolation_of_vectors_and_of_a_volume_that_is_mostly_zero(twins, shape):
+    field, at = smooth((*shape, 3)), scattered(shape)
+    by_component = torch.stack([sampling.cubic(part, at) for part in field.unbind(3)], -1)
+    np.testing.assert_allclose(twins(lambda: sampling.cubic(field, at)), by_component, atol=1e-5)
+    spots = torch.zeros(shape)
+    spots[0, 0, 0], spots[-1, 5, -1], spots[shape[0] // 2, 7, shape[2] // 2] = 1, -2, 3
+    everywhere = sampling.identity([2 * n + 2 for n in shape], spots) / 2 - 0.7
+    assert twins(lambda: sampling.cubic(spots, everywhere)).max() > 1
+
+
+@pytest.mark.parametrize("shape", [(21, 18, 27), (16, 17, 12), (10, 10, 10), (22, 31, 40)])
+def test_both_images_are_warped_halfway_wherever_they_count(twins, shape):
+    velocity, weight = 2 * smooth((*(n // 2 + 1 for n in shape), 3)), (smooth(shape, 1, seed=2) > 0.5).float()
+    weight[4, 4, 4] = 1
+    needed = filters.dilate(matching.Region.of(weight).weight > 0, 2)
+
+    def halfway():
+        sides = [[(smooth(shape, 1, seed), torch.zeros(shape))] for seed in range(2)]
+        (a,), (b,) = matching.warp_halfway(sides, velocity, matching.Region.of(weight))
+        return torch.stack([a, b]) * needed
+
+    assert twins(halfway).abs().max() > 0.5
