@@ -168,9 +168,10 @@ def write_result(path: Path, result: Mapping[str, Any]) -> None:
 
         def pack(array: np.ndarray) -> dict[str, Any]:
             flat = array.reshape(-1)
-            if flat.size < _LEAST_PACKED or (flat.dtype != bool and np.mean(flat[::61] == 0) < 0.25):
+            if flat.size < _LEAST_PACKED or (flat.dtype != bool and np.mean(flat[::509] == 0) < 0.25):
                 return {_ARRAY: write(array)}
-            where = flat.astype(bool, copy=False)
+            bits = flat.view(np.uint16) if flat.dtype == np.float16 else flat  # numpy compares halves slowly
+            where = flat if flat.dtype == bool else bits != 0
             values = flat[:0] if flat.dtype == bool else flat[where]
             return {_ARRAY: write(values), _WHERE: write(np.packbits(where)), "shape": array.shape}
 

@@ -77,7 +77,7 @@ def read_manifest(path: Path) -> Manifest:
     keys = read_toml(path)
     version = keys.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
-        raise InputError(f"{path} has the newer manifest format {version}. Upgrade growth-atlas to read it.")
+        raise InputError(f"{path} has the newer manifest format {version}. Upgrade atlas to read it.")
     try:
         return Manifest.model_validate(keys)
     except ValidationError as error:

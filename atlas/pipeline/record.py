@@ -86,4 +86,4 @@ def read_record(folder: Path) -> BuildRecord:
             f"{folder} holds no finished build: {FILE} is missing or damaged. "
             "Name the --out folder of `atlas build`, and run that command again if it was interrupted."
         ) from None
-    raise InputError(f"{folder} was built by a newer version of atlas. Upgrade growth-atlas to open it.")
+    raise InputError(f"{folder} was built by a newer version of atlas. Upgrade atlas to open it.")

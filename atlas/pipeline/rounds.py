@@ -156,10 +156,10 @@ class RoundGraph:
             for group, growth in groups_near(state, knot, weights)
         ]
         if len(parts) == 1:
-            return defer(_average, "Averaging", cost=len(parts[0][0]))(age, *parts[0], self.grid)
+            return defer(_average, "Averaging", cost=len(parts[0][0]), half=True)(age, *parts[0], self.grid)
         add = partial(defer, steps.sum_members, "Averaging", transient=True)
         sums = [add(cost=len(members))(age, members, growth, self.grid) for members, growth in parts]
-        return defer(steps.update_template, "Averaging")(Streamed(sums), self.grid)
+        return defer(steps.update_template, "Averaging", half=True)(Streamed(sums), self.grid)
 
 
 def _without_lightest(weights: np.ndarray) -> np.ndarray:

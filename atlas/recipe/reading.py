@@ -39,7 +39,7 @@ def make_recipe(
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise InputError(
             f"{path} has recipe format {version}, but this version reads up to {FORMAT_VERSION}. "
-            "Upgrade with `pip install --upgrade growth-atlas`."
+            "Upgrade atlas from its repository."
         )
     in_file: list[str] = []
     given: list[str] = []

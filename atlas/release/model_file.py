@@ -30,5 +30,5 @@ def check_format(record: Any, origin: Path) -> None:
     if isinstance(found, int | float) and found > FORMAT_VERSION:
         raise InputError(
             f"{origin} is a release of format {found}, which is newer than this version of atlas reads "
-            f"({FORMAT_VERSION}). Upgrade with `pip install --upgrade growth-atlas`."
+            f"({FORMAT_VERSION}). Upgrade atlas from its repository."
         )
