@@ -7,7 +7,6 @@ from typing import Literal, Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from atlas.analysis.source import Atlas
 from atlas.geometry.grid import Grid
@@ -16,8 +15,8 @@ from atlas.geometry.transform import Transform
 from atlas.groupwise.growth import neighbours
 from atlas.groupwise.template import Patch
 from atlas.ops import sampling
+from atlas.ops.patches import PatchSampler
 
-_BLOCK = 4  # voxels a side, in the search for where a label lands
 _WORLD = Grid((1, 1, 1), np.eye(4))
 
 
@@ -26,33 +25,15 @@ class _Neighbour:
     knot: int
     share: float
     points: Tensor  # (X, Y, Z, 3): where each output voxel lies in this knot's template, in voxels
-    shape: tuple[int, int, int]  # of the template
 
     @cached_property
-    def _extents(self) -> tuple[np.ndarray, np.ndarray]:
-        """The lowest and highest position (3, X, Y, Z) in each block of output voxels."""
-        positions = self.points.permute(3, 0, 1, 2).contiguous()
-        low, high = (functional.max_pool3d(sign * positions, _BLOCK, ceil_mode=True) for sign in (-1, 1))
-        return -low.cpu().numpy(), high.cpu().numpy()
-
-    @cached_property
-    def _canvas(self) -> tuple[Tensor, Tensor]:
-        """An empty template with a border, and `points` in it. Shifting them for each patch is slower."""
-        return self.points.new_zeros([n + 2 for n in self.shape]), self.points + 1
+    def _sampler(self) -> PatchSampler:
+        return PatchSampler(self.points)
 
     def carry(self, patch: Patch) -> Patch | None:
-        """A patch of the template on the output grid. Only the blocks that it can reach are sampled."""
-        (low, high), start = self._extents, np.array(patch.start, np.float32)[:, None, None, None]
-        stop = start + np.array(patch.values.shape, np.float32)[:, None, None, None]
-        reached = np.argwhere(((high > start - 1) & (low < stop)).all(0))
-        if not len(reached):
-            return None
-        (canvas, points), first, last = self._canvas, reached.min(0) * _BLOCK, (reached.max(0) + 1) * _BLOCK
-        place = canvas[1:, 1:, 1:][patch.box]
-        torch.mul(torch.from_numpy(patch.values).to(canvas.device), self.share, out=place)
-        values = sampling.linear(canvas, points[tuple(map(slice, first, last))]).cpu().numpy()
-        place.zero_()
-        return Patch(tuple(first.tolist()), values)
+        """Return this knot's share of a patch of its template on the output grid, if it lands there."""
+        first, values = self._sampler.sample(patch.values, patch.start)
+        return Patch(tuple(first.tolist()), values * np.float32(self.share)) if values.size else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +60,7 @@ class Blend:
                 if world is None
                 else _landing(growth, world, model.grid)
             )
-            parts.append(_Neighbour(knot, share, points, model.grid.shape))
+            parts.append(_Neighbour(knot, share, points))
         return cls(atlas, age, grid, tuple(parts))
 
     def image(self, kind: str, mode: Literal["linear", "cubic"] = "linear") -> Image:

@@ -9,6 +9,7 @@ from atlas.ops import filters, interpolant, matching, sampling
 from atlas.ops.gram import alignment_gram
 from atlas.ops.histogram import joint_histogram
 from atlas.ops.labels import Votes
+from atlas.ops.patches import PatchSampler
 from tests.shapes import oblique, smooth
 
 SHAPES = [(13, 12, 19), (12, 15, 10), (14, 11, 1), (1, 9, 17)]
@@ -260,3 +261,20 @@ def test_both_images_are_warped_halfway_wherever_they_count(twins, shape):
         return torch.stack([a, b]) * needed
 
     assert twins(halfway).abs().max() > 0.5
+
+
+@shapes
+@pytest.mark.parametrize("start", [(0, 0, 0), (3, 2, 5), (40, 0, 0)])
+def test_a_patch_is_interpolated_as_a_volume_that_is_zero_around_it(twins, shape, start):
+    values, at = smooth((4, 6, 3)).numpy(), sampling.identity(shape, smooth(shape)) + 2 * smooth((*shape, 3))
+    whole = np.zeros((50, 30, 30))
+    whole[tuple(map(slice, start, np.add(start, values.shape)))] = values
+
+    def dense():
+        first, part = PatchSampler(at).sample(values, start)
+        out = np.zeros(shape)
+        out[tuple(map(slice, first, first + part.shape))] = part
+        return out
+
+    expected = ndimage.map_coordinates(whole, at.movedim(-1, 0).numpy(), order=1, mode="grid-constant")
+    np.testing.assert_allclose(twins(dense), expected, atol=1e-5)
