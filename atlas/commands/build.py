@@ -45,7 +45,7 @@ def build(
     label_names = {name: plan.cohort.label_names.get(name, {}) for name in plan.cohort.label_sets}
     check_length(longest_path(folder / "release", plan.recipe.name, label_names))
     for finding in plan.findings:
-        progress.note(finding.message)
+        progress.note(f"{finding.severity}: {finding.message}")
     with open_runner(
         folder / "work",
         workers=workers,

@@ -295,3 +295,11 @@ def test_an_image_that_is_there_already_draws_a_warning(results, file_of, tmp_pa
     assert "Check --to" in run(
         results / "register", file_of("atlas", "T2w"), tmp_path / "b.nii", "--to atlas"
     )
+
+
+def test_a_folder_with_one_scan_and_a_table_needs_to_be_told_which(results, tmp_path):
+    mixed = shutil.copytree(results / "register", tmp_path / "mixed")
+    (mixed / "results.tsv").write_text("id\tfolder\na\ta\nb\tb\n")
+    save_points(tmp_path / "a.csv", VERTICES)
+    with pytest.raises(atlas.InputError, match="the result of one scan, and also"):
+        atlas.apply(mixed, tmp_path / "a.csv", to="atlas", out=tmp_path / "b.csv")

@@ -59,7 +59,9 @@ def find_route(folder: Path, to: str | float, scan: str | None) -> Route:
         if _is_age(name, start, unit):
             return Route(f"the atlas at {end:g} {unit}", None, growth)
     if not choices:
-        raise InputError(f"{folder} holds no result of register, export, pair or sample --to-age.")
+        raise InputError(
+            f"{folder} holds no result of register, export, pair or sample --to-age. Name the --out of one."
+        )
     raise InputError(f"{folder} does not lead to `{to}`. Give --to one of: {', '.join(choices)}.")
 
 
@@ -73,6 +75,11 @@ def _existing(*files: Path | str) -> list[Path]:
 def _scan_prefix(folder: Path, scan: str | None) -> str:
     """Return the path prefix of a scan's fields, in a folder that `register` or `export` wrote."""
     if (folder / "to-atlas.nii.gz").is_file() and scan is None:
+        if tables := [name for name in ("scans.tsv", "results.tsv") if (folder / name).is_file()]:
+            raise InputError(
+                f"{folder} holds the result of one scan, and also those of {tables[0]}. Name one of these "
+                "with --scan, or register the single scan into a folder of its own."
+            )
         _existing(folder / "result.json")
         return f"{folder}/"
     for name, column, joint in (("scans.tsv", "prefix", "_"), ("results.tsv", "folder", "/")):
