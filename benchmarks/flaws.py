@@ -191,6 +191,72 @@ def wrong_voxel_size(case: Case, factor: float) -> Case:
     return case.with_header(np.eye(3) * factor)
 
 
+def turned_top(case: Case, degrees: float) -> Case:
+    """The head turned before the upper slices were taken, mask and all."""
+    top = case.places[..., 2] > 0.15
+    image, mask = (
+        np.where(top, ndimage.rotate(x.astype(np.float32), degrees, (0, 1), reshape=False, order=1), x)
+        for x in (case.image, case.mask)
+    )
+    return case.showing(image, mask > 0.5)
+
+
+def restless(case: Case, reach: float) -> Case:
+    """The head lay elsewhere for each line of k-space but the central ones, which gives ringing."""
+    across, lines = (np.fft.fftfreq(length) for length in case.mask.shape[:2])
+    shifts = np.random.default_rng(5).normal(0, reach * case.radius, len(lines)) * (np.abs(lines) > 0.03)
+    phases = np.exp(2j * np.pi * np.add.outer(across, lines) * shifts)[..., None]
+    return case.showing(np.abs(np.fft.ifft2(np.fft.fft2(case.image, axes=(0, 1)) * phases, axes=(0, 1))))
+
+
+def shifted_mask(case: Case, reach: float) -> Case:
+    """The mask of another scan of the same head."""
+    mask = np.roll(case.mask, round(reach * case.radius), 1)
+    return case.showing(np.where(case.mask, case.image, 0.6 * _surroundings(case)), mask)
+
+
+def ragged_mask(case: Case, reach: float) -> Case:
+    """Bites of uneven depth are missing from the mask."""
+    bites = ndimage.gaussian_filter(_noise(case)[0], 0.15 * case.radius)
+    depth = ndimage.distance_transform_edt(case.mask) / case.radius
+    return case.showing(case.image, depth > reach * (bites / bites.std()).clip(0))
+
+
+def dark_slices(case: Case, loss: float) -> Case:
+    """Some thin slabs have lost that share of their signal, as from spin history."""
+    slab = np.floor(case.places[..., 2] / 0.12).astype(int)
+    return case.showing(case.image * (1 - loss * (slab % 5 == 1)))
+
+
+def clipped(case: Case, share: float) -> Case:
+    """The brightest share of the brain is saturated."""
+    return case.showing(np.minimum(case.image, np.quantile(case.image[case.mask], 1 - share)))
+
+
+def resection(case: Case, radius: float) -> Case:
+    """A cavity at the surface, as bright or dark as the extreme of the scan's own intensities."""
+    low, high = np.percentile(case.image[case.mask], [2, 98])
+    fluid = high if high - case.level > case.level - low else low
+    return case.showing(np.where(case.ball((-0.6, 0.6, 0.3), radius), fluid, case.image))
+
+
+def scattered_lesions(case: Case, share: float) -> Case:
+    """Many small dark patches, which fill that share of the brain."""
+    field = ndimage.gaussian_filter(_noise(case)[0], 0.06 * case.radius)
+    return case.showing(case.image * np.where(field > np.quantile(field[case.mask], 1 - share), 0.5, 1))
+
+
+def wrong_pixel_size(case: Case, factor: float) -> Case:
+    return case.with_header(np.diag([factor, factor, 1]))
+
+
+def misordered_slices(case: Case, thickness: float) -> Case:
+    """The slices of each slab of that thickness are stored in reverse."""
+    count, index = max(2, round(thickness * case.radius)), np.arange(case.mask.shape[2])
+    order = index // count * count + count - 1 - index % count
+    return case.showing(*(x.take(order, 2, mode="clip") for x in (case.image, case.mask)))
+
+
 KINDS = {
     slid_slabs: (0.04, 0.1, 0.2),
     interleaved: (0.04, 0.1, 0.2),
@@ -205,8 +271,6 @@ KINDS = {
     bright_lesion: (0.15, 0.3, 0.45),
     wrong_slice_spacing: (1.15, 1.35, 2),
     wrong_age: (2, 4, 7),
-}
-KEPT_OUT = {
     nodding: (4, 9, 18),
     attached_tissue: (0.4, 0.55, 0.75),
     signal_loss: (0.08, 0.2, 0.4),
@@ -214,4 +278,16 @@ KEPT_OUT = {
     stripes: (0.1, 0.3, 0.6),
     sheared_header: (0.1, 0.3, 0.6),
     wrong_voxel_size: (1.1, 1.25, 0.6),
+}
+KEPT_OUT = {
+    turned_top: (4, 9, 18),
+    restless: (0.02, 0.05, 0.12),
+    shifted_mask: (0.05, 0.12, 0.22),
+    ragged_mask: (0.06, 0.14, 0.28),
+    dark_slices: (0.2, 0.45, 0.8),
+    clipped: (0.15, 0.4, 0.65),
+    resection: (0.3, 0.5, 0.7),
+    scattered_lesions: (0.02, 0.07, 0.18),
+    wrong_pixel_size: (0.88, 1.25, 1.6),
+    misordered_slices: (0.06, 0.14, 0.3),
 }
