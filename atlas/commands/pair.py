@@ -87,9 +87,9 @@ def pair(
         ours = _read("fixed", fixed, fixed_mask, fixed_ignore, repairing)
         theirs = _read("moving", moving, moving_mask, ignore, repairing)
         both = reconcile_pair(ours, theirs, repairing, search=pose == "search")
-        ready = dict(zip((headers["fixed"].name, headers["moving"].name), both, strict=True))
-        notes = [f"{name}: {note}" for name, each in ready.items() for note in each.scan.notes]
-        doubts = [f"{name}: {text}" for name, each in ready.items() for text in each.disagreement.doubts()]
+        named = list(zip((headers["fixed"].name, headers["moving"].name), both, strict=True))
+        notes = [f"{name}: {note}" for name, each in named for note in each.scan.notes]
+        doubts = [f"{name}: {text}" for name, each in named for text in each.disagreement.doubts()]
         for note in (*notes, *doubts):
             progress.note(f"warning: {note}")
         matrix = both[1].affine if both[0].scan is ours else np.linalg.inv(both[0].affine)
