@@ -10,15 +10,16 @@ from atlas.geometry import affine
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.ops import filters, sampling
-from atlas.registration.affine.interior import VOXEL, Interior, InteriorFit
+from atlas.preprocess.sample import TAIL, sample_of
+from atlas.registration.affine.interior import VOXEL, WHOLLY, Interior, InteriorFit
 from atlas.registration.pair import FOREGROUND
 from atlas.registration.scan import PreparedScan
 
 # The ratio of the highest gain to the lowest. Clean scans reach 1.3, even against another site's atlas;
 # real heads reach 1.5, and a ghost of three tenths 1.67.
 CLEAR_BIAS = 1.7
-_POINTS = 6000
-_N4_VOXELS = 48  # along the longest side
+_FEWEST_POINTS = 100  # ten for each degree of freedom of the quadratic
+_N4_VOXELS = 48  # along the longest side. It is for speed alone, since a bias field is smooth.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,7 @@ class BiasField:
     ratio: float  # of the highest gain to the lowest, without a hundredth of the brain at each end
 
     def gain(self, grid: Grid, device: torch.device) -> Tensor:
+        """The factor (X, Y, Z) by which the bias field multiplies each voxel of `grid`."""
         form = (grid.affine.T @ self.form @ grid.affine).tolist()
         i, j, k = (torch.arange(n, dtype=torch.float32, device=device) for n in grid.shape)
         x = [i[:, None, None], j[:, None], k, k.new_ones(1)]
@@ -50,11 +52,10 @@ def find_bias(scan: PreparedScan, fit: InteriorFit) -> dict[str, BiasField]:
 
 
 def measure_bias(fit: InteriorFit, name: str) -> BiasField | None:
-    """From the ratio of one channel to the reference's. None if they have too little tissue in common."""
+    """Fit a bias field to the ratio of a channel to the reference's. None if they share too little tissue."""
     ours, theirs = fit.reference.channels[name], fit.to_reference(fit.scan.channels[name])
-    index = ((fit.overlap > 0.9) & (ours.minimum(theirs) > FOREGROUND)).nonzero()
-    index = index[:: len(index) // _POINTS | 1]
-    if len(index) < 100:
+    index = sample_of(((fit.overlap > WHOLLY) & (ours.minimum(theirs) > FOREGROUND)).nonzero())
+    if len(index) < _FEWEST_POINTS:
         return None
     logarithms = (theirs / ours)[index.unbind(1)].log().cpu().numpy()
     points = affine.apply(fit.matrix, fit.reference.grid.world(index.cpu().numpy()))
@@ -62,7 +63,7 @@ def measure_bias(fit: InteriorFit, name: str) -> BiasField | None:
 
 
 def unevenness(scan: Interior) -> float:
-    """How much the level of a scan varies across its brain, as a standard deviation."""
+    """The standard deviation over the brain of a scan's level, smoothed over 0.3 radii."""
     return float(filters.gaussian(scan.continued, 0.3 / VOXEL)[scan.outline > 0.5].std())
 
 
@@ -84,10 +85,10 @@ def n4_gain(image: Image, mask: Image) -> Tensor:
     factor = max(1, round(max(image.grid.shape) / _N4_VOXELS))
     brain = resample(mask, image.grid).data * (image.data > 0)
     share, total = (Image(x, image.grid).reduced(factor).numpy() for x in (brain, image.data * brain))
-    inside = share > 0.9
+    inside = share > WHOLLY
     if not inside.any():
         return torch.ones_like(image.data)
-    values = sitk.GetImageFromArray(np.where(inside, total / share.clip(0.9), 1).squeeze())
+    values = sitk.GetImageFromArray(np.where(inside, total / share.clip(WHOLLY), 1).squeeze())
     n4 = sitk.N4BiasFieldCorrectionImageFilter()
     n4.SetNumberOfThreads(1)  # or the last bits would depend on the machine
     n4.SetNumberOfWorkUnits(1)
@@ -98,7 +99,7 @@ def n4_gain(image: Image, mask: Image) -> Tensor:
 
 
 def _fitted(points: np.ndarray, logarithms: np.ndarray) -> BiasField:
-    """By least squares with Cauchy's weights."""
+    """The bias field that fits log gains at world points (N, 3), by least squares with Cauchy's weights."""
     to_unit = np.linalg.inv(affine.from_parts(np.eye(3) * points.std(0).max(), points.mean(0)))
     unit, (rows, columns) = np.c_[points, np.ones(len(points))] @ to_unit.T, np.triu_indices(4)
     design, weights = unit[:, rows] * unit[:, columns], np.ones(len(points))
@@ -109,6 +110,6 @@ def _fitted(points: np.ndarray, logarithms: np.ndarray) -> BiasField:
         weights = 1 / (1 + (residuals / (2.5 * np.median(residuals) + 1e-6)) ** 2)
     form = np.zeros((4, 4))
     form[rows, columns] = terms
-    least, low, high, most = np.quantile(design @ terms, [0, 0.01, 0.99, 1]).tolist()
+    least, low, high, most = np.quantile(design @ terms, [0, TAIL, 1 - TAIL, 1]).tolist()
     form = to_unit.T @ (form + form.T) / 2 @ to_unit
     return BiasField(form, (least, most), float(np.exp(high - low)))

@@ -1,4 +1,4 @@
-"""A further channel that was taken after the head had moved."""
+"""Finding the motion of the head between a scan's first channel and a further one."""
 
 import numpy as np
 import torch
@@ -7,12 +7,14 @@ from atlas.geometry import affine
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
 from atlas.ops import filters
+from atlas.preprocess.sample import sample_of
 from atlas.registration.affine.search import align_images
 from atlas.registration.intensity import normalise
 from atlas.registration.scan import PreparedScan
 from atlas.registration.similarity.measures import local_correlation
 
-# Of the coarser channel's voxel size. A fit to thick slices strays further, so agreement must rise too.
+# Of the coarser channel's voxel size: a shift of less changes no voxel's tissue. It was not fitted to data.
+# A fit to thick slices can stray further, so the channels' agreement must rise too.
 _LEAST_MOTION = 0.4
 
 
@@ -29,7 +31,7 @@ def find_motion(scan: PreparedScan, image: Image) -> tuple[np.ndarray, float] | 
     other = Image.of(normalise(image.numpy()).data, image.grid)
     outside = Image((~inner).float(), first.grid)
     matrix = align_images(first, other, np.eye(4), rigid=True, unknown=(outside, None))
-    points = first.grid.world(inner.nonzero()[:: int(inner.sum()) // 2000 | 1].numpy())
+    points = first.grid.world(sample_of(inner.nonzero()).numpy())
     distance = float(np.sqrt(np.square(affine.apply(matrix, points) - points).sum(1).mean()))
     if distance < _LEAST_MOTION * max(first.grid.voxel_size, image.grid.voxel_size):
         return None

@@ -1,4 +1,4 @@
-"""What an image alone shows of its outline: where it has data, and whether it was stripped to a brain."""
+"""Where an image has data, and whether it shows a whole head. Neither needs a reference."""
 
 import numpy as np
 import torch
@@ -11,14 +11,14 @@ _HOLLOW = 0.025
 
 
 def regions(marked: np.ndarray) -> np.ndarray:
-    """The marked voxels without those that stand nearly alone. A single slice is a region."""
+    """The marked voxels that have at least a quarter of their neighbourhood marked, as a whole slice has."""
     if not marked.any():
         return marked
     return marked & (filters.window_mean(torch.from_numpy(marked).float(), 1) > 0.25).numpy()
 
 
 def without_filler(array: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """The mask without the regions that hold no data, but one value of 0 or less that nothing lies below."""
+    """The mask without its filler: regions that hold the image's lowest value, if that is 0 or less."""
     values = array[mask]
     lowest = np.fmin.reduce(values, initial=np.inf)
     if not lowest <= 0 or 2 * np.count_nonzero(values == lowest) > values.size:

@@ -1,4 +1,4 @@
-"""One image of a scan: masked, repaired as far as it shows alone, normalised and cropped."""
+"""Preparing one image: its mask, the repairs that need no reference, normalisation and cropping."""
 
 import numpy as np
 import torch
@@ -8,11 +8,14 @@ from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, bounding_box
 from atlas.ops.inpainting import filled
 from atlas.preprocess import bias, foreground
+from atlas.preprocess.sample import brightest, sample_of
 from atlas.preprocess.settings import PreprocessSettings
 from atlas.preprocess.spikes import find_spikes
 from atlas.preprocess.wraparound import unwrapped
 from atlas.registration.intensity import normalise
 from atlas.registration.scan import MARGIN, Channel, PreparedScan, mask_on
+
+_NEXT_TO_ZERO = 0.02  # of its brightest voxels. It was not fitted to data: tissue is never nearly so dark.
 
 
 class EmptyImage(ValueError):
@@ -28,7 +31,11 @@ def prepare_image(
     keeps_units: bool,
     anatomy: Image | None = None,
 ) -> PreparedScan:
-    """One image as a scan. A further channel is given the first one's `anatomy`."""
+    """Return a scan with `image` as its one channel, named `name`, and a note for each repair.
+
+    For a further channel, `anatomy` is the first channel's mask. An image that `keeps_units` also keeps its
+    bias field. Raises `EmptyImage` if the image shows no anatomy.
+    """
     sparse = anatomy is not None and is_sparse(image, anatomy)
     array, grid, brain, unknown = _within(image, mask, ignore)
     repairs = []
@@ -79,7 +86,7 @@ def prepare_image(
 def _within(
     image: Image, mask: Image | None, ignore: Image | None
 ) -> tuple[np.ndarray, Grid, np.ndarray | None, np.ndarray]:
-    """The values, their grid, the mask and the ignored voxels, without any value that must not count."""
+    """Return the values, their grid, the mask and the ignored voxels. Values that must not count are 0."""
     array, grid = image.numpy(), image.grid
     ignored = np.zeros(grid.shape, bool) if ignore is None else mask_on(ignore, grid)
     if mask is None:
@@ -92,9 +99,9 @@ def _within(
 def _without_holes(
     array: np.ndarray, brain: np.ndarray | None, unknown: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The array with its ignored voxels and those without a number filled in, and its unknown voxels.
+    """Fill in the ignored voxels and those that hold no number. Return the array and its unknown voxels.
 
-    Whole regions without numbers are unknown within a mask, and background if there is none.
+    A whole region without numbers is unknown if the scan has a mask, and background if it has none.
     """
     known = np.isfinite(array)
     void = foreground.regions(~known)
@@ -107,12 +114,11 @@ def _without_holes(
 def is_sparse(image: Image, anatomy: Image) -> bool:
     """Whether an image is next to 0 in most of the brain, as a map of probabilities or of lesions is."""
     values = np.abs(np.nan_to_num(image.numpy()[mask_on(anatomy, image.grid)]))
-    values = values[:: values.size // 50_000 | 1]
-    return bool(values.size and np.median(values) <= 0.02 * np.percentile(values, 99))
+    return bool(values.size and np.median(sample_of(values)) <= _NEXT_TO_ZERO * brightest(values))
 
 
 def cropped_labels(image: Image) -> Image:
-    """With background all around, which then continues beyond the file's own field of view."""
+    """A label map cropped to its labels, with a border of background that resampling continues outward."""
     box, grid = _box(image.numpy() != 0, image.grid)
     thick = (np.array(grid.shape) > 1).astype(int)
     data = functional.pad(image.data[box], np.repeat(thick[::-1], 2).tolist())

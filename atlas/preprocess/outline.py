@@ -17,7 +17,9 @@ from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, bounding_box, resample, row_ends
 from atlas.geometry.transform import Transform
 from atlas.ops import filters
-from atlas.registration.affine.interior import InteriorFit
+from atlas.preprocess.sample import sample_of
+from atlas.registration.affine.interior import PARTLY, InteriorFit
+from atlas.registration.padding import level_of_fluid
 from atlas.registration.pairing import cuts_anatomy
 from atlas.registration.scan import MARGIN, Channel, PreparedScan
 
@@ -28,6 +30,7 @@ _LEAST_LIMIT = 0.1  # clean adults and mice have at most 0.04 of excess
 _PER_MISFIT = 0.7  # clean scans differ by at most 0.57 times (1 − the interiors' local correlation)
 # In coarse voxels: clean outlines stay within the first, and the fluid of 23 weeks within the second.
 _DEEP, _THICKEST_FLUID = 2.5, 4
+_PURE_FLUID = 0.995  # the quantile at which three fetuses with tight masks have the level of their ventricles
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ class Disagreement:
 
     @classmethod
     def of(cls, scan: PreparedScan, fit: InteriorFit) -> Self:
-        """Two heads never disagree, since their outlines depend on the field of view."""
+        """Compare a scan's outline with the one that `fit` carries to it. Two heads always agree."""
         if scan.is_head and fit.reference.is_head:
             return cls(fit=fit.score)
         grid = _holding(fit, fit.scan.grid, scan.mask)
@@ -56,7 +59,7 @@ class Disagreement:
         seen = scan.coverage(Transform().voxels(grid, scan.image.grid, own.device))
         sheet = _with_fluid(carried > 0.5, Image(values, grid), fit) & (carried <= 0.5)
         widened = carried.maximum(filters.gaussian(2.5 * sheet, 0.6).clamp(max=1))  # with its soft edge
-        comparable = own * (fit.to_scan(fit.reference.beyond, grid) < 0.1)
+        comparable = own * (fit.to_scan(fit.reference.beyond, grid) < PARTLY)
         excess, lacking = (comparable - widened).clamp(min=0), (carried - own).clamp(min=0) * seen
         fluid = (comparable - carried).clamp(min=0) - excess
         local = _local(excess, widened < 0.5, own), _local(lacking, carried > 0.5, own)
@@ -66,7 +69,7 @@ class Disagreement:
 
     @property
     def too_wide(self) -> float:
-        """Above 1, the scan shows more than anatomy can explain. Only bright fluid blurs that limit."""
+        """The excess, in times its limit. That is wider if fluid is bright, since sites keep more or less."""
         return max(
             self.excess / (self._limit(MOST_EXCESS) if self.shows_fluid else _LEAST_LIMIT),
             self.stray / MOST_LOCAL,
@@ -74,6 +77,7 @@ class Disagreement:
 
     @property
     def too_narrow(self) -> float:
+        """What the scan lacks, in times its limit."""
         return max(self.lacking / self._limit(MOST_LACKING), self.lost / MOST_LOCAL)
 
     def doubts(self) -> list[str]:
@@ -91,7 +95,7 @@ class Disagreement:
         ]
 
     def _limit(self, most: float) -> float:
-        """The more alike two brains are inside, the less their outlines can differ by nature."""
+        """A limit of up to `most`. The better two interiors fit, the less their outlines differ by nature."""
         return min(max(_PER_MISFIT * (1 - self.fit), _LEAST_LIMIT), most)
 
 
@@ -101,9 +105,10 @@ def cut_to_outline(scan: PreparedScan, fit: InteriorFit) -> PreparedScan:
     carried = fit.to_scan(fit.reference.outline, grid) > 0.5
     kept = _with_fluid(carried, scan.image, fit, max(fit.score, 0) ** 4 / 2)  # a good fit is trusted more
     if fit.reference.fluid:  # the edge of fluid is soft, and its outer half is as dark as tissue
+        kept = up_to_skull(kept, scan, fit)
         kept |= filters.gaussian(kept.float(), fit.scan.grid.voxel_size / grid.spacing / 3) > 0.15
     if not scan.is_head:  # the reference says nothing of what its field of view does not hold
-        kept |= fit.to_scan(fit.reference.beyond, grid) > 0.1
+        kept |= fit.to_scan(fit.reference.beyond, grid) > PARTLY
     mask = Image((kept & ((scan.mask.data > 0.5) | scan.is_head)).float(), grid)
     channels = {name: _cut(channel, mask) for name, channel in scan.channels.items()}
     return _renormalised(replace(scan, channels=channels, is_head=False), mask).with_labels_in(mask)
@@ -127,7 +132,8 @@ def completed(scan: PreparedScan, fit: InteriorFit) -> PreparedScan:
             values = values.where(~added, theirs * gain)
             if fluid and channel is scan.first:
                 assumed = added & _mostly(fit.to_scan(fit.reference.unblurred, grid) > 1, added, grid, fit)
-                values = values.where(~assumed, fluid * gain)
+                ventricles = np.quantile(sample_of(values[own]).cpu().numpy(), _PURE_FLUID)
+                values = values.where(~assumed, max(fluid * gain, float(ventricles)))
         unknown = filters.dilate(added & ~assumed, 1) & ~own & ~assumed  # nor is it known just where it ends
         if channel.unknown is not None:
             unknown |= resample(channel.unknown, grid).data > 0.5
@@ -157,7 +163,7 @@ def _with_fluid(brain: Tensor, image: Image, fit: InteriorFit, strictness: float
         image.data / _level(image.data, brain),
         max(1.0, fit.scan.grid.voxel_size / image.grid.voxel_size),
     )
-    fluid = float(np.percentile(values[brain][::7].cpu().numpy(), 95))
+    fluid = level_of_fluid(sample_of(values[brain]).cpu().numpy())
     bright, reach = values > 1 + strictness * (fluid - 1), round(_DEEP * scale)
     near = brain
     for _ in range(reach):  # the carried outline may end within the cortex
@@ -174,8 +180,22 @@ def _with_fluid(brain: Tensor, image: Image, fit: InteriorFit, strictness: float
     return brain | grown | (closed & near)
 
 
+def up_to_skull(brain: Tensor, scan: PreparedScan, fit: InteriorFit) -> Tensor:
+    """A boolean mask, grown over the tissue that a dark skull closes in. Where there is none, it stays."""
+    image = scan.image
+    rounds = round(_THICKEST_FLUID * max(1.0, fit.scan.grid.voxel_size / image.grid.voxel_size))
+    free, grown, front = (image.data > _level(image.data, brain) / 2) & ~brain, torch.zeros_like(brain), brain
+    for _ in range(rounds):
+        front = filters.dilate(front, 1) & free & ~grown
+        grown |= front
+    leaked = front | (scan.mask.data < 0.5)  # what still grows, or has reached the outside, met no skull
+    for _ in range(rounds):
+        leaked = filters.dilate(leaked, 1) & grown
+    return brain | (grown & ~leaked)
+
+
 def _local(difference: Tensor, side: Tensor, own: Tensor) -> float:
-    """The sum of a difference, where it lies much further into `side` than the scan's outline mostly does."""
+    """The part of a difference, in voxels, that lies far deeper in `side` than most of the outline `own`."""
     if not (difference > 0.5).any() or side.all():
         return 0.0
     depth = ndimage.distance_transform_edt(side.cpu().numpy())
@@ -185,6 +205,7 @@ def _local(difference: Tensor, side: Tensor, own: Tensor) -> float:
 
 
 def _level(values: Tensor, weight: Tensor) -> float:
+    """The weighted mean magnitude, or 1 if that is 0."""
     return float((values.abs() * weight).sum() / weight.sum().clamp(min=1)) or 1.0
 
 
@@ -195,7 +216,7 @@ def _holding(fit: InteriorFit, grid: Grid, mask: Image) -> Grid:
     """
     flow = field.exp(fit.velocity)
     index = row_ends(
-        (resample(Image(fit.reference.outline, fit.reference.grid), flow.grid).data > 0.1).cpu().numpy()
+        (resample(Image(fit.reference.outline, fit.reference.grid), flow.grid).data > PARTLY).cpu().numpy()
     )
     points = flow.grid.world(index) + flow.vectors.cpu().numpy()[tuple(index.T)]
     voxels, last = affine.apply(grid.inverse @ fit.matrix, points), np.array(grid.shape) - 1

@@ -1,4 +1,4 @@
-"""The repairs in order. `prepare` makes those that one scan shows alone, and `reconcile` the others."""
+"""The repairs in order. `prepare` makes those that need no reference, and `reconcile` the others."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
@@ -24,6 +24,8 @@ _NEAR = 0.6  # of an outline's limit: a brief fit of a loose mask found 0.6 of w
 
 @dataclass(frozen=True)
 class Screening:
+    """What a brief comparison with a reference shows of a scan."""
+
     is_sound: bool
     is_biased: bool
     disagreement: Disagreement
@@ -31,6 +33,8 @@ class Screening:
 
 @dataclass(frozen=True, eq=False)
 class Reconciled:
+    """A scan after the repairs that need a reference."""
+
     scan: PreparedScan
     affine: np.ndarray  # from the reference into the scan
     disagreement: Disagreement  # what is left of it after the repairs
@@ -44,9 +48,10 @@ def prepare(
     labels: Mapping[str, Image] | None = None,
     quantitative: Collection[str] = (),
 ) -> PreparedScan:
-    """A scan from its images on the CPU. Without a mask, the first image's foreground stands in for it.
+    """Make a scan of images on the CPU, by channel: mask, repair, normalise and crop them.
 
-    No value outside `mask` or under `ignore` has any effect. `quantitative` images keep their units.
+    Without a mask, the first image's foreground is the brain. No value outside `mask` or under `ignore` has
+    any effect. `quantitative` images keep their units.
     """
     (name, image), *others = images.items()
     scan = prepare_image(name, image, mask, ignore, settings, name in quantitative)
@@ -73,7 +78,7 @@ def screen(
     start: np.ndarray,
     settings: PreprocessSettings,
 ) -> Screening:
-    """The first, brief part of `reconcile`. A scan that it finds sound gets no repair from that reference."""
+    """Run the first, brief part of `reconcile`. A scan that it finds sound would get no repair there."""
     return _screened(scan, InteriorFit.starting(reference, interior, start).refined(BRIEF), settings, _NEAR)
 
 
@@ -118,9 +123,9 @@ def reconcile(
 def reconcile_pair(
     fixed: PreparedScan, moving: PreparedScan, settings: PreprocessSettings, *, search: bool
 ) -> tuple[Reconciled, Reconciled]:
-    """Two scans, each reconciled with the other.
+    """Reconcile each of two scans with the other, and return the fixed and the moving one.
 
-    A difference is put down to the moving scan, unless the fixed one alone is a head, or far more uneven.
+    The moving scan is repaired first, unless only the fixed one is a head or has a strong bias field.
     """
     a, b = Interior.of(fixed), Interior.of(moving)
     if (fixed.is_head, bias.unevenness(a)) > (moving.is_head, 2 * bias.unevenness(b)):
@@ -142,6 +147,7 @@ def _screened(scan: PreparedScan, fit: InteriorFit, settings: PreprocessSettings
 def _with_right_outline(
     scan: PreparedScan, fit: InteriorFit, found: Disagreement
 ) -> tuple[PreparedScan, Disagreement]:
+    """Cut or complete a scan as `found` demands. Return it, and what is left of the disagreement."""
     found = replace(found, unstripped=False)
     if found.too_wide > 1:
         what = "it shows a whole head" if scan.is_head else "its outline holds more than the brain"

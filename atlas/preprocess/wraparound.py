@@ -2,13 +2,13 @@
 
 import numpy as np
 
-_PERIODS = (2**8, 2**16)
+_PERIODS = tuple(int(np.iinfo(kind).max) + 1 for kind in (np.uint8, np.uint16))
 
 
 def unwrapped(array: np.ndarray) -> tuple[np.ndarray, int]:
-    """Unsigned integers that were stored as signed ones, restored; and how many had become negative.
+    """Return the array with its wrapped values restored, and their number.
 
-    They are known by their neighbours: restoring them makes the image much smoother.
+    Negative whole numbers count as wrapped if restoring them makes the image smoother.
     """
     low = np.fmin.reduce(array, axis=None)
     period = next((p for p in _PERIODS if -p / 2 <= low < -p / 4), None)

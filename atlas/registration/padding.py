@@ -32,7 +32,12 @@ def fluid_level(image: Image) -> float | None:
     values = sample[~filters.dilate(background, 1)].cpu().numpy()  # the outermost voxels are partly empty
     if background.float().mean() < _LEAST_BACKGROUND or not values.size:
         return None
-    return float(np.percentile(values, 95)) if has_bright_fluid(values) else None
+    return level_of_fluid(values) if has_bright_fluid(values) else None
+
+
+def level_of_fluid(values: np.ndarray) -> float:
+    """The intensity of fluid among those of a brain whose fluid is bright."""
+    return float(np.percentile(values, 95))
 
 
 def has_bright_fluid(values: np.ndarray) -> bool:

@@ -8,12 +8,15 @@ from scipy import ndimage
 import atlas
 from atlas.execution.progress import Progress
 from atlas.geometry import affine
+from atlas.geometry.image import Image, resample
 from atlas.io.images.scans import read_scan
 from atlas.io.transforms.itk import read_field
 from atlas.phantom.anatomy import CSF
 from atlas.phantom.brain import Brain
+from atlas.preprocess.outline import up_to_skull
 from atlas.preprocess.settings import PreprocessSettings
 from atlas.preprocess.steps import reconcile_pair
+from atlas.registration.affine.interior import Interior, InteriorFit
 from atlas.registration.register import POSES
 from benchmarks.scoring import dice
 from tests import flaws
@@ -129,6 +132,20 @@ def test_a_brain_fits_an_atlas_of_heads(rows, tmp_path):
     labels = np.asarray(nib.load(tmp_path / "new/dseg.nii.gz").dataobj)
     assert dice(labels, rows[0]["dseg"][0]) > 0.8
     assert (result["poor_fit"], result["brain_volume_partial"]) == (False, True)
+
+
+def test_a_loose_mask_is_cut_at_the_skull_where_the_reference_s_outline_falls_short(rows):
+    _, brain, level, place = flaws.parts(rows[0])
+    short = brain & (place[..., 1] < place[brain][:, 1].max() - 6)
+    depth = ndimage.distance_transform_edt(~brain)
+    for skull, expected in (0.1, brain), (0.9, short):  # without a dark skull, nothing closes the tissue in
+        image = level * np.where(brain, 1.0, np.where(depth < 3, skull, 0.9))
+        scan = prepared(flaws.with_image(rows[0], image) | {"mask": (depth < 4, rows[0]["T2w"][1])})
+        start, goal = (
+            resample(Image.of(x, rows[0]["T2w"][1]), scan.image.grid).data > 0.5 for x in (short, expected)
+        )
+        fit = InteriorFit.starting(Interior.of(scan), Interior.of(scan), np.eye(4))
+        assert (up_to_skull(start, scan, fit) ^ goal).sum() < 0.2 * (brain & ~short).sum()
 
 
 def test_a_channel_that_keeps_its_units_keeps_its_shading(rows):
@@ -248,6 +265,13 @@ def test_pair_writes_the_scan_as_it_was_repaired(rows, tmp_path):
         ]
         warped[way] = np.corrcoef(values)[0, 1]
     assert warped["auto"] > 0.95 and warped["off"] < 0.6
+
+
+def test_pair_reports_both_scans_if_they_have_one_name(rows, tmp_path):
+    fixed, moving = files(flaws.spiked(rows[0])), files(rows[1])  # images in memory share their name
+    masks = {"fixed_mask": fixed["mask"], "moving_mask": moving["mask"]}
+    (note,) = atlas.pair(fixed["T2w"], moving["T2w"], tmp_path, **masks)["notes"]
+    assert "far too bright" in note
 
 
 def test_a_fixed_image_s_bias_is_not_given_to_the_moving_one(rows):

@@ -24,7 +24,7 @@ from atlas.ops.matching import RIM
 from atlas.registration.affine.pose import nearest_affine
 from atlas.registration.affine.search import Moments, find_within
 from atlas.registration.methods import svffd
-from atlas.registration.padding import has_bright_fluid
+from atlas.registration.padding import has_bright_fluid, level_of_fluid
 from atlas.registration.pair import FOREGROUND, Pair
 from atlas.registration.pairing import seen_within
 from atlas.registration.scan import PreparedScan
@@ -32,10 +32,12 @@ from atlas.registration.settings import Settings
 from atlas.registration.similarity.measures import local_correlation, overall_correlation
 
 VOXEL = 0.05  # radii of gyration: 1.6 mm in a fetus of 30 weeks, and 2.8 mm in an adult
+WHOLLY = 0.9  # the share of a coarse voxel from which it lies wholly in a region. It was not fitted to data.
+PARTLY = 1 - WHOLLY  # the share from which it lies there at all
 _BRAIN_IN_HEAD = 0.7  # about the ratio of their radii, in adults
 _STIFFNESS = 3.0  # at 10, fetuses no longer fit another site's atlas: their correlation falls by 0.1
 
-Stages = Sequence[tuple[int, int]]  # each has a number of halvings of the grid, and of iterations
+Stages = Sequence[tuple[int, int]]  # for each refinement level, the halvings of the grid and the iterations
 BRIEF: Stages = ((1, 20), (1, 10))
 FINE: Stages = ((0, 15),)
 
@@ -54,6 +56,7 @@ class Interior:
 
     @classmethod
     def of(cls, scan: PreparedScan) -> Self:
+        """Resample a scan to voxels of `VOXEL` radii, and continue its first channel beyond its outline."""
         source = scan.image.grid
         mask = scan.mask if scan.mask.grid.matches(source) else resample(scan.mask, source)
         size = VOXEL * Moments.of(mask).radius * (_BRAIN_IN_HEAD if scan.is_head else 1)
@@ -69,8 +72,8 @@ class Interior:
         known = known * (scan.image.channel(0).data.abs() > 2 * FOREGROUND)  # bone and air are as background
         inner = filters.interior(known).float()  # the outermost voxels are partly background
         inside, values = (coarse(Image(x, source)) for x in (inner, inner * scan.image.channel(0).data))
-        usable = (inside > 0.1).float()
-        continued = spread(values * usable / inside.clamp(min=0.1), usable)
+        usable = (inside > PARTLY).float()
+        continued = spread(values * usable / inside.clamp(min=PARTLY), usable)
         channels = {name: coarse(channel.image.channel(0)) for name, channel in scan.channels.items()}
         return cls(channels, continued, inside, coarse(mask), 1 - seen_within(mask, grid), grid, scan.is_head)
 
@@ -89,7 +92,7 @@ class Interior:
         )
 
     def pulled(self, matrix: np.ndarray, grid: Grid) -> "Interior":
-        """On another grid, through the affine that leads from there into this scan."""
+        """This scan resampled to `grid`, through the affine `matrix` that leads from there into the scan."""
         points = Transform(matrix).voxels(grid, self.grid, self.inside.device)
         return Interior(
             {name: sample(values, points, "cubic") for name, values in self.channels.items()},
@@ -104,13 +107,13 @@ class Interior:
     @property
     def unblurred(self) -> Tensor:
         """The first channel without the background's share in the voxels at its outline."""
-        return self.image.data / self.outline.clamp(min=0.2)
+        return self.image.data / self.outline.clamp(min=PARTLY)
 
     @cached_property
     def fluid(self) -> float | None:
-        """The level of fluid, if that is bright."""
-        values = self.unblurred[self.outline > 0.9].cpu().numpy()
-        return float(np.percentile(values, 95)) if values.size and has_bright_fluid(values) else None
+        """The intensity of fluid, or None if fluid is dark."""
+        values = self.unblurred[self.outline > WHOLLY].cpu().numpy()
+        return level_of_fluid(values) if values.size and has_bright_fluid(values) else None
 
     @property
     def image(self) -> Image:
@@ -119,7 +122,7 @@ class Interior:
 
 @dataclass(frozen=True, eq=False)
 class InteriorFit:
-    """The point map matrix∘exp(velocity), from the reference into the scan."""
+    """A registration of two interiors: the point map matrix∘exp(velocity), from the reference to the scan."""
 
     reference: Interior
     scan: Interior
@@ -151,9 +154,9 @@ class InteriorFit:
         return self.reference.inside * self.to_reference(self.scan.inside)
 
     def correlation(self) -> float:
-        """Of the intensities over the whole interior. Unlike `score`, it tells opposite contrasts apart."""
+        """The correlation over the whole interior. Unlike `score`, it tells opposite contrasts apart."""
         pair = self.reference.continued, self.to_reference(self.scan.continued)
-        return overall_correlation(*(x[self.overlap > 0.9] for x in pair))
+        return overall_correlation(*(x[self.overlap > WHOLLY] for x in pair))
 
     def to_reference(self, volume: Tensor) -> Tensor:
         """A volume on the scan's coarse grid, pulled onto the reference's."""
@@ -168,7 +171,7 @@ class InteriorFit:
         return nearest_affine(self.matrix, self.velocity, filters.reduce(self.reference.outline) > 0.5)
 
     def refined(self, stages: Stages) -> "InteriorFit":
-        """After more iterations."""
+        """The fit after a deformable registration at each of `stages`. Its matrix stays the same."""
         ours, velocity = self.reference, self.velocity
         theirs, grid = self.scan.pulled(self.matrix, ours.grid), ours.grid
         for halvings, iterations in stages:
@@ -191,9 +194,10 @@ class InteriorFit:
 
 
 def best_fit(first: InteriorFit, *, search: bool) -> InteriorFit:
-    """The best of the `FINE` fit `first`, of the reference found within the scan, and of the reverse.
+    """The best of `first` and of other candidates: the reference found within the scan, and the reverse.
 
-    Those starts keep the reference's shape, which is the prior for any part that the scan does not show.
+    `first` must have had its `FINE` stage. The other candidates start with the reference's shape, which is
+    the prior for any part that the scan does not show. Without `search`, no other pose is tried.
     """
     ours, theirs = first.reference, first.scan
     around = [Image((~filters.dilate(s.outline > 0.5, 1)).float(), s.grid) for s in (ours, theirs)]
