@@ -70,7 +70,7 @@ class Files:
 
 
 def volume_row(volume: Volume) -> tuple[Any, ...]:
-    """Under `VOLUME_COLUMNS`."""
+    """One structure's cells, in the order of `VOLUME_COLUMNS`."""
     sizes = millilitres(volume.size, *(volume.norm.moments() if volume.norm else (None, None)))
     rest = volume.z, *millilitres(volume.counted), volume.centile, volume.partial, volume.reason
     return volume.label_set, volume.index, volume.name, *sizes, *rest
@@ -98,7 +98,7 @@ def register_files(root: Path, files: Files, request: Request, folder: Path) -> 
 
 
 def _register(release: Release, scan: PreparedScan, view: Grid, request: Request, folder: Path) -> NewScan:
-    """The scan's file lies on `view`."""
+    """Measure a prepared scan and write its results. `view` is the grid of its file, and of its labels."""
     model, age, setting = release.model, request.age, request.setting
     undated, trusting = age is None and len(model.knots) > 1, request.trust_headers
     dating = estimate_age(release, scan, setting.terms, trust_headers=trusting) if undated else None
@@ -159,7 +159,7 @@ def _register(release: Release, scan: PreparedScan, view: Grid, request: Request
 
 
 def _reachable(model: Model, age: float) -> float:
-    """Trends are followed for at most one step beyond the first and last knot."""
+    """An estimated age, rounded and kept within one knot's spacing of the atlas's range."""
     ages = model.ages
     return round(float(np.clip(age, max(0, 2 * ages[0] - ages[1]), 2 * ages[-1] - ages[-2])), 2) + 0.0
 

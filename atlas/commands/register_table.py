@@ -54,7 +54,7 @@ def register_table(
     workers: Workers,
     progress: Progress,
 ) -> list[NewScan]:
-    """The scans in the table's order. If some fail, the others' results are written before that is raised."""
+    """Register the scans, and return them in order. If some fail, the others are written before it raises."""
     outcomes: dict[int, NewScan | str] = {}
     tasks, checksums, stems = (
         {},
@@ -109,7 +109,7 @@ def _run(
 
 
 def _attempt(checksums: Path, files: Files, request: Request, folder: Path, key: str) -> NewScan | str:
-    """One bad file must not cost the other scans their results: its problem is returned."""
+    """Register one scan. A problem with its files is returned, so that the other scans keep their results."""
     (folder / _DONE).unlink(missing_ok=True)
     try:
         scan = register_files(checksums.parent, files, request, folder)
@@ -137,7 +137,7 @@ def _finished(folder: Path, key: str) -> NewScan | None:
 def _write_summaries(
     release: Release, folder: Path, done: Sequence[NewScan], stems: Mapping[str, str], problems: Sequence[str]
 ) -> None:
-    """`results.tsv` has the most doubtful scans first."""
+    """Write the tables of all scans. `results.tsv` has the most doubtful first."""
     rows = []
     for scan in sorted(done, key=lambda scan: -scan.gravity):
         result = scan.result

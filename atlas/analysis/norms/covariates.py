@@ -44,7 +44,7 @@ class Setting:
 
 
 def summarise(name: str, cells: Sequence[str]) -> Covariate:
-    """What a release may say of a column. Its figures are rounded, so that none is one person's value."""
+    """Describe a column as a covariate. Its figures are rounded, so that none is one person's value."""
     numbers = [number for cell in cells if (number := read_number(cell)) is not None]
     if len(numbers) == len(cells) and len(set(numbers)) > 2:
         scale = float(f"{np.std(numbers):.1g}")
@@ -59,7 +59,7 @@ def summarise(name: str, cells: Sequence[str]) -> Covariate:
 
 
 def read_number(text: str) -> float | None:
-    """A number, or weeks and days as in an age at birth."""
+    """Read a number, or weeks and days as in an age at birth. None if the text is neither."""
     if (number := parse_number(text)) is not None:
         return number
     try:
@@ -69,12 +69,12 @@ def read_number(text: str) -> float | None:
 
 
 def is_blank(cell: str) -> bool:
-    """`none` is a level here, as of a diagnosis."""
+    """Whether a cell has no value. `none` is a value here, since it can be a diagnosis."""
     return is_missing(cell) and cell.lower() != "none"
 
 
 def level_key(cell: str) -> str | float:
-    """Equal for `M` and `m`, and for `1` and `1.0`."""
+    """A key for comparing levels. It is equal for `M` and `m`, and for `1` and `1.0`."""
     return caseless(cell) if (number := parse_number(cell)) is None else number
 
 

@@ -18,7 +18,7 @@ _CLEARLY_LESS = 0.8  # of the spread: following the templates lowers it a little
 
 
 def is_transient(presence: np.ndarray) -> np.ndarray:
-    """For each structure, from the share of the scans near each knot (knots, structures) that have it."""
+    """Which structures only some ages have. `presence` (knots, structures) is their share of scans."""
     return (np.fmin.reduce(presence) < _RARE) & (np.fmax.reduce(presence) > 1 - _RARE)
 
 

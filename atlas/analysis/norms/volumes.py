@@ -17,17 +17,17 @@ PRIOR_PEOPLE = 30.0  # the weight, at each age, of the spread over all ages
 _WIDTHS = (1, 1.5, 2.5, 4, 16)  # of the kernel for volumes, in widths of the templates' kernel
 _MOST_GAP = 4.0  # variances: one structure that a probe lost must not widen all norms
 _LEAST_GROUP = 1.5  # people on each side of a covariate
-_REACH = 2  # steps from the nearest scan that has a structure
+_REACH = 2  # the kernel's steps in age: how far a norm reaches from the nearest scan with its structure
 
 
 @dataclass(frozen=True)
 class Expectation:
-    """The log volume of a new scan: Student's t about `centre`, with `scale` and `freedom`."""
+    """The distribution of a new scan's log volume: Student's t about `centre`."""
 
     centre: float
     spread: float | None  # the population's standard deviation
     scale: float = 0.0  # wider than that, since the centre is uncertain too
-    freedom: float = 0.0
+    freedom: float = 0.0  # the degrees of freedom
 
     @property
     def can_score(self) -> bool:
@@ -65,7 +65,7 @@ def centile(z: float) -> float:
 def fit_norms(
     kernel: Kernel, knots: Sequence[float], volumes: np.ndarray, anew: np.ndarray | None = None
 ) -> list[list[Norm | None]]:
-    """By knot and structure, from `volumes` (scans, structures), in which NaN or 0 counts for nothing.
+    """Fit a norm for each knot and structure to `volumes` (scans, structures). NaN and 0 are left out.
 
     The mean is a local regression of log volume, as smooth as generalised cross-validation allows.
     The spread is that about each scan's own mean, allowing for its pull on it. `anew` has the volumes of
@@ -97,7 +97,7 @@ def fit_norms(
 
 
 def support(kernel: Kernel, age: float, weights: np.ndarray) -> Support:
-    """Of the regression at `age`, and of a spread that gives the residuals these `weights`."""
+    """How well the cohort knows the mean at `age`, and a spread whose residuals have these `weights`."""
     effects = kernel.by_person(kernel.effect_weights(age)) if kernel.terms is not None else np.zeros((0, 0))
     return Support(
         freedom=_rounded(kernel.spread_degrees_of_freedom(weights), 3),
@@ -107,20 +107,23 @@ def support(kernel: Kernel, age: float, weights: np.ndarray) -> Support:
 
 
 def prediction_variance(known: Support, terms: np.ndarray) -> float:
-    """Of a new scan about the fitted mean, as a share of the population's variance."""
+    """The variance of a new scan about the fitted mean, in times the population's variance."""
     covariance = np.reshape(known.effect_covariance, (len(terms), len(terms)))
     return 1 + known.mean_variance + max(float(terms @ covariance @ terms), 0.0)
 
 
 def plain_support(people: float) -> Support:
-    """For a release of format 1, which has only an effective sample size."""
+    """The support of a norm in a release of format 1, which stores only an effective sample size."""
     return Support(freedom=people - 1, mean_variance=1 / people)
 
 
 def expectations(
     model: Model, age: float, setting: Setting, strengths: Mapping[str, float] | None = None
 ) -> list[Expectation | None]:
-    """For each of the model's structures. Trends are followed for half a step beyond the knots."""
+    """What is expected of each of the model's structures at `age`, or None where there is no norm.
+
+    Trends are followed beyond the first and last knot, for half the spacing of the knots.
+    """
     if not covers_age(model.ages, age):
         return [None] * len(model.structures)
     line, near = line_shares(model.ages, age), neighbours(model.ages, age)

@@ -27,7 +27,7 @@ _TABLE = np.sinh(np.linspace(-6, 6, 2001))  # values of t, between which z is in
 
 
 def fit_map_norm(kernel: Kernel, age: float, inflation: float) -> MapNorm | None:
-    """None if the cohort is too small, as a whole or near this age."""
+    """The norm of the z-map at `age`, or None if the cohort is too small, as a whole or near that age."""
     weights = kernel.weights(age)
     room, overall = (
         weights @ kernel.residual_dof,
@@ -39,8 +39,9 @@ def fit_map_norm(kernel: Kernel, age: float, inflation: float) -> MapNorm | None
 
 
 def z_map(fit: AtlasFit, setting: Setting, doubtful: Image | None) -> np.ndarray | None:
-    """0 outside the brain, and where the scan is unknown or `doubtful`. None if the atlas has no norm for it.
+    """The z-score of the scan's log-Jacobian at each voxel, or None if the atlas has no norm for it.
 
+    It is 0 outside the brain, and where the scan is unknown or `doubtful`.
     A few people can agree at a voxel by chance, so its variance is moderated by that of its surroundings
     (Smyth, Linear models and empirical Bayes methods for assessing differential expression).
     """

@@ -19,7 +19,7 @@ NO_VALUE = "A covariate lies outside the cohort's range."
 
 @dataclass(frozen=True)
 class Volume:
-    """Of one structure in a scan, in mm³."""
+    """The volume of one structure in a scan, in mm³, with its norm."""
 
     label_set: str
     index: int | None
@@ -48,7 +48,7 @@ def score_volumes(
     withheld: Sequence[str | None],
     strengths: Mapping[str, float],
 ) -> list[Volume]:
-    """From the sums and the counts (2, structures) of the model's structures, leaving out those of NaN.
+    """Score each structure. `sizes` (2, structures) holds summed and counted volumes, or NaN if absent.
 
     `withheld` has the reason for each score that a doubt forbids. `strengths` chooses the norms.
     """

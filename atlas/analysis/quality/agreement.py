@@ -34,7 +34,7 @@ class Histograms:
         self.squares += chosen.square()
 
     def entropy(self) -> float | None:
-        """Shannon's, in bits, averaged over voxels."""
+        """Shannon's entropy in bits, averaged over voxels."""
         total = self.counts.sum(1, keepdim=True)
         entropies = torch.special.entr(self.counts / total).sum(1) / np.log(2)
         return mean_of(entropies[total[:, 0] > 0])
@@ -47,7 +47,7 @@ class Histograms:
 
 
 class IntensityAgreement:
-    """Over aligned images that are each z-scored within their own brain."""
+    """The agreement of aligned images, each z-scored within its own brain."""
 
     def __init__(self, brain: Tensor, grid: Grid) -> None:
         self.brain, self.grid = brain, grid
@@ -68,7 +68,7 @@ class IntensityAgreement:
 
 
 class LabelAgreement:
-    """Over `scans` aligned label maps. Each is paired with the few before it, so give them shuffled."""
+    """The overlap of aligned label maps. Each is paired with the few before it, so give them shuffled."""
 
     def __init__(self, brain: Tensor, values: Sequence[int], scans: int) -> None:
         self.values = brain.new_tensor(sorted({0, *values}), dtype=torch.int32)

@@ -34,7 +34,7 @@ def values_at(image: Image, points: Tensor) -> Tensor:
 
 
 def root_mean_square(vectors: Tensor) -> float:
-    """Of the lengths of vectors (N, 3)."""
+    """The root mean square of the lengths of vectors (N, 3)."""
     return float(vectors.square().sum(-1).mean().sqrt())
 
 
@@ -48,7 +48,7 @@ def own_velocity(placement: Placement, growth: Growth, age: float, points: Tenso
 def map_figures(
     scans: Iterable[tuple[Placement, float, float]], growth: Growth, age: float, brain: Tensor, grid: Grid
 ) -> dict[str, float]:
-    """Over the maps from the template at `age` to its scans, each given with its weight and shape weight."""
+    """Bias, folding and inverse error of the maps at `age`. Each scan has a weight and a shape weight."""
     points = brain_points(brain, grid)
     bias, rows, weights = torch.zeros_like(points), [], []
     for placement, weight, shape_weight in scans:

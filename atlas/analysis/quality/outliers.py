@@ -28,7 +28,7 @@ class Misfit:
         return self.score >= SUSPECT
 
     def with_doubts(self, doubts: Sequence[str]) -> "Misfit":
-        """Flagged, if something else is known to be wrong with the scan."""
+        """This misfit with `doubts` as its first reasons. Any doubt makes the scan suspect."""
         return Misfit(max(self.score, SUSPECT), (*doubts, *self.reasons)) if doubts else self
 
 
@@ -41,7 +41,7 @@ def find_misfits(
     deformations: np.ndarray,
     age_unit: str,
 ) -> list[Misfit]:
-    """One for each scan, in the order given. Each array has one row per scan."""
+    """How far each scan stands out, in the order given. Each array has one row per scan."""
     if len(ages) < FEWEST:
         return [Misfit(0.0, ())] * len(ages)
     likeness, sizes = np.arctanh(np.clip(correlations, -0.99, 0.99)), np.log(np.maximum(volumes, 1e-9))
@@ -91,7 +91,7 @@ def robust_trend(ages: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class _Departures:
-    """From the trend. Part of each, up to `slack`, may be a bend in the trend that a line cannot follow."""
+    """Residuals from the trend over age. Up to `slack` of each may be a bend that a line cannot follow."""
 
     residuals: np.ndarray
     slack: np.ndarray
@@ -143,7 +143,7 @@ def _appearance_reason(correlation: float, usual: float) -> str:
 
 
 def _size_reason(n: int, ages: np.ndarray, sizes: np.ndarray, excess: np.ndarray, age_unit: str) -> str:
-    """Of scan `n`, from log volumes. It doubts the age only if age changes size more than people differ."""
+    """A sentence on the size of scan `n`. It doubts the age only if age changes size more than people do."""
     trend, ratio = sizes - excess, np.exp(excess[n])
     nearest = np.abs(trend - sizes[n]).argmin()
     grows = np.ptp(trend) > 4 * max(robust_spread(excess), _FLOORS["size"])

@@ -30,7 +30,7 @@ from atlas.registration.scan import PreparedScan
 
 PASSES = 4
 BLOCKS = 3  # along each axis of the brain
-WINDOW = 3.0  # the standard deviation of the weights of knots in a trend, in steps
+WINDOW = 3.0  # the standard deviation of the weights of knots in a trend, in knots
 SMOOTHING = 1.5  # voxels; finer detail tells individuals apart, not ages
 SHARED_SHAPE, SHARED_APPEARANCE = 0.15, 0.3
 CORRELATION = 0.5  # between the cues' errors: a brain that is ahead in one tends to be ahead in all
@@ -55,7 +55,7 @@ class Dating:
 def estimate_age(
     atlas: Atlas, scan: PreparedScan, terms: np.ndarray, *, trust_headers: bool = False
 ) -> Dating:
-    """Needs an atlas with at least two knots that have the scan's channels. `terms` are its covariates."""
+    """Estimate the age of a scan with the covariates `terms`. At least two knots must have its channels."""
     model = atlas.model
     usable = [k for k, knot in enumerate(model.knots) if set(scan.channels) <= set(knot.channels)]
     knot, start = _first_guess(atlas, scan, usable, trust_headers)
@@ -113,10 +113,10 @@ class _Trend:
 
     @classmethod
     def around(cls, model: Model, usable: list[int], knot: int) -> "_Trend":
-        steps = np.arange(len(usable)) - usable.index(knot)
-        near = np.abs(steps) <= 2 * WINDOW
+        places = np.arange(len(usable)) - usable.index(knot)
+        near = np.abs(places) <= 2 * WINDOW
         knots = np.array(usable)[near].tolist()
-        roots = np.exp(-0.25 * (steps[near] / WINDOW) ** 2)
+        roots = np.exp(-0.25 * (places[near] / WINDOW) ** 2)
         offsets = np.array(model.ages)[knots] - model.ages[knot]
         means, spreads = _log_volumes(model, knots)
         bends = len(knots) > 4 and np.ptp(means) > _STRONG_GROWTH * spreads.mean()

@@ -50,9 +50,9 @@ class AtlasFit:
         *,
         trust_headers: bool = False,
     ) -> Self:
-        """Reconcile and register, from any pose or from the affine `start`.
+        """Reconcile a scan with the template at `age`, and register it, from any pose or the affine `start`.
 
-        A `reduction` above 1 works on larger voxels.
+        With a `reduction` above 1, the template's voxels are that many times as large.
         """
         blend = Blend.at(atlas, age)
         template, brain = driving_template(blend, scan.channels), blend.image(source.MASK_PROBABILITY)
@@ -82,7 +82,7 @@ class AtlasFit:
 
     @cached_property
     def log_jacobian(self) -> Tensor:
-        """Of the deformation alone: positive where the scan has more tissue than its overall size implies."""
+        """The log-Jacobian without the affine: positive where the scan has much tissue for its size."""
         return log_jacobian(field.exp(self.registration.velocity), self.grid)
 
     @cached_property
@@ -92,7 +92,7 @@ class AtlasFit:
 
     @cached_property
     def seen(self) -> Tensor:
-        """The same, and 0 outside the brain."""
+        """1 where a voxel is `known` and lies in the brain, otherwise 0."""
         return self.known * (self.brain >= 0.5)
 
     def is_partial(self) -> bool:
@@ -100,11 +100,11 @@ class AtlasFit:
         return float((self.brain * (1 - self.known)).sum()) > MOST_UNSEEN * float(self.brain.sum())
 
     def on_grid(self, kind: str) -> Tensor:
-        """One of the atlas's maps."""
+        """One of the atlas's images, by its kind, on this fit's grid."""
         return resample(self.blend.image(kind), self.grid).data
 
     def brain_volume(self) -> float:
-        """Of the atlas's brain once carried into the scan, in mm³."""
+        """The volume of the atlas's brain once it is carried into the scan, in mm³."""
         voxel = self.grid.moved(self.registration.affine).voxel_volume
         return float((self.brain * self.log_jacobian.exp()).sum()) * voxel
 
