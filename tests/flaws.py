@@ -105,6 +105,17 @@ def noisy(row, share):
     return with_image(row, image + np.random.default_rng(4).normal(0, share * level, image.shape))
 
 
+def banded(row):
+    """A slanted band has lost most of its signal."""
+    image, _, _, place = parts(row)
+    return with_image(row, image * (1 - 0.9 * np.exp(-((place @ (0, 0.8, 0.6) - 8) ** 2) / 7**2)))
+
+
+def striped(row):
+    image, _, level, place = parts(row)
+    return with_image(row, np.abs(image + 0.25 * level * np.sin(place @ (0.5, 0.3, 0))))
+
+
 def slid(row, voxels=3):
     """The upper half has slid forwards."""
     _, brain, _, _ = parts(row)

@@ -10,8 +10,7 @@ import torch
 from atlas.analysis import source
 from atlas.analysis.blend import Blend
 from atlas.analysis.model import Label, Model
-from atlas.analysis.scan.labels import Labelling, partial_structures, strengths_of
-from atlas.geometry import field
+from atlas.analysis.scan.labels import Labelling, foreign_strengths, partial_structures, usual_strengths
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image
 from atlas.geometry.transform import Transform
@@ -39,7 +38,7 @@ class BuiltAtlas:
         return torch.device(self.device_name)
 
     def beside(self, scan: PreparedScan) -> Self:
-        """The same, giving its images on the scan's device."""
+        """This atlas, with its images on the scan's device."""
         return replace(self, device_name=str(scan.image.data.device))
 
     def image(self, knot: int, kind: str) -> Image:
@@ -63,12 +62,12 @@ class MemberVolumes:
 
     carried: np.ndarray
     refined: np.ndarray
-    strongest: np.ndarray  # as a scan would be refined that is unlike the cohort
+    strongest: np.ndarray  # as a scan would be refined that is foreign
     partial: np.ndarray
 
 
 def measure_members(atlas: BuiltAtlas, members: Iterable[Member], labelled: bool) -> list[MemberVolumes]:
-    """Through the registrations that they have. Unless `labelled`, this only finds what is partial."""
+    """Measure members by their registrations in the build. Unless `labelled`, only find what is partial."""
     return [_measure(atlas.beside(member.scan), member, labelled) for member in members]
 
 
@@ -83,13 +82,11 @@ def _measure(atlas: BuiltAtlas, member: Member, labelled: bool) -> MemberVolumes
     forward = Transform(place.affine, place.coarse_deformation(growth, age), np.linalg.inv(growth.size(age)))
     carried = refined = strongest = np.zeros(0)
     if labelled:
-        back, flow = field.exp(place.velocity, -1), growth.flow(place.age, age)
-        back = back if flow is None else field.compose(flow, back)
-        inverse = Transform(growth.size(age), back, np.linalg.inv(place.affine))
+        inverse = place.coarse_from_atlas(growth, age)
         labelling = Labelling(Blend.at(atlas, age, measuring_grid(scan), inverse), scan)
         carried = labelling.volumes(labelling.carried)
         refined, strongest = (
-            labelling.volumes(labelling.refined(strengths_of(atlas.model, similarity)))
-            for similarity in (1, -1)
+            labelling.volumes(labelling.refined(strengths(atlas.model)))
+            for strengths in (usual_strengths, foreign_strengths)
         )
     return MemberVolumes(carried, refined, strongest, partial_structures(atlas, age, scan, forward))

@@ -83,7 +83,7 @@ class Knot(Record):
     brain_volume: Norm | None  # None if no scan near this age shows all of it
     label_volumes: dict[LabelSet, dict[int, Norm | None]]
     carried_volumes: dict[LabelSet, dict[int, Norm | None]] = {}  # before refinement, where there is any
-    strongest_volumes: dict[LabelSet, dict[int, Norm | None]] = {}  # for scans that are unlike the cohort
+    strongest_volumes: dict[LabelSet, dict[int, Norm | None]] = {}  # for foreign scans
     maps: MapNorm | None = None
     stretch_effects: tuple[tuple[Triple, Triple, Triple], ...] = ()  # of each term, on `log_stretch`
 

@@ -29,6 +29,12 @@ class Placement:
         own, flow = field.exp(self.velocity), growth.flow(age, self.age)
         return own if flow is None else field.compose(own, flow)
 
+    def coarse_from_atlas(self, growth: Growth, age: float) -> Transform:
+        """Nearly `from_atlas`, on the velocity's own lattice."""
+        own, flow = field.exp(self.velocity, -1), growth.flow(self.age, age)
+        back = own if flow is None else field.compose(flow, own)
+        return Transform(growth.size(age), back, np.linalg.inv(self.affine))
+
     def to_atlas(self, growth: Growth, age: float) -> Transform:
         """From the real space of `age` into the scan: it resamples the scan into that template."""
         return Transform(self.affine, self.deformation(growth, age), np.linalg.inv(growth.size(age)))

@@ -1,4 +1,4 @@
-"""What may be said of a finished build in public. Whatever is not chosen here stays out of the release."""
+"""The public model of a finished build. Whatever is not chosen here stays out of the release."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from atlas.analysis.norms.transient_labels import following_templates
 from atlas.analysis.norms.volumes import fit_norms
 from atlas.analysis.norms.z_map import fit_map_norm
 from atlas.analysis.probes import Probe, probed_strengths
-from atlas.analysis.scan.labels import by_structure, strengths_of
+from atlas.analysis.scan.labels import by_structure, foreign_strengths
 from atlas.analysis.scan.signs import Signs
 from atlas.analysis.scan.verdict import usual_signs
 from atlas.groupwise.kernel import Kernel
@@ -52,7 +52,7 @@ def describe(finished: Finished, measured: Measured, signs: Sequence[Signs], tem
     model, kernel = measured.model, finished.kernel
     carried = _norms(finished, measured, templates, measured.carried, dict.fromkeys(model.labels, 0.0))
     refined = _norms(finished, measured, templates, measured.refined, model.refinement)
-    strengths = strengths_of(model, -1)
+    strengths = foreign_strengths(model)
     adapting = [name for name, strength in strengths.items() if strength != model.refinement[name]]
     strongest = _norms(finished, measured, templates, measured.strongest, strengths) if adapting else refined
     anew, member = np.sum([(1e-9, 1e-9), *(probe.scatter for probe in measured.probes.values())], 0)
@@ -161,7 +161,7 @@ def _norms(
     volumes: np.ndarray,
     strengths: Mapping[str, float],
 ) -> list[list[Norm | None]]:
-    """By knot and structure, from whole structures alone, and as wide as the probes show new scans to be."""
+    """Fit norms by knot and structure to the `volumes` that are not partial, widened by the probes."""
     model = measured.model
     places = {name: probed_strengths(model, name).index(strengths[name]) for name in model.labels}
     anew = np.full_like(volumes, np.nan)

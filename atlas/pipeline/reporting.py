@@ -147,7 +147,7 @@ def _review_scans(
         forward = Transform(placement.affine, placement.coarse_deformation(growth, age), to_shape)
         where = posed(placement.affine @ to_shape, finished.grid, extent), finished.grid, extent
         return ScanReview(
-            measure_signs(scan, forward, target, shares[n])[0],
+            measure_signs(scan, forward, placement.coarse_from_atlas(growth, age), target, shares[n])[0],
             thumbnail(scan.image, *where),
             repair_picture(scan, *where),
             scan.repair_keys,

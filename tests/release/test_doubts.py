@@ -6,7 +6,7 @@ from scipy import ndimage
 
 import atlas
 from atlas.analysis.norms.z_scores import DOUBTFUL, POOR_FIT
-from atlas.phantom.anatomy import CEREBELLUM
+from atlas.phantom.anatomy import BRAINSTEM, CEREBELLUM, VENTRICLES
 from atlas.phantom.brain import Brain
 from atlas.release.reader import Release
 from tests import flaws
@@ -47,6 +47,25 @@ def thick(row):
     }
 
 
+def swollen(row):
+    """A part of one hemisphere is pushed outwards."""
+    _, _, _, place = flaws.parts(row)
+    offsets = (place - (22, 0, 8)) / row["T2w"][1].spacing
+    shifts = 0.6 * offsets * np.exp(-(offsets**2).sum(-1, keepdims=True) / 11**2)
+    points = np.indices(place.shape[:3]) - np.moveaxis(shifts, -1, 0)
+    return {
+        name: (ndimage.map_coordinates(array, points, order=int(name == "T2w")), grid)
+        for name, (array, grid) in row.items()
+    }
+
+
+def peeled(row):
+    """The mask has lost its darkest outer voxels."""
+    (image, grid), mask = row["T2w"], row["mask"][0]
+    outermost = mask & ~ndimage.binary_erosion(mask)
+    return row | {"mask": (mask & ~(outermost & (image < np.median(image[outermost]))), grid)}
+
+
 def test_clean_scans_have_no_doubt(release, scans, tmp_path):
     for row in scans[6:]:
         result = register(release, row, tmp_path)
@@ -60,6 +79,11 @@ def test_clean_scans_have_no_doubt(release, scans, tmp_path):
         (flaws.slid, "from one slice to the next"),
         (interleaved, "even and odd slices"),
         (thick, "too thick"),
+        (flaws.banded, "can explain"),
+        (flaws.striped, "stripes"),
+        (lambda row: flaws.with_image(row, ndimage.gaussian_filter(row["T2w"][0], 0.7)), "more blurred"),
+        (swollen, "on the other side"),
+        (peeled, "edge of its mask"),
         (flaws.halved, "does not show"),
         (lambda row: flaws.noisy(row, 0.3), "Its noise"),
         (lambda row: flaws.with_image(row, ndimage.gaussian_filter(row["T2w"][0], 1.5)), "much softer"),
@@ -96,6 +120,15 @@ def test_an_unmarked_lesion_costs_only_the_scores_that_it_touches(release, scans
     assert {index for index, note in notes.items() if note == DOUBTFUL} <= set(touched)
     assert DOUBTFUL in notes.values() and notes[CEREBELLUM] == "n/a"
     assert register(release, marked, tmp_path)["doubts"] == []
+
+
+def test_a_structure_that_is_partly_fluid_is_named_and_loses_its_score(release, scans, tmp_path):
+    image, labels = scans[6]["T2w"][0], scans[6]["dseg"][0]
+    thinned = np.where(labels == BRAINSTEM, 0.7 * image + 0.3 * np.median(image[labels == VENTRICLES]), image)
+    result = register(release, flaws.with_image(scans[6], thinned), tmp_path)
+    assert f"label {BRAINSTEM}, it looks partly like fluid" in " ".join(result["doubts"])
+    notes = {int(row["index"]): row["note"] for row in rows(tmp_path / "volumes.tsv")[1:]}
+    assert (notes[BRAINSTEM], notes[VENTRICLES]) == (DOUBTFUL, "n/a")
 
 
 def test_a_build_doubts_its_members_by_the_same_checks(scans, tmp_path):

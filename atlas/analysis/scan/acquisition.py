@@ -1,33 +1,39 @@
-"""The quality of a scan's own voxels: noise, motion between slices, ghosts and thick slices."""
+"""The quality of a scan's own voxels: noise, blur, motion, ghosts, stripes and thick slices."""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import torch
 from scipy import fft, ndimage
 from torch import Tensor
 
-from atlas.geometry.image import Image
+from atlas.analysis.scan.regions import coarsened, regional_mean
+from atlas.geometry.image import Image, resample
 from atlas.ops import filters
-from atlas.registration.affine.interior import VOXEL
 from atlas.registration.affine.search import Moments
 from atlas.registration.scan import PreparedScan
 
 _AROUND = 3  # slices on each side, against which a jump is measured
 _NEAREST_GHOST = 0.4  # radii: at less, a gyrus meets its neighbour
 _SMALL_SLICE = 0.3  # of the largest slice's area: smaller ones hold too few voxels to judge
+_COARSE = 0.053  # radii: the voxel size at which detail is measured, which gives a brain 60,000 voxels
+_EDGE = 0.03  # radii: the depth of a mask's edge, which is about 1.7 mm in an adult
 
 
 @dataclass(frozen=True)
 class Acquisition:
+    """The signs that need no template. Lengths are in radii of gyration of the brain."""
+
     noise: float  # a standard deviation, as a share of the level of tissue
-    jump: float  # the most that two neighbouring slices differ, in times what the slices around them do
-    slide: (
-        float  # the most that a slice has moved against its neighbour beyond what those around do, in radii
-    )
+    blur: float  # the strength of coarse detail, in times that of fine detail
+    jump: float  # the largest difference between neighbouring slices, in times that of the slices around them
+    slide: float  # the largest part of that difference that a shift explains, likewise
     ripple: float  # along the worst axis, how much neighbouring slices differ, in times those two apart
-    ghost: float  # the correlation of its edges with a copy that is shifted far along one axis
-    thickness: float  # by how much a voxel's longest side exceeds its shortest, in radii of gyration
+    ghost: float  # the correlation of its detail with a copy that is shifted far along one axis
+    stripes: float  # the share of the power of its detail that lies at one spatial frequency
+    edge: float  # the intensity just inside its mask, as a share of the level of tissue
+    thickness: float  # by how much a voxel's longest side exceeds its shortest
 
     @classmethod
     def of(cls, scan: PreparedScan) -> Self:
@@ -35,17 +41,28 @@ class Acquisition:
         known = scan.mask.data * (data != 0)
         for region in scan.unknown, scan.first.assumed:
             known = known if region is None else known * (1 - region.data)
-        inner = filters.interior(known).float()
-        steps = [[_differences(data, inner, axis, gap) for gap in (1, 2)] for axis in grid.axes]
-        radius = Moments.of(scan.mask).radius
+        inner, radius = filters.interior(known).float(), Moments.of(scan.mask).radius
+        gaps = [[_differences(data, inner, axis, gap) for gap in (1, 2)] for axis in grid.axes]
+        edge = known * (1 - filters.gaussian(scan.mask.data, (_EDGE * radius / grid.spacing).clip(0.5)))
+        coarse = coarsened(scan.image, _COARSE * radius)
+        inside = filters.interior((resample(Image(known, grid), coarse.grid).data > 0.5).float())
+        finest, fine, broad = (regional_mean(coarse.data, inside, sigma) for sigma in (0.7, 1.0, 2.0))
         return cls(
-            _noise(data, inner, grid.axes),
-            max(_jump(*one) for one, _ in steps),
-            max(_slide(data, inner, axis) for axis in grid.axes),
-            max(float(one[0].sum() / max(two[0].sum(), 1e-9)) for one, two in steps),
-            _ghost(scan.image, inner, radius),
-            float(np.ptp(grid.spacing[list(grid.axes)]) / radius),
+            noise=_noise(data, inner, grid.axes),
+            blur=_ratio(((fine - broad) * inside).abs(), ((coarse.data - finest) * inside).abs()),
+            jump=max(_jump(*one) for one, _ in gaps),
+            slide=max(_slide(data, inner, axis) for axis in grid.axes),
+            ripple=max(_ratio(one[0], two[0]) for one, two in gaps),
+            ghost=_ghost(coarse, inside, radius),
+            stripes=_stripes((coarse.data - broad) * inside),
+            edge=_ratio(edge * data, edge),
+            thickness=float(np.ptp(grid.spacing[list(grid.axes)]) / radius),
         )
+
+
+def _ratio(a: Tensor | np.ndarray, b: Tensor | np.ndarray) -> float:
+    """Of two sums."""
+    return float(a.sum()) / max(float(b.sum()), 1e-9)
 
 
 def _differences(data: Tensor, inner: Tensor, axis: int, gap: int) -> tuple[np.ndarray, np.ndarray]:
@@ -59,6 +76,7 @@ def _differences(data: Tensor, inner: Tensor, axis: int, gap: int) -> tuple[np.n
 
 
 def _jump(sums: np.ndarray, counts: np.ndarray) -> float:
+    """The sign `jump` along one axis, from the `_differences` of neighbouring slices."""
     large = counts > _SMALL_SLICE * counts.max(initial=0)
     means = sums[large] / counts[large]
     if len(means) <= 2 * _AROUND:
@@ -69,17 +87,18 @@ def _jump(sums: np.ndarray, counts: np.ndarray) -> float:
 
 
 def _slide(data: Tensor, inner: Tensor, axis: int) -> float:
-    """Each slice's shift against the next is their optical flow as a whole (Lucas and Kanade)."""
+    """The sign `slide` along one axis. A slice's shift is its optical flow to the next (Lucas and Kanade)."""
     plane, length = [n for n in range(3) if n != axis], data.shape[axis] - 1
     smooth = filters.gaussian(data, [0.0 if n == axis else 1.5 for n in range(3)])
     a, b, here, there = (x.narrow(axis, first, length) for x in (smooth, inner) for first in (0, 1))
     both, middle = here * there, (a + b) / 2
-    terms = [*(filters.derivative(middle, n) * both for n in plane), (b - a) * both]
+    terms = [*(filters.derivative(middle, n) for n in plane), b - a]
     counts = both.sum(plane).cpu().numpy()
     large = counts > _SMALL_SLICE * counts.max(initial=0)
     if large.sum() <= 2 * _AROUND:
         return 0.0
-    sums = np.array([[(x * y).sum(plane).cpu().numpy() for y in terms] for x in terms]).transpose(2, 0, 1)
+    rows = torch.stack([(term * both).movedim(axis, 0) for term in terms], 1).flatten(2)
+    sums = (rows @ rows.mT).cpu().numpy()
     means = sums[large] / counts[large, None, None]
     slopes, differences = means[:, :2, :2], means[:, 2, 2]
     shifts = (np.linalg.pinv(slopes) @ means[:, :2, 2:])[..., 0]
@@ -89,17 +108,23 @@ def _slide(data: Tensor, inner: Tensor, axis: int) -> float:
     return float(np.sqrt(explained / usual.clip(0.2 * differences.mean() + 1e-12)).max())
 
 
-def _ghost(image: Image, inner: Tensor, radius: float) -> float:
-    factor = max(1, round(VOXEL * radius / image.grid.voxel_size))
-    coarse, inside = image.reduced(factor), filters.reduce(inner, factor) > 0.99
-    edges = coarse.data - filters.gaussian(coarse.data, 1.0)
-    whole, within = (
-        edges.cpu().numpy(),
-        (edges * filters.window_mean(inside.float(), 1).gt(0.99)).cpu().numpy(),
+def _stripes(detail: Tensor) -> float:
+    """The largest share of a volume's power spectrum that 3×3×3 neighbouring frequencies hold."""
+    values = detail.cpu().numpy()
+    power = np.abs(fft.fftn(values, [fft.next_fast_len(length) for length in values.shape])) ** 2
+    window = np.minimum(power.shape, 3)
+    return float(
+        ndimage.uniform_filter(power, window, mode="wrap").max() * window.prod() / (power.sum() + 1e-9)
     )
+
+
+def _ghost(coarse: Image, inside: Tensor, radius: float) -> float:
+    """The highest autocorrelation of an image's detail along a voxel axis, beyond `_NEAREST_GHOST`."""
+    detail = coarse.data - filters.gaussian(coarse.data, 1.0)
+    whole, within = detail.cpu().numpy(), (detail * filters.interior(inside.float())).cpu().numpy()
     peaks = [0.0]
     for axis in coarse.grid.axes:
-        length, others = 2 * whole.shape[axis], tuple(n for n in range(3) if n != axis)
+        length, others = fft.next_fast_len(2 * whole.shape[axis]), tuple(n for n in range(3) if n != axis)
         spectra = fft.rfft(within, length, axis) * fft.rfft(whole, length, axis).conj()
         products = fft.irfft(spectra.sum(others), length)
         nearest = int(np.ceil(_NEAREST_GHOST * radius / coarse.grid.spacing[axis]))
@@ -108,7 +133,7 @@ def _ghost(image: Image, inner: Tensor, radius: float) -> float:
 
 
 def _noise(data: Tensor, inner: Tensor, axes: tuple[int, ...]) -> float:
-    """From the finest diagonal wavelet coefficients, which anatomy hardly reaches (Donoho and Johnstone)."""
+    """The deviation of noise, from the finest diagonal wavelet coefficients (Donoho and Johnstone)."""
     for axis in axes:
         length = data.shape[axis] // 2 * 2
         even, odd = ([slice(None)] * axis + [slice(first, length, 2)] for first in (0, 1))

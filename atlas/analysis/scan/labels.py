@@ -17,15 +17,13 @@ from atlas.groupwise.template import Patch
 from atlas.registration.scan import PreparedScan
 
 MOST_UNSEEN = 0.01  # of a structure's volume; with more, the volume is partial
-_GOOD_FIT = 0.85  # local correlation
-_UNLIKE = 0.13  # below the probes' correlation, as individual fetuses lie against an atlas of averages
 
 LabelSets = dict[str, dict[int, Patch]]
 
 
 @dataclass(frozen=True, eq=False)
 class Labelling:
-    """`blend` is the atlas as seen from a grid in the scan's space."""
+    """The atlas's labels in one scan. `blend` is the atlas, resampled to a grid in the scan's space."""
 
     blend: Blend
     scan: PreparedScan
@@ -41,12 +39,10 @@ class Labelling:
         return {name: self.blend.probabilities(name) for name in names}
 
     def refined(self, strengths: Mapping[str, float]) -> LabelSets:
-        """Sets without a strength stay as they were carried."""
+        """Each label set, refined at its strength. A set without one stays as it was carried."""
         for name, patches in self.carried.items():
             if (key := (name, strengths.get(name, 0.0))) not in self._refined:
-                self._refined[key] = (
-                    refine(patches, self.brain, self._evidence, key[1]) if key[1] else patches
-                )
+                self._refined[key] = refine(patches, self.brain, self.evidence, key[1]) if key[1] else patches
         return {name: self._refined[name, strengths.get(name, 0.0)] for name in self.carried}
 
     def volumes(self, labels: LabelSets, weight: np.ndarray | None = None) -> np.ndarray:
@@ -54,7 +50,7 @@ class Labelling:
         return _sums(self.blend.atlas.model, self.brain, labels, weight) * self.blend.grid.voxel_volume
 
     def counts(self, maps: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The same from the voxels of the brain mask and of each set's label map."""
+        """The volume of each structure in mm³, counted in the brain mask and in each set's label map."""
         sets: dict[str, dict] = {"mask": {None: np.count_nonzero(self.brain >= 0.5)}}
         sets |= {
             name: dict(zip(*np.unique(m[m > 0], return_counts=True), strict=True)) for name, m in maps.items()
@@ -62,24 +58,23 @@ class Labelling:
         return by_structure(self.blend.atlas.model, sets) * self.blend.grid.voxel_volume
 
     @cached_property
-    def _evidence(self) -> Evidence:
+    def evidence(self) -> Evidence:
         return Evidence.of(self.scan, self.blend.grid)
 
 
-def strengths_of(model: Model, similarity: float) -> dict[str, float]:
-    """By label set, for a new scan that has this local correlation with its template.
+def usual_strengths(model: Model) -> dict[str, float]:
+    """The strength of refinement by label set, for a scan that is like the cohort's."""
+    return dict.fromkeys(model.labels, 0.5) if model.format_version == 1 else dict(model.refinement)
 
-    Averages fit an atlas of averages so well that tissues need no refining. An individual does not.
+
+def foreign_strengths(model: Model) -> dict[str, float]:
+    """The strengths for a foreign scan. Its tissues get the strongest, unless the recipe fixes theirs.
+
+    Averages fit an atlas of averages so well that their tissues need no refining. An individual's do.
     """
-    strengths, fits = dict(model.refinement), model.refinement_fit
-    if model.format_version == 1:
-        strengths, fits = dict.fromkeys(model.labels, 0.5), dict.fromkeys(model.labels, _GOOD_FIT)
-    unlike = [
-        name
-        for name, fit in fits.items()
-        if similarity < fit - _UNLIKE and is_tissues(len(model.labels[name]))
-    ]
-    return strengths | dict.fromkeys(unlike, STRONGEST)
+    chosen = model.labels if model.format_version == 1 else model.refinement_fit
+    tissues = [name for name in chosen if is_tissues(len(model.labels[name]))]
+    return usual_strengths(model) | dict.fromkeys(tissues, STRONGEST)
 
 
 def partial_structures(atlas: Atlas, age: float, scan: PreparedScan, forward: Transform) -> np.ndarray:

@@ -11,8 +11,15 @@ from atlas.analysis.norms.covariates import Setting
 from atlas.analysis.norms.volumes import expectations
 from atlas.analysis.norms.z_scores import DOUBTFUL, POOR_FIT, Volume, score_volumes
 from atlas.analysis.scan.fit import AtlasFit
-from atlas.analysis.scan.labels import Labelling, LabelSets, partial_structures, strengths_of
-from atlas.analysis.scan.refinement import is_tissues
+from atlas.analysis.scan.labels import (
+    Labelling,
+    LabelSets,
+    foreign_strengths,
+    partial_structures,
+    usual_strengths,
+)
+from atlas.analysis.scan.refinement import is_tissues, with_carried_volumes
+from atlas.analysis.scan.regions import MOST_DEPARTURE, departures
 from atlas.analysis.scan.signs import Misfits, Signs, Target, measure_signs
 from atlas.analysis.scan.verdict import Doubt, Verdict, is_softer, judge, judge_repair, likeness
 from atlas.analysis.source import Atlas
@@ -51,24 +58,27 @@ class Assessment:
         refine: bool = True,
         trust_headers: bool = False,
     ) -> Self:
-        """Against the template at `age`, with labels on `grid`. `start` is an affine, if one is known."""
+        """Register a scan to the template at `age`, from any affine `start`. Labels will lie on `grid`."""
         fit = AtlasFit.of(atlas, scan, age, start, trust_headers=trust_headers)
         inverse = fit.registration.inverse()
         return cls(fit, inverse, Labelling(Blend.at(atlas, age, grid, inverse), fit.scan), refine)
 
     @cached_property
     def strengths(self) -> dict[str, float]:
-        """Of refinement, by label set. In a scan softer than the cohort's, it would bias small parcels."""
+        """The strength of refinement, by label set."""
         model = self.fit.blend.atlas.model
         if not self.refine:
             return dict.fromkeys(model.labels, 0.0)
-        parcels = [name for name, labels in model.labels.items() if not is_tissues(len(labels))]
-        unrefined = parcels if parcels and is_softer(self.signs, model.usual) else []
-        return strengths_of(model, self.fit.similarity) | dict.fromkeys(unrefined, 0.0)
+        return usual_strengths(model) if likeness(self.signs, model.usual) else foreign_strengths(model)
 
     @cached_property
     def labels(self) -> LabelSets:
-        return self.labelling.refined(self.strengths)
+        """The refined probabilities. The `_held` sets keep the volumes that they were carried with."""
+        refined, carried = self.labelling.refined(self.strengths), self.labelling.carried
+        shape = self.labelling.blend.grid.shape
+        return refined | {
+            name: with_carried_volumes(refined[name], carried[name], shape) for name in self._held
+        }
 
     @cached_property
     def label_maps(self) -> dict[str, np.ndarray]:
@@ -88,7 +98,7 @@ class Assessment:
         return self._compared[1]
 
     def verdict(self, age: float, setting: Setting) -> Verdict:
-        """For a scan of this age and these covariates."""
+        """All doubts about the result, for a scan of this age and these covariates."""
         outline = self.fit.disagreement
         degree = max(outline.too_wide, outline.too_narrow, 1.0)
         doubts = [
@@ -97,10 +107,12 @@ class Assessment:
         usual = self.fit.blend.atlas.model.usual
         if any(repair.key == "outline" for repair in self.fit.scan.repairs):
             doubts += judge_repair(self.signs, usual)
-        return Verdict.of([*doubts, *judge(self.signs, usual), *self._odd_size(age, setting)])
+        return Verdict.of(
+            [*doubts, *judge(self.signs, usual), *self._odd_size(age, setting), *self._missing.values()]
+        )
 
     def doubtful_region(self, verdict: Verdict) -> Image | None:
-        """In the template's space, 1 in and around what a local doubt is about."""
+        """A mask in the template's space around the unexplained regions, or None if they are no doubt."""
         if not any(doubt.check == "unexplained" for doubt in verdict.doubts):
             return None
         region = self.misfits.unexplained
@@ -114,23 +126,56 @@ class Assessment:
             weight = resample(region, labelling.blend.grid, self.inverse).numpy()
             within, whole = (labelling.volumes(labelling.carried, w) for w in (weight, None))
             withheld = [DOUBTFUL if touched else None for touched in within > _TOUCHED * whole]
+        for structure in self._missing:
+            withheld[structure] = withheld[structure] or DOUBTFUL
         sizes = np.array([labelling.volumes(self.labels), labelling.counts(self.label_maps)])
-        return score_volumes(model, age, setting, sizes, self.partial, withheld, self.strengths)
+        strengths = self.strengths | dict.fromkeys(self._held, 0.0)  # which choose the norms
+        return score_volumes(model, age, setting, sizes, self.partial, withheld, strengths)
 
     @cached_property
     def _compared(self) -> tuple[Signs, Misfits]:
         fit = self.fit
         target = Target.of(fit.template.channel(0), fit.brain.cpu().numpy())
-        return measure_signs(fit.scan, fit.forward, target)
+        return measure_signs(fit.scan, fit.forward, self.inverse, target)
+
+    @cached_property
+    def _held(self) -> list[str]:
+        """The sets of parcels, if the scan is softer than the cohort's: refining biases their volumes."""
+        model = self.fit.blend.atlas.model
+        parcels = [name for name in self.labelling.carried if not is_tissues(len(model.labels[name]))]
+        return [name for name in parcels if self.strengths.get(name) and is_softer(self.signs, model.usual)]
+
+    @cached_property
+    def _missing(self) -> dict[int, Doubt]:
+        """A doubt for each structure that looks like fluid, by its place in the model's structures.
+
+        A foreign scan gets none, since its structures' levels differ as much from the template's by nature.
+        """
+        fit, labelling = self.fit, self.labelling
+        if not labelling.carried or not likeness(self.signs, fit.blend.atlas.model.usual):
+            return {}
+        template = resample(fit.template.channel(0), labelling.blend.grid, self.inverse).numpy()
+        scan, known = labelling.evidence.values.numpy(), labelling.evidence.known.numpy()
+        moved = {
+            label_set: departures(labels, template, scan, known, labelling.brain)
+            for label_set, labels in labelling.carried.items()
+        }
+        text = "Where the atlas has {}, it looks partly like fluid. Check whether that structure is there."
+        return {
+            place: Doubt("missing", degree, text.format(name))
+            for place, (label_set, index, name) in enumerate(fit.blend.atlas.model.structures)
+            if index and (degree := moved.get(label_set, {}).get(index, 0) / MOST_DEPARTURE) > 1
+        }
 
     def _odd_size(self, age: float, setting: Setting) -> list[Doubt]:
+        """The doubt about a brain whose volume is far from the norm, if there is one."""
         model = self.fit.blend.atlas.model
         norm = expectations(model, age, setting)[0]
         if norm is None or setting.beyond or self.partial[0] or model.anatomy == "head":
             return []
         excess = float(np.log(self.fit.brain_volume())) - norm.centre
         least, most = np.log(_ODD_RATIOS)
-        strict = np.clip(ODD_SIZE * norm.scale, least, most) if norm.can_score else most
+        strict = np.clip(ODD_SIZE * norm.scale, least, most) if norm.can_score and model.usual else most
         degree = abs(excess) / float(most + likeness(self.signs, model.usual) * (strict - most))
         text = (
             f"Its brain has {np.exp(excess):.2g} times the usual volume. Check the age, voxel size and mask."

@@ -3,9 +3,9 @@
 Each label has a Gaussian intensity whose mean varies smoothly in space, which also absorbs a bias field.
 Labels that look alike share their variance, or the narrower would swell across an edge that no image shows.
 
-`strength` 0 changes nothing. Up to 1 it is the power of the likelihood in a single step. From 1 to 2 the
-prior is also blurred, by up to a hundredth of the brain's width, and the steps are repeated, so that
-edges can travel. From 2 to 3 the prior also gives way to what the steps find, for anatomy unlike the atlas's.
+`strength` 0 changes nothing. Up to 1 it is the power of the likelihood in a single iteration. From 1 to 2
+the prior is also blurred, by up to a hundredth of the brain's width, and there are several iterations, so
+that edges can travel. From 2 to 3 the prior also follows their results, for anatomy unlike the atlas's.
 """
 
 from collections.abc import Iterable
@@ -32,7 +32,7 @@ _BLUR, _REACH = 0.01, 0.08  # of the brain's width: the most blur, and how far a
 _LEAST_SPREAD, _STRAY = 0.03, 0.01  # in units of the level of tissue; the density of what fits no label
 _MASK_ODDS = 30.0  # how much more a scan's own mask says of its outline than the atlas does
 _PASSES = 4
-_GIVE = 0.3  # the most of the prior that a step replaces by its own result
+_GIVE = 0.3  # the most of the prior that an iteration replaces by its own result
 
 
 def is_tissues(labels: int) -> bool:
@@ -49,7 +49,7 @@ def candidate_strengths(labels: int) -> list[float]:
 
 
 def choose_strength(scores: Iterable[float], labels: int) -> float:
-    """From the Dice that each rung of the `candidate_strengths` gave on some of a cohort's scans.
+    """Choose a strength from the Dice that each of the `candidate_strengths` gave on a cohort's probes.
 
     A few scans say little, so the default stands unless it does harm or gives up much.
     """
@@ -62,7 +62,7 @@ def choose_strength(scores: Iterable[float], labels: int) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """A scan on the grid of its labels, on the CPU."""
+    """What refinement needs of a scan, on the grid of its labels and on the CPU."""
 
     values: Tensor
     known: Tensor
@@ -75,12 +75,16 @@ class Evidence:
         known = scan.coverage(points)
         values = sampling.linear(scan.image.data, points)
         inside = resample(scan.mask, grid).data
+        if scan.first.assumed is not None:
+            # Assumed fluid counts beside the known brain, or fluid would learn its intensity from the cortex.
+            beside = filters.dilate(known * inside > 0.5, 2)
+            known = known.maximum(sampling.linear(scan.first.assumed.data, points).round() * beside)
         outside = (_MASK_ODDS ** (1 - 2 * inside)).where((known > 0) & (not scan.is_head), 1.0)
         return cls(values.cpu(), known.cpu(), outside.cpu(), grid)
 
 
 def refine(carried: dict[int, Patch], brain: np.ndarray, scan: Evidence, strength: float) -> dict[int, Patch]:
-    """The probabilities given the scan, from the `carried` ones and that of `brain`.
+    """Refine the `carried` probabilities of one label set. `brain` is the carried probability of brain.
 
     Intensities only decide between labels. Whether a voxel has any is left to the atlas and the scan's mask.
     """
@@ -89,7 +93,7 @@ def refine(carried: dict[int, Patch], brain: np.ndarray, scan: Evidence, strengt
     grid, shape = scan.grid, scan.grid.shape
     width = 1.2 * (np.count_nonzero(brain >= 0.5) + 1) ** (1 / len(grid.axes))  # in voxels, as of a ball
     blur = np.clip(strength - 1, 0, 1) * _BLUR * width * grid.voxel_size / grid.spacing
-    step = max(3, round(_REACH * width))
+    stride = max(3, round(_REACH * width))
     patches = [_padded(patch, np.ceil(2 * blur).astype(int), shape) for patch in carried.values()]
     boxes, found = [patch.box for patch in patches], [torch.from_numpy(patch.values) for patch in patches]
     labelled = _total(found, boxes, shape)
@@ -97,7 +101,7 @@ def refine(carried: dict[int, Patch], brain: np.ndarray, scan: Evidence, strengt
     labelled /= whole + (1 - whole).clamp(min=0) * scan.outside + 1e-12
     priors = first = [filters.gaussian(part, blur) for part in found] if blur.any() else found
     for done in range(_PASSES if blur.any() else 1):
-        tissues = [_Tissue.of(scan, box, part, step) for part, box in zip(found, boxes, strict=True)]
+        tissues = [_Tissue.of(scan, box, part, stride) for part, box in zip(found, boxes, strict=True)]
         alike = _alike(tissues) if blur.any() else np.eye(len(tissues))  # an edge travels only with blur
         if done and strength > 2:
             rows = zip(first, found, alike.diagonal().tolist(), strict=True)
@@ -113,6 +117,27 @@ def refine(carried: dict[int, Patch], brain: np.ndarray, scan: Evidence, strengt
     return {v: Patch(p.start, part.numpy()) for v, p, part in zip(carried, patches, found, strict=True)}
 
 
+def with_carried_volumes(
+    refined: dict[int, Patch], carried: dict[int, Patch], shape: tuple[int, ...]
+) -> dict[int, Patch]:
+    """The `refined` probabilities on a grid of `shape`, scaled so that each label keeps its `carried` volume.
+
+    Labels and voxels are scaled in turn (Sinkhorn's iteration). Volumes end within about 1% of their aim.
+    """
+    boxes, parts = (
+        [patch.box for patch in refined.values()],
+        [torch.tensor(p.values) for p in refined.values()],
+    )
+    total = _total(
+        [torch.from_numpy(p.values) for p in carried.values()], [p.box for p in carried.values()], shape
+    )
+    for _ in range(_PASSES):
+        for index, part in zip(refined, parts, strict=True):
+            part.mul_(float(carried[index].values.sum()) / (float(part.sum()) + 1e-6))
+        _scaled_to(total, parts, boxes)
+    return {v: Patch(p.start, part.numpy()) for (v, p), part in zip(refined.items(), parts, strict=True)}
+
+
 @dataclass(frozen=True, eq=False)
 class _Tissue:
     """The Gaussian that one label's known values fit."""
@@ -123,13 +148,13 @@ class _Tissue:
     size: float
 
     @classmethod
-    def of(cls, scan: Evidence, box: tuple[slice, ...], label: Tensor, step: int) -> Self:
+    def of(cls, scan: Evidence, box: tuple[slice, ...], label: Tensor, stride: int) -> Self:
         values, weights = scan.values[box], label * scan.known[box]
         size = float(weights.sum()) + 1e-6
         level = float((weights * values).sum()) / size
         residuals = values - level
-        near, mass = (filters.reduce(x, step) for x in (weights * residuals, weights))
-        residuals -= sampling.on_grid(near / (mass + 0.02), values.shape, np.diag([1 / step] * 3 + [1]))
+        near, mass = (filters.reduce(x, stride) for x in (weights * residuals, weights))
+        residuals -= sampling.on_grid(near / (mass + 0.02), values.shape, np.diag([1 / stride] * 3 + [1]))
         return cls(
             level, residuals, float((weights * residuals.square()).sum()) / size + _LEAST_SPREAD**2, size
         )

@@ -9,15 +9,16 @@ from typing import Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from atlas.analysis.quality import maps
 from atlas.analysis.scan.acquisition import Acquisition
-from atlas.geometry import field
+from atlas.analysis.scan.regions import coarsened, matched, outlying_patches, outlying_regions, regional_mean
+from atlas.geometry import affine, field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, bounding_box, resample
 from atlas.geometry.transform import Transform
 from atlas.ops import filters
+from atlas.registration.affine.search import align_images
 from atlas.registration.intensity import normalise
 from atlas.registration.scan import PreparedScan
 from atlas.registration.similarity.measures import local_correlation, overall_correlation
@@ -28,11 +29,12 @@ _PERCENTILES = (5, 25, 50, 75, 95)
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """A template at the resolution at which fits are measured, on the scans' scale of intensity."""
+    """A template on the coarse grid on which signs are measured, normalised as a scan is."""
 
     values: np.ndarray
     brain: np.ndarray
     grid: Grid
+    mirror: np.ndarray  # the world map (4, 4) that swaps the template's hemispheres
 
     @classmethod
     def of(cls, template: Image, brain: np.ndarray) -> Self:
@@ -43,23 +45,26 @@ class Target:
         factor = max(1.0, (np.count_nonzero(inside) / _VOXELS) ** (1 / len(grid.axes)))
         coarse = Grid.around(grid.world(first), grid.world(last), grid.spacing * factor, grid.world(first))
         image = Image.of(normalise(template.numpy(), inside).data, grid, device)
-        image = resample(image.smoothed_for(coarse.voxel_size), coarse)
-        inside = resample(mask, coarse).numpy() > 0.5
-        return cls(image.numpy() * inside, inside, coarse)
+        kept = resample(mask, coarse).data > 0.5
+        image = Image(resample(image.smoothed_for(coarse.voxel_size), coarse).data * kept, coarse)
+        return cls(image.numpy(), kept.cpu().numpy(), coarse, _mirror(image))
 
 
 @dataclass(frozen=True)
 class Signs:
+    """What is measured of one registered scan. The verdict sets a limit to most of these."""
+
     correlation: float  # the mean local correlation with the template
     typical: float  # the median of that over regions, which a local flaw does not move
-    contrast: float  # the correlation with it over the whole interior
-    unexplained: float  # the share of the brain with an intensity that the template has nowhere near it
+    contrast: float  # the correlation with the template over the whole interior
+    unexplained: float  # the share of the brain whose intensity the template does not explain
     unseen: float  # the share of the brain that the scan does not show
     rim: float  # the mean log-Jacobian of the brain's outer layers, less that of its core
+    asymmetry: float  # the log ratio of a region's Jacobian to its mirror image's, where that is largest
     detail: float  # the strength of its fine detail, in times the template's
     deformation: float  # the root mean square of the displacement, in mm
-    distortion: float  # the logarithm of the ratio of the affine's longest stretch to its shortest
-    profile: tuple[float, ...]  # of its intensities, which no registration can disguise
+    distortion: float  # the log ratio of the longest stretch to the shortest, in the affine nearest the map
+    profile: tuple[float, ...]  # the shape of its histogram, from `intensity_profile`
     acquisition: Acquisition
 
 
@@ -67,7 +72,7 @@ class Signs:
 class Misfits:
     """Where a scan does not fit, on the grid of a `Target`."""
 
-    poor: Image  # how far the regional correlation lies below the scan's own usual one
+    poor: Image  # how far the regional correlation lies below the scan's own median
     unexplained: Image  # 1 or 0
 
     def shown(self) -> Image:
@@ -76,51 +81,53 @@ class Misfits:
 
 
 def measure_signs(
-    scan: PreparedScan, forward: Transform, target: Target, share: float = 0
+    scan: PreparedScan, forward: Transform, inverse: Transform, target: Target, share: float = 0
 ) -> tuple[Signs, Misfits]:
-    """`forward` leads from the template's real space into the scan.
+    """Compare a scan with a template. `forward` leads from the template into the scan, and `inverse` back.
 
-    `share` is a member's weight in the template, which is taken out so that it cannot flatter itself.
+    `share` is a member's weight in the template. It is taken out, so that no scan is compared with itself.
     """
     grid, image = target.grid, scan.image
     template, brain = image.data.new_tensor(target.values), image.data.new_tensor(target.brain) > 0
-    warped = resample(image.smoothed_for(grid.voxel_size), grid, forward).data * brain
+    matrix = forward.after @ forward.before
+    size = grid.moved(matrix).voxel_size
+    warped = resample(image.smoothed_for(size), grid, forward).data * brain
     seen = brain & (scan.coverage(forward.voxels(grid, image.grid, image.data.device)) > 0)
     if 0 < share < 0.9:
         template = (template - share * warped) / (1 - share)
-    inner = _interior(seen if seen.any() else brain)
+    seen_or_all = seen if seen.any() else brain
+    inner = _interior(seen_or_all)
     local = local_correlation(template, warped)
-    regional = _regional(local, inner, 2.5)
+    regional = regional_mean(local, inner, 2.5)
     typical = float(regional[inner].median())
-    poor = (typical - regional).clamp(min=0) * inner
-    expected = _matched(template, warped, inner)
-    unexplained = _unexplained(expected, warped, inner)
-    edges = [float((x - _regional(x, inner, 1.0))[inner].std()) for x in (warped, expected)]
+
+    own = coarsened(image, size)
+    expected = matched(template, warped, inner)
+    patches = outlying_patches(expected, warped, inner)
+    ours, theirs = (float((x - regional_mean(x, inner, 1.0))[inner].std()) for x in (warped, expected))
+    regions, outlying = _regions(scan, own, Image(template, grid), Image(seen_or_all.float(), grid), inverse)
+
     points = maps.brain_points(brain, grid)
-    matrix = forward.after @ forward.before
-    shifts = (
-        maps.carry(
-            Transform(np.linalg.inv(matrix) @ forward.after, forward.displacement, forward.before), points
-        )
-        - points
-    )
-    stretches = np.linalg.svd(matrix[:3, :3] @ _plane(grid), compute_uv=False)
-    logarithms = _log_jacobians(forward, points)
-    shell = ~_interior(_interior(brain))[brain]
+    landed, logarithms = maps.carry(forward, points), _log_jacobians(forward, grid, points.device)
+    shell = brain & ~_interior(_interior(brain))
     signs = Signs(
         correlation=float(local[inner].mean()),
         typical=typical,
         contrast=overall_correlation(template[inner], warped[inner]),
-        unexplained=float(unexplained.sum() / brain.sum()),
+        unexplained=max(float(patches.sum() / brain.sum()), outlying),
         unseen=float(1 - seen.sum() / brain.sum()),
-        rim=float((logarithms[shell].mean() - logarithms[~shell].mean()).nan_to_num()),
-        detail=edges[0] / max(edges[1], 1e-6),
-        deformation=maps.root_mean_square(shifts),
-        distortion=float(np.log(stretches.max() / stretches.min())),
+        rim=float((logarithms[shell].mean() - logarithms[brain & ~shell].mean()).nan_to_num()),
+        asymmetry=_asymmetry(logarithms, seen_or_all, target),
+        detail=ours / max(theirs, 1e-6),
+        deformation=maps.root_mean_square(maps.carry(Transform(np.linalg.inv(matrix)), landed) - points),
+        distortion=_distortion(points, landed, len(grid.axes)),
         profile=intensity_profile(image, scan.mask),
         acquisition=Acquisition.of(scan),
     )
-    return signs, Misfits(Image(poor, grid), Image(unexplained.float(), grid))
+    unexplained = patches | (resample(regions, grid, forward).data > 0)
+    return signs, Misfits(
+        Image((typical - regional).clamp(min=0) * inner, grid), Image(unexplained.float(), grid)
+    )
 
 
 def intensity_profile(scan: Image, mask: Image) -> tuple[float, ...]:
@@ -133,37 +140,51 @@ def intensity_profile(scan: Image, mask: Image) -> tuple[float, ...]:
     return tuple(((np.percentile(values, _PERCENTILES) - values.mean()) / max(values.std(), 1e-6)).tolist())
 
 
-def _plane(grid: Grid) -> np.ndarray:
-    return np.eye(3)[:, list(grid.axes)]
+def _mirror(template: Image) -> np.ndarray:
+    """The reflection that maps a template best onto itself, whatever its pose."""
+    direction = template.grid.affine[:3, template.grid.axes[0]]
+    flip = affine.from_parts(np.eye(3) - 2 * np.outer(direction, direction) / (direction @ direction))
+    return flip @ align_images(template, Image(template.data, template.grid.moved(flip)), rigid=True)
 
 
 def _interior(brain: Tensor) -> Tensor:
-    """Without the rim, where any two brains correlate because both end there."""
+    """A mask without its outermost voxels, where any two brains correlate because both end there."""
     interior = filters.interior(brain.float())
     return interior if interior.any() else brain
 
 
-def _regional(values: Tensor, region: Tensor, sigma: float) -> Tensor:
-    return filters.gaussian(values * region, sigma) / filters.gaussian(region.float(), sigma).clamp(min=1e-6)
+def _regions(
+    scan: PreparedScan, own: Image, template: Image, seen: Image, inverse: Transform
+) -> tuple[Image, float]:
+    """The `outlying_regions` of a scan on its coarse grid `own`, and their share of the brain's interior."""
+    expected, brain = (resample(image, own.grid, inverse).data for image in (template, seen))
+    inner = filters.interior((resample(scan.mask, own.grid).data * brain > 0.5).float())
+    found = outlying_regions(expected, own.data, inner) if inner.any() else inner
+    return Image(found.float(), own.grid), float(found.sum() / inner.sum().clamp(min=1))
 
 
-def _matched(template: Tensor, warped: Tensor, inner: Tensor) -> Tensor:
-    """The template with the scan's contrast: the same median, and the same range between its deciles."""
-    (a, b, c), (x, y, z) = (np.percentile(v[inner].cpu().numpy(), [10, 50, 90]) for v in (template, warped))
-    return (template - b) * float((z - x) / max(c - a, 1e-6)) + y
-
-
-def _unexplained(expected: Tensor, warped: Tensor, inner: Tensor) -> Tensor:
-    """The patches of a scan that are far brighter or darker than anything in the template near them."""
-    spread = float((warped - expected)[inner].abs().median()) / 0.6745
-    high, low = (sign * functional.max_pool3d(sign * expected[None], 3, 1, 1)[0] for sign in (1, -1))
-    beyond = (warped - high).maximum(low - warped) > max(3 * spread, 0.2)
-    solid = filters.window_mean((beyond & inner).float(), 1) > 0.5
-    return filters.dilate(solid, 1) & beyond & inner
-
-
-def _log_jacobians(forward: Transform, points: Tensor) -> Tensor:
+def _log_jacobians(forward: Transform, grid: Grid, device: torch.device) -> Tensor:
+    """Of the map's deformation alone, on `grid`."""
     if forward.displacement is None:
-        return torch.zeros_like(points[:, 0])
+        return torch.zeros(grid.shape, device=device)
     logarithms = Image(field.jacobian(forward.displacement).clamp(0.02, 50).log(), forward.displacement.grid)
-    return maps.values_at(logarithms, maps.carry(Transform(forward.before), points))
+    return resample(logarithms, grid, Transform(forward.before)).data
+
+
+def _asymmetry(log_jacobians: Tensor, seen: Tensor, target: Target) -> float:
+    """The 99th percentile of the log ratio of regional volumes between the sides, where both are `seen`."""
+    sizes = regional_mean(log_jacobians.exp(), seen, 4.0).clamp(min=1e-3).log()
+    other, also_seen = (
+        resample(Image(volume, target.grid), target.grid, Transform(target.mirror)).data
+        for volume in (sizes, seen.float())
+    )
+    ratios = (sizes - other)[seen & (also_seen > 0.5)].cpu().numpy()
+    return float(np.percentile(ratios, 99)) if ratios.size else 0.0
+
+
+def _distortion(points: Tensor, landed: Tensor, dimensions: int) -> float:
+    """The log ratio of the longest stretch to the shortest, in the affine that best maps points (N, 3)."""
+    start, end = (x.cpu().numpy()[::7].astype(float) for x in (points, landed))
+    linear = np.linalg.lstsq(start - start.mean(0), end - end.mean(0), rcond=1e-4)[0]
+    stretches = np.linalg.svd(linear, compute_uv=False)[:dimensions].clip(1e-6)
+    return float(np.log(stretches[0] / stretches[-1]))

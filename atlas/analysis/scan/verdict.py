@@ -1,8 +1,8 @@
 """Whether a scan's result can be trusted: its signs against their limits.
 
-A scan that fits the template as well as the cohort's own do is held to what they show. An individual against
-an atlas of averages, or another site's scan, fits less well everywhere. That is no doubt, and its limits are
-the defaults, which no clean scan of the real sets reached. See docs/explanation/doubts.md.
+A scan that has the template's contrast, as the cohort's own scans do, is held to what those show. Any other
+scan is foreign: another site's, or an individual against an atlas of averages. That is no doubt. A foreign
+scan gets the default limits, which no clean scan of the real sets reached. See docs/explanation/doubts.md.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -17,16 +17,17 @@ from atlas.analysis.quality.outliers import FEWEST, NOTABLE, SUSPECT, robust_spr
 if TYPE_CHECKING:
     from atlas.analysis.scan.signs import Signs
 
-# How far a scan's typical correlation lies below the cohort's, when it is like them and when it is foreign.
-# A slightly wrong mask costs an adult about 0.02. Another site's scans and transgenic mice lie 0.05 lower.
+# How far a scan's overall correlation lies below the cohort's, when it is like them and when it is foreign.
+# Clean adults lie up to 0.02 lower. Other sites' scans and transgenic mice lie at least 0.05 lower.
 _LIKE, _FOREIGN = 0.03, 0.05
-_UNCONFIRMED = 0.2  # a real head whose brain was found in a wrong pose lay 0.3 below
-_USUAL_FIT = 0.85  # of adults and fetuses, for a release without stored figures
+_UNCONFIRMED = 0.2  # of local correlation: a real head whose brain was found in a wrong pose lay 0.3 lower
+# For a release without stored figures. Adults give 0.14 and 0.04, and fetal averages 0.12 and 0.01.
+_DEFAULT_CENTRES = {"correlation": 0.15, "contrast": 0.03}
 
 
 @dataclass(frozen=True)
 class Check:
-    """A sign that grows with a flaw."""
+    """A sign that grows with a flaw, its limits, and the doubt that it raises."""
 
     read: Callable[["Signs"], float]
     limit: float  # the default
@@ -89,6 +90,24 @@ CHECKS = {
         ),
         margin=0.13,
     ),
+    "edge": Check(
+        lambda s: s.acquisition.edge,
+        2.0,
+        lambda s: (
+            "It is brighter at the edge of its mask than the atlas's scans are, so its volumes may differ "
+            "from theirs. Check whether its mask was made as theirs were."
+        ),
+        margin=0.06,
+    ),
+    "asymmetry": Check(
+        lambda s: s.asymmetry,
+        0.65,
+        lambda s: (
+            f"A part of it is {np.exp(s.asymmetry):.1f} times as large as on the other side. Unless that is "
+            "its anatomy, look for a lesion there, or for a part that its mask lacks."
+        ),
+        margin=0.25,
+    ),
     "softness": Check(
         lambda s: 1 / max(s.detail, 0.01),
         1.18,
@@ -97,6 +116,12 @@ CHECKS = {
             "motion or thick slices."
         ),
         fatal=1.7,
+    ),
+    "blur": Check(
+        lambda s: s.acquisition.blur,
+        2.5,
+        lambda s: "It is more blurred than the atlas's own scans. Look for motion, or a double image.",
+        margin=0.18,
     ),
     "distortion": Check(
         lambda s: s.distortion,
@@ -137,12 +162,18 @@ CHECKS = {
     ),
     "ghost": Check(
         lambda s: s.acquisition.ghost,
-        0.28,
+        0.2,
         lambda s: (
             "A shifted copy of the head lies over it: a ghost, or a fold-over. Look at its labels, or use "
             "a better scan."
         ),
-        fatal=2.5,
+        fatal=3.5,
+    ),
+    "stripes": Check(
+        lambda s: s.acquisition.stripes,
+        0.05,
+        lambda s: "Regular stripes run through it. Look at its labels, or use a better scan.",
+        fatal=5.0,
     ),
     "thickness": Check(
         lambda s: s.acquisition.thickness,
@@ -206,8 +237,8 @@ def judge(signs: "Signs", usual: Mapping[str, Usual], *, narrow: bool = True) ->
 
 
 def judge_repair(signs: "Signs", usual: Mapping[str, Usual]) -> list[Doubt]:
-    """The doubt about a repaired outline, which is no better than the fit that it came from."""
-    shortfall = (1 - usual["correlation"].centre if usual else _USUAL_FIT) - signs.typical
+    """The doubt about a scan that still fits badly after its outline was repaired, if there is one."""
+    shortfall = _shortfall("correlation", signs, usual)
     text = (
         f"Its outline was repaired, but it still fits badly (local correlation {signs.typical:.2f}), "
         "so the repair or its pose may be wrong. Look at its labels, and give it a better mask."
@@ -216,20 +247,18 @@ def judge_repair(signs: "Signs", usual: Mapping[str, Usual]) -> list[Doubt]:
 
 
 def likeness(signs: "Signs", usual: Mapping[str, Usual]) -> float:
-    """1 for a scan that fits as the cohort's own do, and 0 for a foreign one or if that is not known."""
-    if not usual:
-        return 0.0
-    return float(np.interp(1 - usual["correlation"].centre - signs.typical, (_LIKE, _FOREIGN), (1, 0)))
+    """From 1 for a scan that has the template's contrast as the cohort's own do, to 0 for a foreign one."""
+    return float(np.interp(_shortfall("contrast", signs, usual), (_LIKE, _FOREIGN), (1, 0)))
 
 
 def is_softer(signs: "Signs", usual: Mapping[str, Usual]) -> bool:
     """Whether a scan has clearly less detail than the cohort's, if not so little as to be a doubt."""
-    own = usual.get("softness")
-    return own is not None and CHECKS["softness"].read(signs) > own.centre + NOTABLE * own.spread
+    own = usual.get("blur")
+    return own is not None and signs.acquisition.blur > own.centre + NOTABLE * own.spread
 
 
 def usual_signs(members: Sequence["Signs"], probes: Mapping[int, "Signs"]) -> dict[str, Usual]:
-    """What a cohort's scans give as new scans: the members' figures, moved by how their `probes` differ."""
+    """By check, what a cohort's scans would give as new scans: the members' signs, shifted by the probes'."""
     if len(members) < FEWEST:
         return {}
     usual = {}
@@ -239,3 +268,8 @@ def usual_signs(members: Sequence["Signs"], probes: Mapping[int, "Signs"]) -> di
         centre, spread = np.median(values) + shift, robust_spread(values - np.median(values))
         usual[name] = Usual(centre=float(f"{centre:.3g}"), spread=float(f"{spread:.2g}"))
     return usual
+
+
+def _shortfall(check: str, signs: "Signs", usual: Mapping[str, Usual]) -> float:
+    """How far one of a scan's two correlations lies below the cohort's."""
+    return CHECKS[check].read(signs) - (usual[check].centre if usual else _DEFAULT_CENTRES[check])

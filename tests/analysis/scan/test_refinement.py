@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import ndimage
 
-from atlas.analysis.scan.refinement import Evidence, choose_strength, refine
+from atlas.analysis.scan.refinement import Evidence, choose_strength, refine, with_carried_volumes
 from atlas.groupwise.template import Patch, most_likely
 from atlas.phantom.anatomy import CEREBELLUM, VENTRICLES
 from atlas.phantom.brain import Brain
@@ -49,6 +49,15 @@ def test_only_a_prior_that_gives_way_finds_a_structure_far_larger_than_the_atlas
     firm, giving = (most_likely(refine(prior, brain, evidence, s), truth.shape) == tissue for s in (2, 3))
     assert firm.sum() < 0.7 * inside.sum()
     assert dice(giving, inside) > 0.8
+
+
+def test_labels_can_follow_the_edges_and_keep_their_volumes(case):
+    truth, prior, brain, evidence = case
+    held = with_carried_volumes(refine(prior, brain, evidence, 0.5), prior, truth.shape)
+    assert dice(most_likely(held, truth.shape), truth) > dice(most_likely(prior, truth.shape), truth) + 0.03
+    assert [p.values.sum() for p in held.values()] == pytest.approx(
+        [p.values.sum() for p in prior.values()], rel=0.02
+    )
 
 
 def test_unknown_voxels_keep_the_prior_and_sway_nothing(case):
