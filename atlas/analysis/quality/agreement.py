@@ -100,8 +100,10 @@ class LabelAgreement:
 
 def mean_dice(a: np.ndarray, b: np.ndarray) -> float | None:
     """Dice averaged over the labels present in either map."""
-    _, numbered = np.unique(np.concatenate([[0], a.ravel(), b.ravel()]), return_inverse=True)
-    return _dice(numbered[1 : a.size + 1], numbered[a.size + 1 :], np.bincount(numbered))
+    either = (a > 0) | (b > 0)
+    both = np.stack([a[either], b[either]])
+    numbered = np.union1d(0, both).searchsorted(both)
+    return _dice(numbered[0], numbered[1], np.bincount(numbered.ravel()))
 
 
 def _dice(a: np.ndarray, b: np.ndarray, sizes: np.ndarray) -> float | None:

@@ -17,6 +17,7 @@ from atlas.groupwise.template import Patch
 from atlas.registration.scan import PreparedScan
 
 MOST_UNSEEN = 0.01  # of a structure's volume; with more, the volume is partial
+_ENOUGH_VOXELS = 500_000  # as many as the grid of an adult atlas has at 2 mm
 
 LabelSets = dict[str, dict[int, Patch]]
 
@@ -87,8 +88,10 @@ def partial_structures(atlas: Atlas, age: float, scan: PreparedScan, forward: Tr
     blend = Blend.at(atlas, age, grid)
     if not unseen.any() or not (unseen * blend.image(source.MASK_PROBABILITY).data).any():
         return np.zeros(len(model.structures), bool)
-    whole = Labelling(Blend.at(atlas, age), scan)
-    unseen = 1 - scan.coverage(forward.voxels(model.grid, scan.image.grid, atlas.device))
+    if unseen.numel() < _ENOUGH_VOXELS:
+        blend = Blend.at(atlas, age)
+        unseen = 1 - scan.coverage(forward.voxels(model.grid, scan.image.grid, atlas.device))
+    whole = Labelling(blend, scan)
     hidden = _sums(model, whole.brain, whole.carried, unseen.cpu().numpy())
     return hidden > MOST_UNSEEN * _sums(model, whole.brain, whole.carried)
 
