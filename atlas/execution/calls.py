@@ -94,13 +94,15 @@ def run_in_threads(count: int, calls: Mapping[str, Call]) -> Outcomes:
     They start at once, where worker processes take seconds. But only kernels and array operations run side
     by side, and a crash ends the whole process, so this suits short jobs.
     """
+    import torch
+
     from atlas.ops.threads import lend
 
     waiting, running = _Waiting(calls), dict[Future[Any], str]()
     with ExitStack() as stack:
         stack.callback(lend, 0)
         stack.enter_context(_thread_limit(1))
-        pool = stack.enter_context(ThreadPoolExecutor(count, "atlas-task"))
+        pool = stack.enter_context(ThreadPoolExecutor(count, "atlas-task", torch.set_num_threads, (1,)))
         while True:
             while len(running) < count and (key := waiting.pop()):
                 running[pool.submit(calls[key].run)] = key

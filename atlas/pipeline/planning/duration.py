@@ -17,7 +17,7 @@ from atlas.recipe.model import Recipe
 # Seconds per item and nanoseconds per voxel, measured on the machine of docs/explanation/results.md.
 _COSTS = {
     "file": (0.005, 12),
-    "scan": (0.3, 200),
+    "scan": (0.55, 400),
     "registration": (0.015, 45),
     "iteration": (0.0004, 9),
     "warp": (0.006, 14),
@@ -32,7 +32,7 @@ _SLOWER = {
 }  # cost of an iteration, relative to the default
 _START = 2.5  # seconds
 _BUSY = 0.9  # the share of the time for which a further core has work
-_PROBE_SECONDS = 0.004  # what `_probe` takes on that machine
+_PROBE_SECONDS = 0.003  # what `_probe` takes on that machine
 
 
 def seconds(core_seconds: float, cores: int, scans: int) -> float:

@@ -15,8 +15,9 @@ from atlas.io.limits import MAX_VOXELS
 WORKER_BASE = 500e6
 WORKER_PER_VOXEL = 400
 WORKER_PER_INPUT_VOXEL = 12  # of the largest file, while it is read
-DISK_PER_SCAN_VOXEL = 5.5  # transforms; and as much again for each image or label set
-DISK_PER_KNOT_VOXEL = 60
+DISK_PER_SCAN_VOXEL = 1.8  # transforms; and as much again for each image or label set
+DISK_PER_KNOT_VOXEL = 21
+DISK_PER_PREVIEW_VOXEL, PREVIEW_VOXELS = 6, 400_000  # a scan's coarse copies, which do not grow beyond that
 
 _MOST_OVERCOMMIT = 1.5  # refuse above this multiple of the free memory, which exceeds the estimate's error
 _LEAST_SHARE = 0.3  # of the field of view, along each axis, that a brain is taken to fill
@@ -55,7 +56,8 @@ def worker_memory(shape: tuple[int, ...], grids: Iterable[Grid]) -> int:
 def disk_space(shape: tuple[int, ...], cohort: Cohort, knots: int) -> int:
     layers = 1 + len(cohort.channels) + len(cohort.label_sets)
     per_voxel = DISK_PER_SCAN_VOXEL * layers * len(cohort.scans) + DISK_PER_KNOT_VOXEL * knots
-    return int(math.prod(shape) * per_voxel)
+    previews = DISK_PER_PREVIEW_VOXEL * min(math.prod(shape), PREVIEW_VOXELS) * len(cohort.scans)
+    return int(math.prod(shape) * per_voxel + previews)
 
 
 def require_fit(shape: tuple[int, ...], resolution: float, needed: int, free: int | None) -> None:
