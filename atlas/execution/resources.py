@@ -15,7 +15,7 @@ import psutil
 _OWN_FILES, _WORKER_FILES = 64, 12
 
 MOST_THREADS = 4
-_LOCKED = 0.4  # the share of a small build that holds Python's global lock, measured on 12 adults at 2 mm
+_LOCKED = 0.15  # the share of a build at 0.8 mm that holds Python's global lock; at 2 mm it is 0.4
 PROCESS_START = 5.0  # seconds that dask's scheduler and workers add to a build
 
 
