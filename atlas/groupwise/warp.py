@@ -25,14 +25,15 @@ class Warp:
         self.transform = Transform(matrix, deformation, np.eye(4) if size is None else np.linalg.inv(size))
         self.grid, self.device = grid, deformation.vectors.device
         self._points: tuple[Grid, Tensor] | None = None
-        self._is_on_lattice = deformation.grid.matches(grid.coarser().moved(self.transform.before))
+        self._lattice = grid.coarser().moved(self.transform.before)  # in normalised space
+        self._is_on_lattice = deformation.grid.matches(self._lattice)
         self.jacobian = self.interpolate(Image(bounded_jacobian(deformation), deformation.grid))
 
     def interpolate(self, image: Image) -> Tensor:
         """Interpolate a scalar image in normalised space linearly to the grid."""
-        matrix = image.grid.inverse @ self.transform.before @ self.grid.affine
-        if image.grid.matches(self.grid.coarser().moved(self.transform.before)):  # axis by axis is quicker
+        if image.grid.matches(self._lattice):  # axis by axis is quicker
             return filters.separable(image.data, [filters.upsampling(n) for n in self.grid.shape])
+        matrix = image.grid.inverse @ self.transform.before @ self.grid.affine
         return sampling.on_grid(image.data, self.grid.shape, matrix)
 
     def points(self, source: Grid) -> Tensor:

@@ -5,11 +5,12 @@ Images are (X, Y, Z). The lattice holds every second voxel, and its fields are i
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
@@ -68,11 +69,7 @@ class Region:
 
 def _largest_nearby(values: np.ndarray, radius: int) -> np.ndarray:
     """The maximum of non-negative `values` (2, X, Y) within `radius` along the last two axes."""
-    _, nx, ny = values.shape
-    padded = np.zeros((2, nx + 2 * radius, ny + 2 * radius), int)
-    padded[:, radius:-radius, radius:-radius] = values
-    rows = reduce(np.maximum, (padded[:, n : n + nx] for n in range(2 * radius + 1)))
-    return reduce(np.maximum, (rows[..., n : n + ny] for n in range(2 * radius + 1)))
+    return ndimage.maximum_filter(values, 2 * radius + 1, mode="constant", axes=(1, 2))
 
 
 def _by_planes(kernel: Callable[..., None], arguments: tuple[Any, ...], work: np.ndarray) -> None:
