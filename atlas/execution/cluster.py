@@ -15,7 +15,7 @@ from atlas.execution.graph import Connection, run_on_cluster
 from atlas.execution.lock import hold_folder
 from atlas.execution.progress import Progress
 from atlas.execution.resources import (
-    MOST_THREADS,
+    MOST_TASK_THREADS,
     LocalWorker,
     available_cores,
     available_memory,
@@ -90,7 +90,7 @@ def open_runner(
             if len(planned) == 1:
                 execute = partial(run_here, planned[0].threads)
             elif workers is None and not gpus and suits_threads(core_seconds, len(planned)):
-                execute = partial(run_in_threads, min(len(planned), MOST_THREADS))
+                execute = partial(run_in_threads, min(len(planned), MOST_TASK_THREADS))
             else:
                 nannies = local.launch_nannies(stack, *modules)
                 execute = on_cluster(partial(local.connect, stack, nannies, planned))

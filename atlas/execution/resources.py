@@ -14,7 +14,7 @@ import psutil
 # With a margin: the nannies' process was seen with 49 open files for 4 workers, and with 162 for 16.
 _OWN_FILES, _WORKER_FILES = 64, 12
 
-MOST_THREADS = 4
+MOST_TASK_THREADS = 4
 _LOCKED = 0.15  # the share of a build at 0.8 mm that holds Python's global lock; at 2 mm it is 0.4
 PROCESS_START = 5.0  # seconds that dask's scheduler and workers add to a build
 
@@ -46,7 +46,7 @@ def suits_threads(core_seconds: float, workers: int) -> bool:
 
 def thread_speed(workers: int) -> float:
     """How many times as fast as one thread so many are, by Amdahl's law."""
-    return 1 / (_LOCKED + (1 - _LOCKED) / min(workers, MOST_THREADS))
+    return 1 / (_LOCKED + (1 - _LOCKED) / min(workers, MOST_TASK_THREADS))
 
 
 def available_cores(root: Path = Path("/")) -> int:

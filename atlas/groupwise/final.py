@@ -53,7 +53,7 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class Contents:
-    """The grid, channels and labels that all templates of a build share."""
+    """The grid that one template is computed on, and the channels and labels that it holds."""
 
     grid: Grid
     channels: tuple[str, ...]

@@ -23,9 +23,8 @@ from atlas.registration.settings import Settings
 from atlas.series.methods import estimate_steps
 
 PART_SIZE = 48  # the most scans that one task averages
-_LEFT_OUT = (
-    0.02  # of the weight of a working template, which only guides registration: a quarter of its scans
-)
+# The share of its weight that a working template leaves out. That is about a quarter of its scans.
+_LEFT_OUT = 0.02
 
 
 @dataclass(frozen=True, eq=False)
