@@ -13,10 +13,11 @@ from torch import Tensor
 from atlas.analysis.quality import maps
 from atlas.analysis.scan.acquisition import Acquisition
 from atlas.analysis.scan.regions import coarsened, matched, outlying_patches, outlying_regions, regional_mean
-from atlas.geometry import affine, field
+from atlas.geometry import affine
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, bounding_box, resample
 from atlas.geometry.transform import Transform
+from atlas.groupwise.warp import bounded_jacobian
 from atlas.ops import filters
 from atlas.registration.affine.search import align_images
 from atlas.registration.intensity import normalise
@@ -167,7 +168,7 @@ def _log_jacobians(forward: Transform, grid: Grid, device: torch.device) -> Tens
     """Of the map's deformation alone, on `grid`."""
     if forward.displacement is None:
         return torch.zeros(grid.shape, device=device)
-    logarithms = Image(field.jacobian(forward.displacement).clamp(0.02, 50).log(), forward.displacement.grid)
+    logarithms = Image(bounded_jacobian(forward.displacement).log(), forward.displacement.grid)
     return resample(logarithms, grid, Transform(forward.before)).data
 
 
