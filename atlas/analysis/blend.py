@@ -67,7 +67,7 @@ class Blend:
         volumes = []
         for part in self.parts:
             data = self.atlas.image(part.knot, kind).data
-            values = sample(data, part.points, mode).clamp_(data.min(), data.max())
+            values = sample(data, part.points, mode).clamp_(float(data.amin()), float(data.amax()))
             volumes.append(values * sampling.inside(part.points, data.shape) * part.share)
         return Image(reduce(torch.add, volumes), self.grid)
 

@@ -113,11 +113,7 @@ def compose_cubic(outer: Field, inner: Field) -> Field:
 def bch(outer: Field, inner: Field) -> Field:
     """The velocity of exp(outer)∘exp(inner), by Baker-Campbell-Hausdorff to second order."""
     a, b = outer.on(inner.grid).in_voxels(), inner.in_voxels()
-    total = a + b
-    for axis in inner.grid.axes:
-        total = total.addcmul(filters.derivative(a, axis), b[..., axis, None], value=0.5)
-        total = total.addcmul(filters.derivative(b, axis), a[..., axis, None], value=-0.5)
-    return Field.from_voxels(total, inner.grid)
+    return Field.from_voxels((a + b).add(filters.bracket(a, b), alpha=0.5), inner.grid)
 
 
 def log(displacement: Field, iterations: int = 12) -> Field:

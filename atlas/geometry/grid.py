@@ -1,11 +1,14 @@
 """Where voxels lie in the world. Needs numpy alone."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+
+_UNIT_CORNERS = np.array(list(product((0, 1), (0, 1), (0, 1), (1,)))).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +39,12 @@ class Grid:
     def to_json(self) -> dict[str, Any]:
         return {"shape": list(self.shape), "affine": self.affine.tolist()}
 
-    @property
+    @cached_property
     def inverse(self) -> np.ndarray:
         """The 4×4 map from the world to voxel indices."""
         return np.linalg.inv(self.affine)
 
-    @property
+    @cached_property
     def spacing(self) -> np.ndarray:
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
@@ -50,7 +53,7 @@ class Grid:
         """The axes that are more than one voxel long."""
         return tuple(axis for axis, n in enumerate(self.shape) if n > 1)
 
-    @property
+    @cached_property
     def voxel_size(self) -> float:
         """The geometric mean of the spacing along `axes`, in mm."""
         return float(np.exp(np.log(self.spacing[list(self.axes) or [0]]).mean()))
@@ -93,4 +96,5 @@ class Grid:
         """Whether the voxels coincide, to a thousandth of their size."""
         if self.shape != other.shape or (self.affine == other.affine).all():
             return self.shape == other.shape
-        return bool(np.abs(self.corners() - other.corners()).max() <= 1e-3 * self.spacing.min())
+        gaps = (self.affine - other.affine)[:3] * [*np.subtract(self.shape, 1), 1] @ _UNIT_CORNERS
+        return bool(np.abs(gaps).max() <= 1e-3 * self.spacing.min())

@@ -1,7 +1,7 @@
 """Images on grids, and resampling them."""
 
 from dataclasses import dataclass
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
@@ -50,7 +50,12 @@ def resample(
     image: Image, grid: Grid, transform: Transform | None = None, mode: Interpolation = "linear"
 ) -> Image:
     """image(transform(x)) at each point x of `grid`: 0 outside the image's field of view."""
-    points = (transform or Transform()).voxels(grid, image.grid, image.data.device)
+    transform = transform or Transform()
+    if mode == "linear" and transform.displacement is None:
+        matrix = image.grid.inverse @ transform.after @ transform.before @ grid.affine
+        if sampling.keeps_axes(matrix, grid.shape):
+            return Image(sampling.along_axes(image.data, grid.shape, matrix, continued=False), grid)
+    points = transform.voxels(grid, image.grid, image.data.device)
     if mode == "nearest":
         return Image(sampling.nearest(image.data, points), grid)
     values = sample(image.data, points, mode)
@@ -65,8 +70,9 @@ def sample(volume: Tensor, points: Tensor, mode: Literal["linear", "cubic"] = "l
 
 def bounding_box(mask: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """The first and last voxel index of a boolean mask along each axis; the whole volume if it is empty."""
-    marks = mask.to(torch.uint8)
-    profiles = [marks.amax(others).cpu().numpy() for others in ((1, 2), (0, 2), (0, 1))]
+    marks = mask.cpu().numpy()
+    plane: Any = marks.any(0)
+    profiles: list[Any] = [marks.any((1, 2)), plane.any(1), plane.any(0)]
     return np.array([p.argmax() for p in profiles]), np.array(
         [len(p) - 1 - p[::-1].argmax() for p in profiles]
     )

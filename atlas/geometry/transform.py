@@ -1,6 +1,7 @@
 """A whole map between two spaces: affine, then deformation, then affine."""
 
 from dataclasses import dataclass, field
+from math import prod
 
 import numpy as np
 import torch
@@ -37,6 +38,11 @@ class Transform:
     ) -> Tensor:
         if self.displacement is None:
             return sampling.affine_positions(grid.shape, matrix, device)
-        vectors = sampling.transform_vectors(outer, self.displacement.vectors)
-        to_field = self.displacement.grid.inverse @ self.before @ grid.affine
-        return sampling.positions(grid.shape, matrix, vectors, to_field)
+        vectors, to_field = (
+            self.displacement.vectors,
+            self.displacement.grid.inverse @ self.before @ grid.affine,
+        )
+        if 2 * prod(grid.shape) < prod(self.displacement.grid.shape):  # as for one slice of a picture
+            shifts = sampling.positions(grid.shape, np.zeros((4, 4)), vectors, to_field)
+            return sampling.positions(grid.shape, matrix, sampling.transform_vectors(outer, shifts))
+        return sampling.positions(grid.shape, matrix, sampling.transform_vectors(outer, vectors), to_field)

@@ -135,10 +135,7 @@ def sum_members(
     These only drive registration, so images are interpolated linearly, and weights on the lattice.
     """
     mean, lattice = WeightedMean(spread=False), grid.coarser()
-    growth, upsampling = (
-        replace(growth.on(lattice), squarings=1).with_cache(),
-        [filters.upsampling(n) for n in grid.shape],
-    )
+    growth = replace(growth.on(lattice), squarings=1).with_cache()
     for weight, scan, knot_map in members:
         image = _dimmed(scan).driver().smoothed_for(grid.moved(knot_map.affine).voxel_size)
         deformation = knot_map.from_knot(knot, growth)
@@ -147,7 +144,7 @@ def sum_members(
         shares = bounded_jacobian(deformation) * scan.first.covers(points) * weight
         mean.add(
             torch.stack(values, -1) if values[1:] else values[0][..., None],
-            filters.separable(shares, upsampling),
+            filters.enlarge(shares, grid.shape),
         )
     return mean.sums
 

@@ -25,14 +25,11 @@ class Warp:
         self.transform = Transform(matrix, deformation, np.eye(4) if size is None else np.linalg.inv(size))
         self.grid, self.device = grid, deformation.vectors.device
         self._points: tuple[Grid, Tensor] | None = None
-        self._lattice = grid.coarser().moved(self.transform.before)  # in normalised space
-        self._is_on_lattice = deformation.grid.matches(self._lattice)
+        self._is_on_lattice = deformation.grid.matches(grid.coarser().moved(self.transform.before))
         self.jacobian = self.interpolate(Image(bounded_jacobian(deformation), deformation.grid))
 
     def interpolate(self, image: Image) -> Tensor:
         """Interpolate a scalar image in normalised space linearly to the grid."""
-        if image.grid.matches(self._lattice):  # axis by axis is quicker
-            return filters.separable(image.data, [filters.upsampling(n) for n in self.grid.shape])
         matrix = image.grid.inverse @ self.transform.before @ self.grid.affine
         return sampling.on_grid(image.data, self.grid.shape, matrix)
 
@@ -58,7 +55,7 @@ class Warp:
         """Resample an image of the scan to the grid by cubic interpolation, clamped to its own range."""
         size = self.grid.moved(self.transform.after @ self.transform.before).voxel_size
         values = sample(image.smoothed_for(size).data, self.points(image.grid), "cubic")
-        return values.clamp_(*image.data.aminmax())
+        return values.clamp_(float(image.data.amin()), float(image.data.amax()))
 
     def coverage(self, channel: Channel) -> Tensor:
         """Return 1 where the channel's original field of view covers the grid, and 0 elsewhere."""

@@ -9,15 +9,15 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 
-def use_kernels(tensor: Tensor) -> bool:
-    """True for ordinary float32 tensors on the CPU, unless `ATLAS_KERNELS=torch` asks for plain torch."""
+def use_kernels(tensor: Tensor, kind: torch.dtype = torch.float32) -> bool:
+    """True for ordinary CPU tensors of this `kind`, unless `ATLAS_KERNELS=torch` asks for plain torch."""
     ordinary = type(tensor) in (Tensor, torch.nn.Parameter) and tensor.is_cpu
-    return ordinary and tensor.dtype == torch.float32 and os.environ.get("ATLAS_KERNELS") != "torch"
+    return ordinary and tensor.dtype == kind and os.environ.get("ATLAS_KERNELS") != "torch"
 
 
 def array(tensor: Tensor) -> np.ndarray:
     """A CPU tensor's own memory if it is contiguous, otherwise a contiguous copy."""
-    return tensor.detach().contiguous().numpy()
+    return (tensor.detach() if tensor.requires_grad else tensor).contiguous().numpy()
 
 
 def constant(values: ArrayLike, like: Tensor) -> Tensor:

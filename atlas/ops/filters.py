@@ -11,9 +11,10 @@ from torch import Tensor
 
 from atlas.ops.backend import array, needs_gradient, use_kernels
 from atlas.ops.cpu import filters as cpu
+from atlas.ops.masks import above
 from atlas.ops.threads import share
 
-_TAPS_PER_VOXEL = 40  # this many filter taps cost as much as one voxel of work in `threads.share`
+_TAPS_PER_VOXEL = 80  # this many filter taps cost as much as one voxel of work in `threads.share`
 
 
 class Band:
@@ -24,10 +25,11 @@ class Band:
         used, length = matrix != 0, matrix.shape[1]
         first, stop = used.argmax(1), length - used[:, ::-1].argmax(1)
         taps = int((stop - first)[used.any(1)].max(initial=1))
-        self.starts = np.minimum(first, length - taps)
+        self.starts = np.minimum(np.where(used.any(1), first, np.maximum.accumulate(first)), length - taps)
         self.weights = np.take_along_axis(matrix, self.starts[:, None] + np.arange(taps), 1).astype(
             np.float32
         )
+        self._blocks: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._taps: dict[tuple[torch.dtype, torch.device], list[tuple[Tensor, Tensor]]] = {}
 
     def taps(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -39,13 +41,19 @@ class Band:
             self._taps[key] = list(zip(torch.tensor(columns, device=like.device), weights, strict=True))
         return self._taps[key]
 
-    @cached_property
-    def regular(self) -> tuple[int, int]:
-        """The range of middle rows that are shifted copies of each other, as in a convolution."""
-        middle, rows = len(self.starts) // 2, np.arange(len(self.starts))
-        shifted = self.starts - rows == self.starts[middle] - middle
-        odd = rows[~(shifted & np.isclose(self.weights, self.weights[middle], 0, 1e-7).all(1))]
-        return int(odd[odd < middle].max(initial=-1)) + 1, int(odd[odd > middle].min(initial=len(rows)))
+    def blocks(self, channels: int) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix for a line of interleaved `channels`, as the arguments of the kernel `within`."""
+        if channels not in self._blocks:
+            (rows, length), taps = np.multiply(self.matrix.shape, channels), self.weights.shape[1]
+            firsts = np.arange(0, rows, cpu.LANES).clip(max=max(rows - cpu.LANES, 0))
+            row, channel = np.divmod((firsts[:, None] + np.arange(cpu.LANES)).clip(max=rows - 1), channels)
+            inputs = (self.starts[row, None] + np.arange(taps)) * channels + channel[..., None]
+            width = int(np.ptp(inputs, (1, 2)).max()) + 1
+            starts = inputs.min((1, 2)).clip(max=length - width)
+            dense = np.zeros((len(firsts), cpu.LANES, width), np.float32)
+            np.put_along_axis(dense, inputs - starts[:, None, None], self.weights[row], 2)
+            self._blocks[channels] = starts, np.ascontiguousarray(dense.swapaxes(1, 2))
+        return self._blocks[channels]
 
     @cached_property
     def adjoint(self) -> "Band":
@@ -83,6 +91,13 @@ def reduce(volume: Tensor, factor: int = 2) -> Tensor:
     )
 
 
+def enlarge(volume: Tensor, shape: Sequence[int], factor: int = 2) -> Tensor:
+    """Interpolate a volume on every `factor`-th voxel linearly to all the voxels of `shape`."""
+    return separable(
+        volume, [interpolation(n, m, 1 / factor) for n, m in zip(shape[:3], volume.shape, strict=False)]
+    )
+
+
 def window_mean(volume: Tensor, radius: int) -> Tensor:
     """The mean over the part of a (2·radius + 1)³ window that lies inside the volume."""
     return separable(volume, [_window(n, radius) for n in volume.shape[:3]])
@@ -90,12 +105,16 @@ def window_mean(volume: Tensor, radius: int) -> Tensor:
 
 def interior(mask: Tensor) -> Tensor:
     """The voxels that lie wholly within a mask of floats, together with all their neighbours."""
-    return window_mean(mask, 1) > 0.99
+    return above(window_mean(mask, 1), 0.99)
 
 
 def dilate(mask: Tensor, radius: int) -> Tensor:
     """A boolean mask grown by a cube."""
-    return window_mean(mask.float(), radius) > 0
+    if not use_kernels(mask, torch.bool):
+        return window_mean(mask.float(), radius) > 0
+    out = mask.new_empty(mask.shape)
+    cpu.dilate(array(mask).view(np.uint8), radius, out.numpy().view(np.uint8))
+    return out
 
 
 def derivative(volume: Tensor, axis: int) -> Tensor:
@@ -120,29 +139,40 @@ def determinant(displacement: Tensor) -> Tensor:
     return (a * torch.linalg.cross(b, c)).sum(-1)
 
 
+def bracket(a: Tensor, b: Tensor) -> Tensor:
+    """The Lie bracket Da·b − Db·a of two vector fields (X, Y, Z, 3), all in voxels. Differentiable."""
+    if use_kernels(a) and not needs_gradient(a, b):
+        fields, out = (array(a), array(b)), np.empty(a.shape, np.float32)
+        share(lambda part: cpu.bracket(*fields, part.start, part.stop, out), len(out), out.size // 3)
+        return torch.from_numpy(out)
+    x, y, z = (derivative(a, n) * b[..., n, None] - derivative(b, n) * a[..., n, None] for n in range(3))
+    return x + y + z
+
+
 def _along_cpu(volume: Tensor, band: Band, axis: int) -> Tensor:
-    before, after = volume.shape[:axis], volume.shape[axis + 1 :]
-    out = np.empty((prod(before), len(band.starts), prod(after)), np.float32)
-    values, regular = array(volume).reshape(prod(before), -1, prod(after)), band.regular
-    voxels = out.size * band.weights.shape[1] // _TAPS_PER_VOXEL
-    if len(out) > 1 or prod(after) < 8:
-        share(lambda p: cpu.banded(values[p], band.starts, band.weights, *regular, out[p]), len(out), voxels)
+    before, after = prod(volume.shape[:axis]), prod(volume.shape[axis + 1 :])
+    result = volume.new_empty((*volume.shape[:axis], len(band.starts), *volume.shape[axis + 1 :]))
+    values, out = (array(x).reshape(before, -1, after) for x in (volume, result))
+    voxels = out.size * band.weights.shape[1] / _TAPS_PER_VOXEL
+    if axis == 2:
+        lines, results, blocks = values.reshape(before, -1), out.reshape(before, -1), band.blocks(after)
+        share(lambda part: cpu.within(lines[part], *blocks, results[part]), before, voxels)
     else:
         share(
-            lambda p: cpu.banded(values, band.starts[p], band.weights[p], 0, 0, out[:, p]),
+            lambda p: cpu.across(values, band.starts, band.weights, p.start, p.stop, out),
             out.shape[1],
             voxels,
         )
-    return torch.from_numpy(out.reshape(*before, -1, *after))
+    return result
 
 
 def _separable_cpu(volume: Tensor, bands: Sequence[Band]) -> Tensor:
-    values, shape = array(volume).reshape(*volume.shape[:3], -1), [len(band.starts) for band in bands]
+    (x, y, z), shape = bands, [len(band.starts) for band in bands]
     result = volume.new_empty((*shape, *volume.shape[3:]))
-    out = result.numpy().reshape(*shape, -1)
-    x, y, z = ((band.starts, band.weights, *band.regular) for band in bands)
+    values, out = array(volume).reshape(*volume.shape[:2], -1), result.numpy().reshape(*shape[:2], -1)
+    arguments = values, (x.starts, x.weights), (y.starts, y.weights), z.blocks(prod(volume.shape[3:]))
     voxels = out.size * sum(band.weights.shape[1] for band in bands) / _TAPS_PER_VOXEL
-    share(lambda part: cpu.separable(values, x, y, z, part.start, part.stop, out), len(out), voxels)
+    share(lambda part: cpu.separable(*arguments, part.start, part.stop, out), len(out), voxels)
     return result
 
 
@@ -166,12 +196,20 @@ class _Along(torch.autograd.Function):
         return along(gradient, ctx.band.adjoint, ctx.axis), None, None
 
 
-@lru_cache(64)
-def upsampling(length: int, points: int | None = None) -> Band:
-    """Linear interpolation to `length` voxels from `points` on every second voxel (default: just enough)."""
-    points = points or length // 2 + 1
-    places = np.minimum(np.arange(length) / 2, points - 1)
-    return Band(np.maximum(1 - np.abs(places[:, None] - np.arange(points)), 0))
+@lru_cache(512)
+def interpolation(length: int, points: int, scale: float, shift: float = 0, continued: bool = True) -> Band:
+    """Linear interpolation between `points` at scale·i + shift, for `length` indices i.
+
+    More than half a step beyond the ends, the values are `continued`, or else 0.
+    """
+    places = np.arange(length)[:, None] * scale + shift
+    matrix = np.maximum(1 - np.abs(places.clip(0, points - 1) - np.arange(points)), 0)
+    return Band(matrix * (continued | ((places >= -0.5) & (places < points - 0.5))))
+
+
+def upsampling(length: int) -> Band:
+    """Linear interpolation to `length` voxels from just enough points on every second voxel."""
+    return interpolation(length, length // 2 + 1, 0.5)
 
 
 @lru_cache(64)
@@ -189,7 +227,7 @@ def _averaging(length: int, factor: int, profile: Callable[[np.ndarray], np.ndar
     return Band(matrix / matrix.sum(1, keepdims=True))
 
 
-@lru_cache(256)
+@lru_cache(1024)
 def _gaussian(length: int, sigma: float, factor: int) -> Band:
     return _averaging(length, factor, lambda d: np.exp(-0.5 * (d / max(sigma, 1e-6)) ** 2) * (d <= 3 * sigma))
 

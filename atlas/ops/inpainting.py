@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from atlas.ops import filters, sampling
+from atlas.ops import filters
 
 
 def spread(weighted: Tensor, weight: Tensor) -> Tensor:
@@ -12,7 +12,7 @@ def spread(weighted: Tensor, weight: Tensor) -> Tensor:
     if weight.min() > 0.01 or max(weight.shape) <= 2:
         return weighted / weight.clamp(min=1e-20)
     coarse = spread(filters.reduce(weighted), filters.reduce(weight))
-    return weighted + (1 - weight) * sampling.on_grid(coarse, weight.shape, np.diag([0.5, 0.5, 0.5, 1]))
+    return weighted + (1 - weight) * filters.enlarge(coarse, weight.shape)
 
 
 def filled(array: np.ndarray, holes: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from atlas.ops.backend import array, use_kernels
 from atlas.ops.cpu import labels as cpu
 from atlas.ops.threads import share
 
+_LONGEST_TABLE = 100_000  # of labels by their values; higher ones are searched for
 _SLACK = 3  # voxels added when a box has to grow, so that it seldom has to again
 
 
@@ -25,12 +26,12 @@ class Votes:
     def add(self, labels: Tensor, points: Tensor, weight: Tensor) -> None:
         """Interpolate the int32 `labels` linearly at `points` (X, Y, Z, 3), with `weight` (X, Y, Z)."""
         labels = sampling.thickened(labels)
-        if not use_kernels(weight) or weight.shape[2] < 8 or len(self.values) >= 2**16:
+        if not use_kernels(weight) or weight.shape[2] < 8 or len(self.values) >= 2**16 - 1:
             self._add_torch(labels, points, weight)
             return
-        ranked = np.empty(labels.shape, np.uint16)
-        cpu.ranks(array(labels).ravel(), self.values, ranked.ravel())
-        ballot = ranked, array(points), array(weight)
+        ranks = self._ranks(array(labels))
+        cpu.cell_ranks(ranks, len(self.values) + 1, shared := np.empty_like(ranks))
+        ballot = ranks, shared.ravel(), array(points), array(weight)
         rows, counted = np.ones(weight.shape[:2], bool), self.boxes
         self._widen(self._count(ballot, np.zeros_like(counted), rows))
         if rows.any():  # some votes lay outside their boxes, which have grown since
@@ -45,6 +46,15 @@ class Votes:
         """Yield the value, the start of the box, and the votes in that box, for each label that has any."""
         for n, patch in _patches(self.boxes, self.flat):
             yield int(self.values[n]), self.boxes[n, 0], patch
+
+    def _ranks(self, labels: np.ndarray) -> np.ndarray:
+        """Each label's place among the values, counted from 1. It is 0 for 0."""
+        if (highest := self.values.max(initial=0)) > _LONGEST_TABLE:
+            return self.values.searchsorted(labels, "right").astype(np.uint16)
+        table = self.values.searchsorted(np.arange(highest + 1), "right").astype(np.uint16)
+        ranks = np.empty(labels.shape, np.uint16)
+        cpu.look_up(labels.ravel(), table, ranks.ravel())
+        return ranks
 
     def _count(self, ballot: tuple[np.ndarray, ...], counted: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Run the kernel, and return the boxes that would have held every vote."""
@@ -75,6 +85,9 @@ class Votes:
             self._paste(old_boxes, old)
 
     def _paste(self, boxes: np.ndarray, flat: Tensor) -> None:
+        if use_kernels(flat):
+            cpu.paste(boxes, _offsets(boxes), array(flat), (self.boxes, self._offsets(), self.flat.numpy()))
+            return
         ours = dict(_patches(self.boxes, self.flat))
         for n, patch in _patches(boxes, flat):
             ours[n][tuple(map(slice, *(boxes[n] - self.boxes[n, 0])))] += patch

@@ -26,7 +26,8 @@ class PatchSampler:
         """
         corner = np.array(start, np.float32) - 1
         if use_kernels(self.points):
-            return cpu.sample(np.ascontiguousarray(values), corner, array(self.points), self._extents)
+            first, found = cpu.sample(np.ascontiguousarray(values), corner, *self._blocks)
+            return first, found[tuple(map(slice, self.points.shape[:3] - first))]
         padded = functional.pad(self.points.new_tensor(values), (1,) * 6)
         within = self.points - constant(corner, self.points)
         near = ((within > 0) & (within < constant(padded.shape, within) - 1)).all(-1).nonzero().cpu().numpy()
@@ -36,5 +37,5 @@ class PatchSampler:
         return near.min(0), sampling.linear(padded, within[box]).cpu().numpy()
 
     @cached_property
-    def _extents(self) -> np.ndarray:
-        return cpu.extents(array(self.points))
+    def _blocks(self) -> tuple[np.ndarray, np.ndarray]:
+        return cpu.blocked(array(self.points))

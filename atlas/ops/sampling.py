@@ -15,6 +15,7 @@ from atlas.ops.threads import share
 
 _IDENTITY = np.eye(4)[None]
 TO_LATTICE = np.diag([0.5, 0.5, 0.5, 1.0])  # from voxels, to the lattice of every second one
+_TINY = 1e-4  # voxels
 _LANES = 8  # points that a kernel takes at a time
 
 
@@ -31,17 +32,37 @@ def linear(volume: Tensor, points: Tensor) -> Tensor:
     """
     stack = thickened(volume.reshape(*volume.shape[:3], -1))
     flat = points.reshape(-1, 3)
-    values = _Linear.apply(stack, flat) if use_kernels(volume) else _linear_torch(stack, flat)
+    if not use_kernels(volume):
+        values = _linear_torch(stack, flat)
+    else:
+        values = _Linear.apply(stack, flat) if needs_gradient(stack, flat) else _linear_cpu(stack, flat)
     return values.reshape(*points.shape[:-1], *volume.shape[3:])
 
 
 def on_grid(volume: Tensor, shape: tuple[int, ...], matrix: np.ndarray) -> Tensor:
     """A scalar volume, interpolated linearly at `matrix·i` for every voxel index i of `shape`."""
+    if keeps_axes(matrix, shape):
+        return along_axes(volume, shape, matrix, continued=True)
     if not use_kernels(volume) or needs_gradient(volume) or shape[2] < 8:
         return linear(volume, transform_points(matrix, identity(shape, volume)))
     out, inputs = np.empty(shape, np.float32), (array(thickened(volume)), np.ascontiguousarray(matrix))
     share(lambda part: cpu.on_grid(*inputs, part.start, out[part]), len(out), out.size)
     return torch.from_numpy(out)
+
+
+def keeps_axes(matrix: np.ndarray, shape: tuple[int, ...]) -> bool:
+    """Whether a 4×4 map of the voxels of `shape` only stretches and shifts each axis."""
+    return bool((np.abs(matrix[:3, :3] * (1 - np.eye(3))) @ shape[:3]).max() < _TINY)
+
+
+def along_axes(volume: Tensor, shape: tuple[int, ...], matrix: np.ndarray, *, continued: bool) -> Tensor:
+    """Interpolate linearly at `matrix·i`, one axis at a time, for a matrix that `keeps_axes`.
+
+    More than half a voxel outside, the volume is `continued` by its edge values, or else 0.
+    """
+    scales, shifts = matrix.diagonal()[:3].round(9).tolist(), matrix[:3, 3].round(4).tolist()
+    axes = zip(shape, volume.shape, scales, shifts, strict=False)
+    return filters.separable(volume, [filters.interpolation(*axis, continued) for axis in axes])
 
 
 def cubic(volume: Tensor, points: Tensor) -> Tensor:
@@ -55,8 +76,8 @@ def cubic(volume: Tensor, points: Tensor) -> Tensor:
         return torch.stack(layers, -1) if layers[1:] else layers[0][..., None]
     if not by_kernel:
         return _cubic_torch(functional.pad(thickened(volume)[None], (1,) * 6, mode="replicate")[0], points)
-    padded = np.pad(array(thickened(volume)), 1, "edge")
-    return _at_points(cpu.cubic, (padded, cpu.occupied(padded)), points, points.new_empty(points.shape[:-1]))
+    padded = cpu.padded_for_cubic(array(thickened(volume)))
+    return _at_points(cpu.cubic, padded, points, points.new_empty(points.shape[:-1]))
 
 
 def nearest(volume: Tensor, points: Tensor) -> Tensor:
@@ -89,9 +110,19 @@ def positions(
     if use_kernels(field) and not needs_gradient(field) and shape[1] * shape[2] >= 8:
         if field.shape[:3] == shape[:3] and np.abs(to_field - _IDENTITY).max() < 1e-9:
             return affine_positions(shape, matrix, None).add_(field)
-        if np.abs(to_field - TO_LATTICE).max() < 1e-9:  # then it can be done axis by axis
-            bands = [filters.upsampling(*lengths) for lengths in zip(shape[:3], field.shape, strict=False)]
-            vectors = filters.separable(field, bands)
+        if keeps_axes(to_field, shape):
+            ends = to_field @ np.array([[0, 0, 0, 1], [*np.subtract(shape[:3], 1), 1]]).T
+            if (
+                matrix.any()
+                and ends[:3].min() > -_TINY
+                and (np.subtract(field.shape[:3], 1 - _TINY) > ends[:3].T).all()
+            ):
+                # Linear interpolation keeps an affine map, so it is added at the field's own points.
+                field, matrix = (
+                    positions(field.shape[:3], matrix @ np.linalg.inv(to_field), field),
+                    0 * matrix,
+                )
+            vectors = along_axes(field, shape, to_field, continued=True)
             return vectors.add_(affine_positions(shape, matrix, None)) if matrix.any() else vectors
         return _displace(
             field, np.array([to_field, matrix], float), np.empty((0, 0, 0, 3), np.float32), shape
@@ -182,14 +213,18 @@ def _at_points(
     return out
 
 
+def _linear_cpu(volume: Tensor, points: Tensor) -> Tensor:
+    out = volume.new_empty((len(points), volume.shape[3]))
+    if volume.shape[3] == 1 and len(points) >= _LANES:
+        return _at_points(cpu.linear_scalar, (array(volume)[..., 0],), points.float(), out)
+    return _at_points(cpu.linear, (array(volume),), points.float(), out, volume.shape[3])
+
+
 class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, volume: Tensor, points: Tensor) -> Tensor:
         ctx.save_for_backward(volume, points)
-        out = volume.new_empty((len(points), volume.shape[3]))
-        if volume.shape[3] == 1 and len(points) >= _LANES:
-            return _at_points(cpu.linear_scalar, (array(volume)[..., 0],), points.float(), out)
-        return _at_points(cpu.linear, (array(volume),), points.float(), out, volume.shape[3])
+        return _linear_cpu(volume, points)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, Tensor]:

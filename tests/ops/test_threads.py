@@ -54,6 +54,7 @@ OPERATIONS = {
     "reduce": lambda: filters.reduce(FIELD),
     "laplacian": lambda: filters.laplacian(FIELD),
     "determinant": lambda: filters.determinant(FIELD),
+    "bracket": lambda: filters.bracket(FIELD, POINTS),
     "histogram": lambda: joint_histogram(*LARGE, LARGE[0], 16),
     "votes": votes,
     "lncc": lambda: register("lncc"),

@@ -127,15 +127,33 @@ def test_fields(twins, shape):
     twins(lambda: sampling.affine_positions(shape, MATRIX, a.device))
     twins(lambda: sampling.transform_points(MATRIX, a))
     twins(lambda: filters.determinant(a))
+    twins(lambda: filters.bracket(a, b))
 
 
-@shapes
+@pytest.mark.parametrize("shape", [*SHAPES, (5, 6, 70)])
 @pytest.mark.parametrize("channels", [(), (2,), (3,)])
 def test_filters(twins, shape, channels):
     volume = smooth((*shape, *channels), 0.5)
     for function in (filters.reduce, filters.laplacian, lambda v: filters.gaussian(v, (1, 0, 1.5))):
         twins(lambda f=function: f(volume))
         twins(lambda f=function: gradient(f, volume))
+
+
+@pytest.mark.parametrize("shape", [*SHAPES, (5, 6, 70)])
+@pytest.mark.parametrize("radius", [0, 1, 3])
+def test_dilation_is_scipys(twins, shape, radius):
+    mask = smooth(shape, 0) > 2
+    assert mask.any()
+    expected = ndimage.maximum_filter(mask.numpy(), 2 * radius + 1)
+    np.testing.assert_array_equal(twins(lambda: filters.dilate(mask, radius).float()), expected)
+
+
+@pytest.mark.parametrize("shape", [*SHAPES, (5, 6, 70)])
+@pytest.mark.parametrize("factor", [2, 5])
+def test_enlarging_is_scipys_linear_interpolation(twins, shape, factor):
+    small = filters.reduce(smooth(shape), factor)
+    expected = ndimage.map_coordinates(small.numpy(), np.indices(shape) / factor, order=1, mode="nearest")
+    np.testing.assert_allclose(twins(lambda: filters.enlarge(small, shape, factor)), expected, atol=1e-5)
 
 
 def test_window_mean_and_derivative_are_scipys_and_numpys(twins):
@@ -218,9 +236,9 @@ def test_alignment_gram(twins, shape):
 
 
 @shapes
-@pytest.mark.parametrize("step", [0.7, 0.1])  # the latter gives long runs of one label
-def test_votes_are_interpolated_indicators(twins, shape, step):
-    values, weight = [2, 7, 1040], smooth((7, 8, 9)).abs()
+@pytest.mark.parametrize("step, highest", [(0.7, 1040), (0.1, 2**30)])  # 0.1 gives long runs of one label
+def test_votes_are_interpolated_indicators(twins, shape, step, highest):
+    values, weight = [2, 7, highest], smooth((7, 8, 9)).abs()
     labels = torch.tensor([0, *values], dtype=torch.int32)[(smooth(shape) + 1.5).clamp(0, 3).long()]
     places = [sampling.identity(weight.shape, weight) * step + shift for shift in (0.2, 5.6)]
 

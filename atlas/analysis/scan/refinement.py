@@ -10,6 +10,7 @@ that edges can travel. From 2 to 3 the prior also follows their results, for ana
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from math import log
 from typing import Self
 
 import numpy as np
@@ -79,7 +80,7 @@ class Evidence:
             # Assumed fluid counts beside the known brain, or fluid would learn its intensity from the cortex.
             beside = filters.dilate(known * inside > 0.5, 2)
             known = known.maximum(sampling.linear(scan.first.assumed.data, points).round() * beside)
-        outside = (_MASK_ODDS ** (1 - 2 * inside)).where((known > 0) & (not scan.is_head), 1.0)
+        outside = ((1 - 2 * inside) * log(_MASK_ODDS)).exp_().where((known > 0) & (not scan.is_head), 1.0)
         return cls(values.cpu(), known.cpu(), outside.cpu(), grid)
 
 
@@ -154,7 +155,7 @@ class _Tissue:
         level = float((weights * values).sum()) / size
         residuals = values - level
         near, mass = (filters.reduce(x, stride) for x in (weights * residuals, weights))
-        residuals -= sampling.on_grid(near / (mass + 0.02), values.shape, np.diag([1 / stride] * 3 + [1]))
+        residuals -= filters.enlarge(near / (mass + 0.02), values.shape, stride)
         return cls(
             level, residuals, float((weights * residuals.square()).sum()) / size + _LEAST_SPREAD**2, size
         )

@@ -3,45 +3,65 @@
 from typing import Any
 
 import numpy as np
-from numpy import float32, int64, ndarray, uintp
+from numpy import float32, ndarray, uintp
 
 from atlas.ops.cpu.compiling import inline, kernel
-from atlas.ops.cpu.sampling import corner, note_points, row_of_cells
+from atlas.ops.cpu.sampling import note_points, row_of_cells
+from atlas.ops.cpu.simd import at_least, lane, load8, store8
 
 
 @kernel
-def ranks(labels: ndarray, values: ndarray, out: ndarray) -> None:
-    """For flat `labels`, each one's place among the increasing `values`, counted from 1. It is 0 for 0."""
-    current = rank = 0
+def look_up(labels: ndarray, table: ndarray, out: ndarray) -> None:
+    """Replace flat `labels` by their entries in the `table`. Its last entry stands for any other label."""
     for n in range(len(labels)):
-        if labels[n] != current:
-            current, rank, high = labels[n], 0, len(values)
-            while current and rank < high:
-                middle = (rank + high) // 2
-                rank, high = (middle + 1, high) if values[uintp(middle)] <= current else (rank, middle)
-        out[n] = rank
+        out[n] = table[min(uintp(labels[n]), uintp(len(table) - 1))]
+
+
+@kernel
+def paste(boxes: ndarray, offsets: ndarray, flat: ndarray, tally: Any) -> None:
+    """Add the `flat` votes in `boxes` to those of the `tally`, whose boxes hold them."""
+    wider, places, votes = tally
+    for label in range(len(boxes)):
+        for i in range(boxes[label, 0, 0], boxes[label, 1, 0]):
+            for j in range(boxes[label, 0, 1], boxes[label, 1, 1]):
+                source, target = _row(boxes, offsets, label, i, j), _row(wider, places, label, i, j)
+                for k in range(boxes[label, 0, 2], boxes[label, 1, 2]):
+                    votes[uintp(target + k)] += flat[uintp(source + k)]
+
+
+@kernel
+def cell_ranks(ranks: ndarray, mixed: int, out: ndarray) -> None:
+    """For the cell that starts at each voxel, the rank that its eight corners share, or else `mixed`."""
+    (_, ny, nz), flat, result = ranks.shape, ranks.ravel(), out.ravel()
+    a, b, c = flat[nz:], flat[ny * nz :], flat[ny * nz + nz :]
+    for n in range(len(c) - 1):
+        own, m = flat[n], n + 1
+        same = (own == a[n]) & (own == b[n]) & (own == c[n])
+        same &= (own == flat[m]) & (own == a[m]) & (own == b[m]) & (own == c[m])
+        result[n] = own if same else mixed
 
 
 @inline
-def _vote_in_row(ranked: ndarray, cells: Any, weight: ndarray, line: ndarray, ends: ndarray) -> None:
-    """Add one row's votes to `line` (ranks, Z), and note in `ends` (2, ranks) where each label got any."""
-    (firsts, fractions), (_, ny, nz), flat = cells, ranked.shape, ranked.ravel()
-    for k in range(uintp(len(weight))):
-        first = firsts[k]
-        rank, differences = flat[uintp(first)], 0
-        for n in (first + 0, first + nz, first + ny * nz, first + ny * nz + nz):
-            differences |= (flat[uintp(n)] ^ rank) | (flat[uintp(n + 1)] ^ rank)
-        if differences:
-            for index in range(8):
-                offset, wx, wy, wz = corner(
-                    index, ranked.shape, fractions[0, k], fractions[1, k], fractions[2, k]
-                )
-                rank = flat[uintp(first + offset)]
-                line[rank, k] += wx * wy * wz * weight[k]
-                ends[0, rank], ends[1, rank] = min(ends[0, rank], k), k + uintp(1)
-        elif rank:
-            line[rank, k] = weight[k]
-            ends[0, rank], ends[1, rank] = min(ends[0, rank], k), k + uintp(1)
+def _corner_weights(fractions: ndarray, weight: ndarray, n: int, k: int, out: ndarray) -> None:
+    """Share the weight of eight voxels from k, in the row at flat index n, among their cells' corners."""
+    length, whole = fractions.shape[1], load8(weight, n + k)
+    fx, fy, fz = load8(fractions, k), load8(fractions, length + k), load8(fractions, 2 * length + k)
+    for i, wx in enumerate((whole * (1 - fx), whole * fx)):
+        for j, wy in enumerate((wx * (1 - fy), wx * fy)):
+            store8(out, (4 * i + 2 * j) * length + k, wy * (1 - fz))
+            store8(out, (4 * i + 2 * j + 1) * length + k, wy * fz)
+
+
+@inline
+def _is_clear(line: ndarray, rank: int) -> bool:
+    length = line.shape[1]
+    most = load8(line, (rank + 1) * length - 8)
+    for k in range(0, length - 8, 8):
+        most = at_least(load8(line, rank * length + k), most)
+    total = float32(0)
+    for n in range(8):
+        total += lane(most, n)
+    return total == 0
 
 
 @inline
@@ -74,32 +94,45 @@ def vote(
     """Add the votes of planes `start` to `stop` to their labels' boxes, except those in the boxes `counted`.
 
     Only the `rows` (X, Y) that are true vote. They stay true if a vote missed its box, and `needed` then
-    grows to hold it. A row has at least eight voxels. The labels are given as `ranks`.
+    grows to hold it. A row has at least eight voxels. Labels are given as ranks, counted from 1.
     """
-    (ranked, points, weight), (boxes, offsets, votes) = ballot, tally
-    _, ny, nz = weight.shape
-    cells, line = row_of_cells(nz), np.zeros((len(boxes) + 1, nz), float32)
-    ends = np.zeros((2, len(boxes) + 1), uintp)
-    ends[0].fill(nz)
+    (ranks, shared, points, weight), (boxes, offsets, votes) = ballot, tally
+    (_, ny, nz), (_, height, depth), flat, mixed = weight.shape, ranks.shape, ranks.ravel(), len(boxes) + 1
+    cells, line, seen = row_of_cells(nz), np.zeros((mixed + 1, nz), float32), np.zeros(mixed + 1, np.bool_)
+    (firsts, fractions), listed, shares = cells, np.empty(nz, uintp), np.empty((8, nz), float32)
     for i in range(start, stop):
         for j in range(ny):
             if not rows[i, j]:
                 continue
-            note_points(ranked.shape, points, (i * ny + j) * nz, nz, cells)
-            _vote_in_row(ranked, cells, weight[i, j], line, ends)
-            rows[i, j] = False
+            rows[i, j], count, found = False, 0, 0
+            note_points(ranks.shape, points, (i * ny + j) * nz, nz, cells)
+            for k in range(uintp(nz)):
+                found |= int(shared[uintp(firsts[k])])
+            if not found:
+                continue
+            for k in range(uintp(nz)):  # no branch depends on a voxel
+                rank = shared[uintp(firsts[k])]
+                line[rank, k], seen[rank], listed[uintp(count)] = weight[i, j, k], True, k
+                count += rank == mixed
+            for block in range(0, nz, 8):
+                _corner_weights(fractions, weight, (i * ny + j) * nz, min(block, nz - 8), shares)
+            for corner in range(8):  # they take turns, so that no sum waits for the one before
+                offset = (corner // 4 * height + corner // 2 % 2) * depth + corner % 2
+                for n in range(uintp(count)):
+                    rank = flat[uintp(firsts[listed[n]] + offset)]
+                    line[rank, listed[n]] += shares[corner, listed[n]]
+                    seen[rank] = True
             for label in range(len(boxes)):
-                if not ends[1, label + 1]:
-                    continue
-                first, end = int64(ends[0, label + 1]), int64(ends[1, label + 1])
-                (low, high), done = _span(boxes, label, i, j), _span(counted, label, i, j)
-                row = _row(boxes, offsets, label, i, j)
-                if first < low or end > high:
-                    rows[i, j] = True
-                    _grow(needed, label, (i, j, first), (i + 1, j + 1, end))
-                for k in range(max(first, low), min(end, high)):
-                    if k < done[0] or k >= done[1]:
+                if seen[label + 1]:
+                    seen[label + 1] = False
+                    (low, high), done = _span(boxes, label, i, j), _span(counted, label, i, j)
+                    row = _row(boxes, offsets, label, i, j)
+                    for k in range(done[0], done[1]):
+                        line[label + 1, uintp(k)] = 0
+                    for k in range(low, high):
                         votes[uintp(row + k)] += line[label + 1, uintp(k)]
-                for k in range(first, end):
-                    line[label + 1, uintp(k)] = 0
-                ends[0, label + 1], ends[1, label + 1] = nz, 0
+                        line[label + 1, uintp(k)] = 0
+                    for k in range(0 if _is_clear(line, label + 1) else nz):
+                        if line[label + 1, k]:
+                            line[label + 1, k], rows[i, j] = 0, True
+                            _grow(needed, label, (i, j, k), (i + 1, j + 1, k + 1))

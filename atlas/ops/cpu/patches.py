@@ -1,31 +1,40 @@
-"""Linear interpolation of a patch, only in the blocks of points that come near it."""
+"""Linear interpolation of a patch, only in the blocks of points that come near its non-zero values."""
 
 from typing import Any
 
 import numpy as np
-from numpy import float32, ndarray
+from numpy import float32, int64, ndarray, uintp
 
 from atlas.ops.cpu.compiling import inline, kernel
-from atlas.ops.cpu.sampling import locate
-from atlas.ops.cpu.simd import at_least, at_most, lane, lerp, load3, load4, store4, vector
+from atlas.ops.cpu.sampling import interpolate_row, note_cells, row_of_cells
+from atlas.ops.cpu.simd import at_least, at_most, lane, load3, load4, load8, store4, vector
 
 _SIDE = 4  # points
+_BLOCK = _SIDE**3
 
 
 @kernel
-def extents(points: ndarray) -> ndarray:
-    """The lowest and the highest position (X', Y', Z', 2, 4) in each block of points."""
+def blocked(points: ndarray) -> tuple[ndarray, ndarray]:
+    """Sort points into blocks (X', Y', Z', 3, 64), and find each one's lowest and highest position (…, 2, 4).
+
+    The last blocks are filled up with repeated points.
+    """
     nx, ny, nz, _ = points.shape
-    out = np.empty((-(-nx // _SIDE), -(-ny // _SIDE), -(-nz // _SIDE), 2, 4), float32)
-    out[..., 0, :], out[..., 1, :] = 1e30, -1e30
-    for i in range(nx):
-        for j in range(ny):
-            for k in range(nz):
-                n = 8 * ((i // _SIDE * out.shape[1] + j // _SIDE) * out.shape[2] + k // _SIDE)
-                position = load3(points, 3 * ((i * ny + j) * nz + k))
-                store4(out, n, at_most(position, load4(out, n)))
-                store4(out, n + 4, at_least(position, load4(out, n + 4)))
-    return out
+    shape = -(-nx // _SIDE), -(-ny // _SIDE), -(-nz // _SIDE)
+    blocks, extents = np.empty((*shape, 3, _BLOCK), float32), np.empty((*shape, 2, 4), float32)
+    for n, (a, b, c) in enumerate(np.ndindex(shape)):
+        low, high = vector((1e30, 1e30, 1e30, 0)), vector((-1e30, -1e30, -1e30, 0))
+        own = blocks[a, b, c]
+        for row in range(_SIDE**2):
+            line = (min(_SIDE * a + row // _SIDE, nx - 1) * ny + min(_SIDE * b + row % _SIDE, ny - 1)) * nz
+            for k in range(_SIDE):
+                position = load3(points, 3 * (line + min(_SIDE * c + k, nz - 1)))
+                low, high = at_most(position, low), at_least(position, high)
+                for axis in range(3):
+                    own[axis, uintp(_SIDE * row + k)] = lane(position, axis)
+        store4(extents, 8 * n, low)
+        store4(extents, 8 * n + 4, high)
+    return blocks, extents
 
 
 @inline
@@ -34,47 +43,68 @@ def _is_positive(lanes: Any) -> bool:
 
 
 @inline
-def _linear(volume: ndarray, position: Any) -> float:
-    """`volume` has a plane to spare, so that no load leaves it."""
-    (n, fx, fy, fz), row, plane = (
-        locate(volume.shape, position),
-        volume.shape[2],
-        volume.shape[1] * volume.shape[2],
-    )
-    near = lerp(load4(volume, n), load4(volume, n + row), fy)
-    line = lerp(near, lerp(load4(volume, n + plane), load4(volume, n + plane + row), fy), fx)
-    return lerp(lane(line, 0), lane(line, 1), fz)
+def _padded(values: ndarray) -> tuple[ndarray, ndarray]:
+    """The values within a layer of zeros, and the first and last non-zero voxel (X, Y, 2) of each row."""
+    a, b, c = values.shape
+    padded, ends = np.zeros((a + 2, b + 2, c + 2), float32), np.empty((a + 2, b + 2, 2), np.int32)
+    ends[..., 0], ends[..., 1] = c + 2, -1
+    for i in range(a):
+        for j in range(b):
+            row, low, high = values[i, j], 0, c
+            while low < c and row[uintp(low)] == 0:
+                low += 1
+            if low < c:
+                while row[uintp(high - 1)] == 0:
+                    high -= 1
+                for k in range(low, high):
+                    padded[i + 1, j + 1, uintp(k + 1)] = row[uintp(k)]
+                ends[i + 1, j + 1, 0], ends[i + 1, j + 1, 1] = low + 1, high
+    return padded, ends
+
+
+@inline
+def _meets(ends: ndarray, low: Any, high: Any) -> bool:
+    """Whether a position from `low` to `high` may lie beside a non-zero voxel."""
+    first, last = int64(lane(low, 2)), int64(lane(high, 2)) + 1
+    for i in range(int64(lane(low, 0)), min(int64(lane(high, 0)) + 2, ends.shape[0])):
+        for j in range(int64(lane(low, 1)), min(int64(lane(high, 1)) + 2, ends.shape[1])):
+            if (ends[uintp(i), uintp(j), 0] <= last) & (ends[uintp(i), uintp(j), 1] >= first):
+                return True
+    return False
 
 
 @kernel
-def sample(values: ndarray, corner: ndarray, points: ndarray, blocks: ndarray) -> tuple[ndarray, ndarray]:
-    """`PatchSampler.sample`. `corner` is the voxel before the patch's first, and `blocks` are `extents`."""
-    (a, b, c), (nx, ny, nz, _), (_, height, depth, _, _) = values.shape, points.shape, blocks.shape
-    low = load3(corner, 0)
-    high = low + vector((a + 1, b + 1, c + 1, 0))
-    near, count = np.empty((blocks.size // 8, 3), np.int64), 0
-    first, stop = np.array([nx, ny, nz]), np.zeros(3, np.int64)
-    for n in range(blocks.size // 8):
-        if _is_positive(at_most(load4(blocks, 8 * n + 4) - low, high - load4(blocks, 8 * n))):
+def sample(values: ndarray, corner: ndarray, blocks: ndarray, extents: ndarray) -> tuple[ndarray, ndarray]:
+    """`PatchSampler.sample`, in whole blocks. `corner` is the voxel before the patch's first."""
+    (padded, ends), (_, height, depth, _, _) = _padded(values), blocks.shape
+    origin, size = (
+        load3(corner, 0),
+        vector((padded.shape[0] - 1, padded.shape[1] - 1, padded.shape[2] - 1, 0)),
+    )
+    near, count = np.empty((extents.size // 8, 4), int64), 0
+    first, stop = np.full(3, extents.size), np.zeros(3, int64)
+    for n in range(len(near)):
+        low, high = load4(extents, 8 * n) - origin, load4(extents, 8 * n + 4) - origin
+        if _is_positive(at_most(high, size - low)) and _meets(ends, at_least(low, 0), at_most(high, size)):
             for axis, block in enumerate((n // (height * depth), n // depth % height, n % depth)):
                 near[count, axis] = _SIDE * block
-                first[axis] = min(first[axis], _SIDE * block)
-                stop[axis] = max(stop[axis], min(_SIDE * (block + 1), points.shape[axis]))
+                first[axis], stop[axis] = (
+                    min(first[axis], _SIDE * block),
+                    max(stop[axis], _SIDE * (block + 1)),
+                )
+            near[count, 3] = 3 * _BLOCK * n
             count += 1
     if not count:
         return stop, np.zeros((0, 0, 0), float32)
-    padded = np.zeros((a + 3, b + 2, c + 2), float32)
-    for i in range(a):
-        for j in range(b):
-            for k in range(c):
-                padded[i + 1, j + 1, k + 1] = values[i, j, k]
-    out = np.zeros((stop[0] - first[0], stop[1] - first[1], stop[2] - first[2]), float32)
+    nx, ny, nz = stop[0] - first[0], stop[1] - first[1], stop[2] - first[2]
+    out, cells, found = np.zeros((nx, ny, nz), float32), row_of_cells(_BLOCK), np.empty(_BLOCK, float32)
     for n in range(count):
-        for i in range(near[n, 0], min(near[n, 0] + _SIDE, nx)):
-            for j in range(near[n, 1], min(near[n, 1] + _SIDE, ny)):
-                for k in range(near[n, 2], min(near[n, 2] + _SIDE, nz)):
-                    position = load3(points, 3 * ((i * ny + j) * nz + k)) - low
-                    out[i - first[0], j - first[1], k - first[2]] = _linear(
-                        padded, at_most(position, high - low)
-                    )
+        for m in range(0, _BLOCK, 8):
+            at = near[n, 3] + m
+            x, y, z = load8(blocks, at), load8(blocks, at + _BLOCK), load8(blocks, at + 2 * _BLOCK)
+            note_cells(padded.shape, x - corner[0], y - corner[1], z - corner[2], cells, m)
+        interpolate_row(padded, cells, 0, _BLOCK, found, 0)
+        start = ((near[n, 0] - first[0]) * ny + near[n, 1] - first[1]) * nz + near[n, 2] - first[2]
+        for m in range(_SIDE**2):
+            store4(out, start + (m // _SIDE * ny + m % _SIDE) * nz, load4(found, _SIDE * m))
     return first, out

@@ -34,6 +34,8 @@ from atlas.ops.cpu.simd import (
 
 _BLOCK = 128  # voxels, a multiple of eight
 _from_third = picker(2, 3, 4, 5, 6, 7, 7, 7)
+_eight, _sixteen = picker(*range(8)), picker(*range(16))
+_row0, _row1, _row2, _row3 = (picker(*range(n, n + 4)) for n in range(0, 16, 4))
 
 
 @inline
@@ -299,29 +301,28 @@ def _note_cubic(
 
 
 @kernel
-def occupied(volume: ndarray) -> ndarray:
-    """Flat: false for a voxel if the 4³ voxels that start at it are all 0, as around a stripped brain."""
-    nx, ny, nz = volume.shape
-    ends, out = np.empty((2, nx, ny), np.int64), np.zeros(volume.size, np.bool_)
+def padded_for_cubic(volume: ndarray) -> tuple[ndarray, ndarray]:
+    """The volume continued by one voxel on every side, and flat flags for the voxels of that.
+
+    A flag is false if the 4³ voxels that start at its voxel are all 0, as around a stripped brain.
+    """
+    nx, ny, nz = volume.shape[0] + 2, volume.shape[1] + 2, volume.shape[2] + 2
+    padded, flags = np.empty((nx, ny, nz), float32), np.empty((2, nx * ny * nz), np.bool_)
     for i in range(nx):
         for j in range(ny):
-            low, high = 0, nz
-            while low < nz and volume[i, j, uintp(low)] == 0:
-                low += 1
-            while high > low and volume[i, j, uintp(high - 1)] == 0:
-                high -= 1
-            ends[0, i, j], ends[1, i, j] = low, high if high > low else 0
-    for i in range(nx - 3):
-        for j in range(ny - 3):
-            low, high = nz, 0
-            for n in range(16):
-                low, high = (
-                    min(low, ends[0, i + n // 4, j + n % 4]),
-                    max(high, ends[1, i + n // 4, j + n % 4]),
-                )
-            for k in range(max(low - 3, 0), high):
-                out[uintp((i * ny + j) * nz + k)] = True
-    return out
+            row, out = volume[min(max(i - 1, 0), nx - 3), min(max(j - 1, 0), ny - 3)], padded[i, j]
+            for k in range(nz - 2):
+                out[uintp(k + 1)] = row[k]
+            out[0], out[nz - 1] = row[0], row[nz - 3]
+    flat, now, then = padded.ravel(), flags[0], flags[1]
+    for n in range(len(flat)):
+        now[n] = flat[n] != 0
+    for stride in (1, nz, ny * nz):
+        b, c, d = now[stride:], now[2 * stride :], now[3 * stride :]
+        for n in range(len(d)):
+            then[n] = now[n] | b[n] | c[n] | d[n]
+        now, then = then, now
+    return padded, now
 
 
 @kernel
@@ -343,30 +344,52 @@ def cubic_vectors(padded: ndarray, points: ndarray, out: ndarray) -> None:
             store3(out, 3 * (first + k), total)
 
 
+@inline
+def _four_rows(volume: ndarray, n: int, row: int) -> Any:
+    """Sixteen lanes: four values from each of four rows."""
+    near, far = (
+        _eight(load4(volume, n), load4(volume, n + row)),
+        _eight(load4(volume, n + 2 * row), load4(volume, n + 3 * row)),
+    )
+    return _sixteen(near, far)
+
+
 @kernel
 def cubic(padded: ndarray, needed: ndarray, points: ndarray, out: ndarray) -> None:
-    """Eight or more `points` index a scalar volume, and `padded` has one more voxel on every side.
-
-    `needed` is `occupied(padded)`.
-    """
-    (_, ny, nz), count = padded.shape, min(_BLOCK, len(points))
+    """Eight or more `points` index a scalar volume. The other inputs come from `padded_for_cubic`."""
+    (nx, ny, nz), count = padded.shape, min(_BLOCK, len(points))
     firsts, weights = np.empty(_BLOCK, int32), np.empty((3, 4, _BLOCK), float32)
     columns = np.empty(4 * _BLOCK, float32)  # each point's four values along z
+    groups = np.empty(_BLOCK // 8, np.int64)  # the groups of eight points that need interpolating
     for start in range(0, len(points), count):
-        first = min(start, len(points) - count)
-        _note_cubic(padded.shape, points, first, count, firsts, weights)
-        for k in range(count):
-            total = vector((0, 0, 0, 0))
-            if needed[uintp(firsts[k])]:
-                for i in range(4):
-                    m = firsts[k] + i * ny * nz
-                    a, b = load4(padded, m), load4(padded, m + nz)
-                    c, d = load4(padded, m + 2 * nz), load4(padded, m + 3 * nz)
-                    near, far = a * weights[1, 0, k] + b * weights[1, 1, k], c * weights[1, 2, k]
-                    total += (near + (far + d * weights[1, 3, k])) * weights[0, i, k]
-            store4(columns, 4 * k, total)
+        first, used = min(start, len(points) - count), 0
         for block in range(0, count, 8):
             k = min(block, count - 8)
+            n = 3 * (first + k)
+            x, y, z = load_thirds(points, n), load_thirds(points, n + 1), load_thirds(points, n + 2)
+            store_offsets(
+                firsts, k, _split(x, nx - 3)[0] * ny + _split(y, ny - 3)[0], nz, _split(z, nz - 3)[0]
+            )
+            store8(out, first + k, vector((0, 0, 0, 0, 0, 0, 0, 0)))
+            any_needed = False
+            for m in range(k, k + 8):
+                any_needed |= needed[uintp(firsts[uintp(m)])]
+            if any_needed:
+                _note_catmull_rom(x, nx, weights, k)
+                _note_catmull_rom(y, ny, weights, k + 4 * _BLOCK)
+                _note_catmull_rom(z, nz, weights, k + 8 * _BLOCK)
+                groups[used], used = k, used + 1
+        for group in groups[:used]:
+            for place in range(group, group + 8):
+                at = uintp(place)
+                n = firsts[at]
+                square = _four_rows(padded, n, nz) * weights[0, 0, at]
+                for i in range(1, 4):
+                    square += _four_rows(padded, n + i * ny * nz, nz) * weights[0, i, at]
+                near = _row0(square, square) * weights[1, 0, at] + _row1(square, square) * weights[1, 1, at]
+                far = _row2(square, square) * weights[1, 2, at] + _row3(square, square) * weights[1, 3, at]
+                store4(columns, 4 * place, near + far)
+        for k in groups[:used]:
             eight = load_fourths(columns, 4 * k) * load8(weights, k + 8 * _BLOCK)
             for depth in range(1, 4):
                 eight += load_fourths(columns, 4 * k + depth) * load8(weights, k + (8 + depth) * _BLOCK)

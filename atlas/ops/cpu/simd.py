@@ -1,4 +1,4 @@
-"""Short SIMD vectors for numba, so that a kernel can process eight voxels at a time in ordinary arithmetic.
+"""Short SIMD vectors for numba, so that a kernel can process several voxels at a time in ordinary arithmetic.
 
 LLVM lowers them to whatever the processor has. Loads and stores take a contiguous array of any shape and a
 flat index, and check no bounds.
@@ -110,6 +110,7 @@ def _storer(count: int) -> Any:
 
 
 load8, store8 = _loader(8, tuple(range(8))), _storer(8)
+load16, store16 = _loader(16, tuple(range(16))), _storer(16)
 # A 3-vector travels in four lanes. `load4` is quicker than `load3`, but reads one value further.
 load4, load3, store3 = _loader(4, (0, 1, 2, 3)), _loader(3, (0, 1, 2, 2)), _storer(3)
 store4 = _storer(4)
