@@ -24,7 +24,7 @@ from atlas.report.new_scans import FILE, NewScan, render_overview
 _SUMMARY = ("age_estimated", "out_of_range", "similarity", "brain_overlap", "poor_fit")
 _SENTENCES = ("warnings", "doubts", "repairs")
 _FEW = 3  # scans, which are done sooner than workers would start
-_BYTES_PER_VOXEL = 160
+_BYTES_PER_VOXEL, _SECONDS_PER_VOXEL = 160, 2e-6
 _WORK = ".register-work"  # holds the lock, and the logs of a queue's jobs
 _DONE = ".done"  # in a scan's folder: what its results were made from
 
@@ -98,6 +98,8 @@ def _run(
         scheduler=workers.scheduler,
         device=workers.device,
         worker_memory=(1 << 30) + _BYTES_PER_VOXEL * x * y * z,
+        core_seconds=len(tasks) * _SECONDS_PER_VOXEL * x * y * z,
+        modules=[__name__],
         cluster=workers.cluster,
         inputs=list(dict.fromkeys(file.path for task in tasks for file in task.inputs)),
         progress=progress,

@@ -4,8 +4,7 @@ import heapq
 import socket
 import sys
 from collections.abc import Callable, Generator, Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -80,42 +79,15 @@ Executor = Callable[[Mapping[str, Call]], Outcomes]
 
 def run_here(threads: int, calls: Mapping[str, Call]) -> Outcomes:
     """Run the calls one by one in the caller's thread."""
-    waiting = _Waiting(calls)
+    waiting = Waiting(calls)
     while key := waiting.pop():
-        with _thread_limit(threads):
+        with thread_limit(threads):
             value = calls[key].run()
         waiting.done(key)
         yield key, value
 
 
-def run_in_threads(count: int, calls: Mapping[str, Call]) -> Outcomes:
-    """Run `count` calls at a time in threads of this process.
-
-    They start at once, where worker processes take seconds. But only kernels and array operations run side
-    by side, and a crash ends the whole process, so this suits short jobs.
-    """
-    import torch
-
-    from atlas.ops.threads import lend
-
-    waiting, running = _Waiting(calls), dict[Future[Any], str]()
-    with ExitStack() as stack:
-        stack.callback(lend, 0)
-        stack.enter_context(_thread_limit(1))
-        pool = stack.enter_context(ThreadPoolExecutor(count, "atlas-task", torch.set_num_threads, (1,)))
-        while True:
-            while len(running) < count and (key := waiting.pop()):
-                running[pool.submit(calls[key].run)] = key
-            if not running:
-                return
-            lend(count // len(running) - 1)
-            for future in wait(running, return_when=FIRST_COMPLETED).done:
-                value, key = future.result(), running.pop(future)
-                waiting.done(key)
-                yield key, value
-
-
-class _Waiting:
+class Waiting:
     """The calls that have not begun, by priority and then in their given order."""
 
     def __init__(self, calls: Mapping[str, Call]) -> None:
@@ -135,7 +107,7 @@ class _Waiting:
 
 
 @contextmanager
-def _thread_limit(threads: int) -> Iterator[None]:
+def thread_limit(threads: int) -> Iterator[None]:
     """Limit torch's threads. It counts the machine's cores, though a container may be allowed far fewer."""
     torch = sys.modules.get("torch")
     if torch is None or (before := torch.get_num_threads()) <= threads:

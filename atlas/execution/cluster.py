@@ -9,19 +9,20 @@ from tempfile import TemporaryDirectory
 
 from atlas.errors import InputError
 from atlas.execution import local, queues
-from atlas.execution.calls import Executor, run_here, run_in_threads
+from atlas.execution.calls import Executor, run_here
 from atlas.execution.device import check_request, visible_gpus
 from atlas.execution.graph import Connection, run_on_cluster
+from atlas.execution.helpers import Helper, run_with_helpers
 from atlas.execution.lock import hold_folder
 from atlas.execution.progress import Progress
 from atlas.execution.resources import (
-    MOST_TASK_THREADS,
+    MOST_SHORT_WORKERS,
+    SHORT_JOB,
     LocalWorker,
     available_cores,
     available_memory,
     make_room_for,
     plan_workers,
-    suits_threads,
 )
 from atlas.execution.runner import Runner
 from atlas.execution.scheduler import join_scheduler
@@ -48,8 +49,8 @@ def open_runner(
 
     Tasks run on the cluster at `scheduler` if given, else in jobs of `cluster.queue` if set, else on this
     machine. A single local worker runs in this process. Remote workers must be able to read `inputs`.
-    Unless `workers` is given, a job of few `core_seconds` runs in threads. Local workers import `modules`
-    while the caller does.
+    Unless `workers` is given, a job of few `core_seconds` runs here and in helper processes. Local
+    workers import `modules` while the caller does.
     """
     progress, cluster = progress or Progress(), cluster or ClusterSettings()
     if workers is not None and workers < 1:
@@ -89,8 +90,9 @@ def open_runner(
             device = device if gpus else "cpu"
             if len(planned) == 1:
                 execute = partial(run_here, planned[0].threads)
-            elif workers is None and not gpus and suits_threads(core_seconds, len(planned)):
-                execute = partial(run_in_threads, min(len(planned), MOST_TASK_THREADS))
+            elif workers is None and not gpus and core_seconds < SHORT_JOB:
+                helpers = [Helper(stack, modules) for _ in planned[1:MOST_SHORT_WORKERS]]
+                execute = partial(run_with_helpers, helpers, progress)
             else:
                 nannies = local.launch_nannies(stack, *modules)
                 execute = on_cluster(partial(local.connect, stack, nannies, planned))

@@ -23,13 +23,14 @@ from typing import Any, BinaryIO, NoReturn
 import psutil
 
 from atlas.execution import tls
+from atlas.execution.processes import private_stream
 from atlas.execution.resources import make_room_for
 
 
 def main(modules: list[str]) -> NoReturn:
     tempfile.tempdir = scratch = tempfile.mkdtemp(prefix="atlas-")
     try:
-        orders = _take_input()
+        orders = private_stream(0, "rb")
         method = _start_method(modules)
         order: Future[Any] = Future()
         threading.Thread(target=_follow_input, args=(orders, order, scratch), daemon=True).start()
@@ -37,18 +38,6 @@ def main(modules: list[str]) -> NoReturn:
     except Exception:
         traceback.print_exc()
     _end(scratch)
-
-
-def _take_input() -> BinaryIO:
-    """Move standard input to a descriptor that no child inherits, and put the null device in its place.
-
-    On Windows, a child process or a library that touches a pipe blocks until a pending read of it returns.
-    """
-    private = os.fdopen(os.dup(0), "rb")
-    null = os.open(os.devnull, os.O_RDONLY)
-    os.dup2(null, 0)
-    os.close(null)
-    return private
 
 
 def _start_method(modules: list[str]) -> str:

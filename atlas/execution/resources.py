@@ -14,9 +14,9 @@ import psutil
 # With a margin: the nannies' process was seen with 49 open files for 4 workers, and with 162 for 16.
 _OWN_FILES, _WORKER_FILES = 64, 12
 
-MOST_TASK_THREADS = 4
-_LOCKED = 0.15  # the share of a build at 0.8 mm that holds Python's global lock; at 2 mm it is 0.4
-PROCESS_START = 5.0  # seconds that dask's scheduler and workers add to a build
+# A job of fewer core-seconds runs without dask, whose scheduler and messages would add a fifth or more.
+SHORT_JOB = 300
+MOST_SHORT_WORKERS = 8  # each imports torch by itself
 
 
 @dataclass(frozen=True)
@@ -37,16 +37,6 @@ def plan_workers(
     count = workers or max(1, min(len(gpus) if only_gpus else cores, cores, memory // max(1, worker_memory)))
     given = itertools.cycle(gpus) if only_gpus else iter(gpus)
     return [LocalWorker(max(1, cores // count), next(given, None)) for _ in range(count)]
-
-
-def suits_threads(core_seconds: float, workers: int) -> bool:
-    """Whether threads end a job on the CPU sooner than so many worker processes, which must first start."""
-    return core_seconds / thread_speed(workers) < PROCESS_START + core_seconds / workers
-
-
-def thread_speed(workers: int) -> float:
-    """How many times as fast as one thread so many are, by Amdahl's law."""
-    return 1 / (_LOCKED + (1 - _LOCKED) / min(workers, MOST_TASK_THREADS))
 
 
 def available_cores(root: Path = Path("/")) -> int:

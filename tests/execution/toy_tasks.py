@@ -94,6 +94,15 @@ def meet(folder, count, _name):
     return {"pid": os.getpid(), "gpu": os.environ.get("CUDA_VISIBLE_DEVICES")}
 
 
+def say(text):
+    print(text, flush=True)
+
+
+def after_meeting(folder, function, *args):
+    meet(folder, 2, "")
+    return function(*args)
+
+
 def environment():
     """As the worker sees it. /proc shows GLIBC_TUNABLES cut at its first colon."""
     return dict(os.environ)

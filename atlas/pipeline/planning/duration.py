@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from atlas.execution.resources import PROCESS_START, suits_threads, thread_speed
+from atlas.execution.resources import MOST_SHORT_WORKERS, SHORT_JOB
 from atlas.geometry.grid import Grid
 from atlas.groupwise.kernel import Kernel
 from atlas.io.cohort.model import Cohort
@@ -30,17 +30,17 @@ _SLOWER = {
     "demons": 1.7,
     "shooting": 28,
 }  # cost of an iteration, relative to the default
-_START = 2.5  # seconds
+_START, _DASK_START = 2.5, 5.0  # seconds
 _BUSY = 0.9  # the share of the time for which a further core has work
 _PROBE_SECONDS = 0.003  # what `_probe` takes on that machine
 
 
 def seconds(core_seconds: float, cores: int, scans: int) -> float:
     """Estimate the wall-clock time on the reference machine. More cores than scans add little."""
-    workers = min(cores, scans)
-    if suits_threads(core_seconds, workers):
-        return _START + core_seconds / thread_speed(workers)
-    return _START + PROCESS_START + core_seconds / (1 + _BUSY * (workers - 1))
+    is_short = core_seconds < SHORT_JOB
+    workers = min(cores, scans, MOST_SHORT_WORKERS if is_short else cores)
+    start = _START if is_short or workers == 1 else _START + _DASK_START
+    return start + core_seconds / (1 + _BUSY * (workers - 1))
 
 
 @cache
