@@ -6,7 +6,7 @@ so a class may move or be renamed without changing what is stored.
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from types import NoneType, UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
@@ -58,6 +58,7 @@ def subtree(tree: Any, route: Sequence[str | int]) -> Any:
     return tree
 
 
+@lru_cache(4096)
 def part_of(kind: Any, key: str | int) -> Any:
     """The type of one field or item of a value of type `kind`."""
     kind = _without_none(kind)
@@ -67,6 +68,7 @@ def part_of(kind: Any, key: str | int) -> Any:
     return members[int(key)] if get_origin(kind) is tuple and len(members) > 1 else members[-1]
 
 
+@cache
 def _without_none(kind: Any) -> Any:
     return next(m for m in get_args(kind) if m is not NoneType) if isinstance(kind, UnionType) else kind
 

@@ -4,7 +4,6 @@ A file is an uncompressed .npz archive, so entries are read singly and each carr
 """
 
 import errno
-import io
 import json
 import math
 import os
@@ -14,7 +13,7 @@ import zipfile
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +33,10 @@ _LEAST_PACKED = 4096  # values
 _RESULT = re.compile(r"(?P<key>[0-9a-f]{32})(?P<kept>\.kept)?\.npz")
 _DAMAGE = (zipfile.BadZipFile, EOFError, KeyError, ValueError, NotImplementedError, struct.error)
 _LOCAL_HEADER = struct.Struct("<26xHH")  # ends with the lengths of the two fields that precede the data
-_LONGEST_NPY_HEADER = 4096
+_LONGEST_NPY_HEADER = 256
+_NPY_HEADER = re.compile(rb"'descr': '(?P<type>[^']+)'.*?'shape': \((?P<shape>[^)]*)\).*?\n")
+
+_Directory = tuple[dict[str, zipfile.ZipInfo], dict[str, Any]]  # an archive's members by name, and its index
 
 
 class DamagedResult(RunError):
@@ -77,49 +79,23 @@ class Stored(Mapping[str, Any]):
 
     def is_intact(self, *, thorough: bool = False) -> bool:
         """Whether the file is there and complete; if `thorough`, also whether every checksum holds."""
-        fresh = Stored(self.path)
         try:
+            fresh = Stored(self.path)
+            fresh._contents = _directory(self.path, (_stamp(self.path), thorough and object()))
             for name in fresh if thorough else ():
                 fresh[name]
-            return _INDEX in fresh._members
         except DamagedResult:
             return False
-
-    @contextmanager
-    def _file(self) -> Iterator[io.BufferedReader]:
-        if not is_visible(self.path):
-            raise DamagedResult(self.path)
-        try:
-            with self.path.open("rb") as file:
-                yield file
-        except _DAMAGE as error:
-            raise DamagedResult(self.path) from error
-        except OSError as error:
-            if error.errno not in (errno.ENOENT, errno.EINVAL):  # the latter: an offset before the start
-                raise
-            raise DamagedResult(self.path) from error
+        return True
 
     @cached_property
-    def _members(self) -> dict[str, zipfile.ZipInfo]:
-        with self._file() as file:
-            return {member.filename: member for member in zipfile.ZipFile(file).infolist()}
+    def _contents(self) -> _Directory:
+        return _directory(self.path, (_stamp(self.path), False))
 
-    def _read(self, name: str) -> np.ndarray:
-        """A member's bytes. zipfile would parse the directory again, copy twice, and check more slowly."""
-        members = self._members
-        with self._file() as file:
-            member = members[name]
-            file.seek(member.header_offset)
-            file.seek(sum(_LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))), os.SEEK_CUR)
-            content = np.empty(min(member.file_size, os.fstat(file.fileno()).st_size), np.uint8)
-            if file.readinto(content.data) != member.file_size or crc32(content.data) != member.CRC:
-                raise zipfile.BadZipFile(name)
-        return content
-
-    @cached_property
+    @property
     def tree(self) -> dict[str, Any]:
-        """The entries, with a reference in place of each array."""
-        index = json.loads(self._read(_INDEX).tobytes())
+        """The entries, with a reference in place of each array. Other readers share it: never change it."""
+        index = self._contents[1]
         if index["format_version"] > FORMAT_VERSION:
             raise InputError(f"{self.path} was written by a later version of atlas. Upgrade to read it.")
         return index["entries"]
@@ -143,11 +119,52 @@ class Stored(Mapping[str, Any]):
         return whole.reshape(value["shape"])
 
     def _array(self, name: str) -> np.ndarray:
-        content = self._read(name)
-        header = io.BytesIO(content[:_LONGEST_NPY_HEADER].data)
-        np.lib.format.read_magic(header)
-        shape, _, dtype = np.lib.format.read_array_header_1_0(header)
-        return content[header.tell() :].view(dtype).reshape(shape)
+        if (member := self._contents[0].get(name)) is None:
+            raise DamagedResult(self.path)
+        content = _read(self.path, member)
+        header = _NPY_HEADER.search(content[:_LONGEST_NPY_HEADER].tobytes())  # numpy's parser is slow
+        assert header, "the checksum holds"
+        shape = [int(length) for length in header["shape"].split(b",") if length.strip()]
+        return content[header.end() :].view(header["type"].decode()).reshape(shape)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """Turn the errors that a missing or damaged file causes into DamagedResult."""
+    try:
+        yield
+    except _DAMAGE as error:
+        raise DamagedResult(path) from error
+    except OSError as error:
+        if error.errno not in (errno.ENOENT, errno.EINVAL):  # the latter: an offset before the start
+            raise
+        raise DamagedResult(path) from error
+
+
+def _stamp(path: Path) -> tuple[int, ...]:
+    if not is_visible(path):
+        raise DamagedResult(path)
+    with _reading(path):
+        status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
+@lru_cache(256)
+def _directory(path: Path, _version: object) -> _Directory:
+    with _reading(path), zipfile.ZipFile(path) as archive:
+        members = {member.filename: member for member in archive.infolist()}
+        return members, json.loads(_read(path, members[_INDEX]).tobytes())
+
+
+def _read(path: Path, member: zipfile.ZipInfo) -> np.ndarray:
+    """A member's bytes. zipfile would parse the directory again, copy twice, and check more slowly."""
+    with _reading(path), path.open("rb") as file:
+        file.seek(member.header_offset)
+        file.seek(sum(_LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))), os.SEEK_CUR)
+        content = np.empty(min(member.file_size, os.fstat(file.fileno()).st_size), np.uint8)
+        if file.readinto(content.data) != member.file_size or crc32(content.data) != member.CRC:
+            raise zipfile.BadZipFile(member.filename)
+    return content
 
 
 def write_result(path: Path, result: Mapping[str, Any]) -> None:

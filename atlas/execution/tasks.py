@@ -108,27 +108,33 @@ def upstream(tasks: Iterable[Task], stop: Callable[[Task], bool] = lambda _: Fal
     return found
 
 
-def _tokens(value: Any, found: list[Task | InputFile]) -> Iterator[bytes]:
+def _tokens(root: Any, found: list[Task | InputFile]) -> Iterator[bytes]:
     """An unambiguous description of a value. Tasks and input files met on the way are added to `found`."""
-    if isinstance(value, Task | InputFile):
-        found.append(value)
-        yield (f"task {value.key}" if isinstance(value, Task) else f"file {value.digest}").encode()
-    elif isinstance(value, np.generic):
-        yield from _tokens(value.item(), found)
-    elif value is None or isinstance(
-        value, bool | int | float | str | bytes | Enum | PurePath | range | slice
-    ):
-        yield ascii(value).encode()
-    elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        yield f"array {value.dtype.str} {value.shape}".encode()
-        yield value.tobytes()
-    elif hasattr(value, "__qualname__") and "<" not in value.__qualname__ and not hasattr(value, "__self__"):
-        yield f"name {value.__module__}.{value.__qualname__}".encode()
-    else:
-        kind, parts = _parts(value)
-        yield f"{kind} {len(parts)}".encode()
-        for part in parts:
-            yield from _tokens(part, found)
+    pending = [root]
+    while pending:
+        value = pending.pop()
+        if value is None or type(value) in (float, int, str):
+            yield ascii(value).encode()
+        elif isinstance(value, Task | InputFile):
+            found.append(value)
+            yield (f"task {value.key}" if isinstance(value, Task) else f"file {value.digest}").encode()
+        elif isinstance(value, np.generic):
+            pending.append(value.item())
+        elif isinstance(value, int | float | str | bytes | Enum | PurePath | range | slice):
+            yield ascii(value).encode()
+        elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
+            yield f"array {value.dtype.str} {value.shape}".encode()
+            yield value.tobytes()
+        elif (
+            hasattr(value, "__qualname__")
+            and "<" not in value.__qualname__
+            and not hasattr(value, "__self__")
+        ):
+            yield f"name {value.__module__}.{value.__qualname__}".encode()
+        else:
+            kind, parts = _parts(value)
+            yield f"{kind} {len(parts)}".encode()
+            pending.extend(reversed(parts))
 
 
 def _parts(value: Any) -> tuple[str, list[Any]]:
