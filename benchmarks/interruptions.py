@@ -157,7 +157,7 @@ def trials(
             yield row
     if not others:
         return
-    for phase in ("Templates", "Report", "Release"):  # short, so random moments may miss them
+    for phase in ("Templates", "Norms", "Release"):  # short, so random moments may miss them
         yield trial(f"kill -9 in {phase}", build, lambda b, phase=phase: kill(b, 0.1, phase), expected)
     yield trial("Ctrl-C", build, lambda b: kill(b, 0.1, "Round 1", signal.SIGINT), expected)
     yield trial("a worker killed", build, kill_worker, expected)

@@ -68,6 +68,13 @@ class AtlasState:
     def knots(self) -> tuple[float, ...]:
         return self.growth.knots
 
+    def nearest_members(self, scans: Sequence[PreparedScan], ages: np.ndarray) -> list[Member]:
+        """Pair each of the cohort's `scans` with its placement that is nearest to its entry in `ages`."""
+        rows = self.membership.scans
+        order = np.argsort(np.abs(ages[rows] - self.membership.ages), kind="stable")[::-1]
+        nearest = {rows[m]: self.members[m].placement for m in order}
+        return [Member(scan, nearest[n]) for n, scan in enumerate(scans)]
+
     def with_velocities(self, velocities: Iterable[Field]) -> "AtlasState":
         pairs = zip(self.members, velocities, strict=True)
         return replace(self, members=[Member(m.scan, replace(m.placement, velocity=v)) for m, v in pairs])

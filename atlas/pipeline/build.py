@@ -19,11 +19,12 @@ from atlas.pipeline.alignment import AffineGraph
 from atlas.pipeline.anchoring import anchored
 from atlas.pipeline.describe import describe
 from atlas.pipeline.finishing import record_build
-from atlas.pipeline.measuring import measure_cohort
+from atlas.pipeline.measuring import NormGraph
 from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.preparation import Prepared
 from atlas.pipeline.publish import publish
-from atlas.pipeline.reporting import review_results, write_reports
+from atlas.pipeline.reporting import write_reports
+from atlas.pipeline.reviewing import review_results
 from atlas.pipeline.rounds import RoundGraph
 from atlas.pipeline.symmetry import SymmetricRoundGraph, pair_labels
 from atlas.pipeline.templates import covariate_effects, final_templates, scan_units
@@ -66,14 +67,14 @@ def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> 
         runner, plan, folder, prepared, state, effects, templates, history, space.released
     )
 
-    progress.phase("Norms", 0.08)
-    measured = measure_cohort(
-        runner, finished, prepared, scan_units(plan, summaries), state, templates, effects
-    )
+    progress.phase("Norms", 0.1)
+    norms = NormGraph(finished, prepared, scan_units(plan, summaries), state, templates, effects)
+    # The reviews keep the workers busy while the few, long probes run.
+    _, (views, reviews) = fetch(runner, (norms.probes, review_results(finished, scans, state, templates)))
+    measured = norms.measured(runner)
     runner.prune(tasks_of([templates, state, effects]), final=True)
 
-    progress.phase("Report", 0.03)
-    views, reviews = review_results(runner, finished)
+    progress.phase("Report", 0.01)
     volumes = np.array([view.volumes(measured.model) for view in views])
     model = describe(finished, measured, [review.signs for review in reviews], volumes)
     shareable = write_reports(finished, model, measured, views, reviews, progress)

@@ -1,7 +1,8 @@
 """The task graph that measures the cohort against its own atlas, for the norms of the release."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -21,7 +22,6 @@ from atlas.groupwise.template import Template
 from atlas.pipeline.describe import Measured, outline
 from atlas.pipeline.finished import Finished
 from atlas.pipeline.preparation import Prepared
-from atlas.registration.scan import PreparedScan
 
 _STAGE = "Measuring the cohort"
 _BATCH = 2  # scans per task, or more in a large cohort
@@ -33,67 +33,70 @@ _UNCREDITED = {
 }
 
 
-def measure_cohort(
-    runner: Runner,
-    finished: Finished,
-    prepared: Prepared,
-    units: Sequence[dict[str, Units]],
-    state: AtlasState,
-    templates: Sequence[Template],
-    effects: Effects,
-) -> Measured:
-    """Measure each scan's label volumes through its registration in the build, and run the probes.
+@dataclass(frozen=True, eq=False)
+class NormGraph:
+    """Measures each scan's label volumes through its registration in the build, and runs the probes.
 
     A probe is a scan of the cohort that is treated as if it were new.
     """
-    fixed = {
-        name: own.refinement for name, own in finished.recipe.labels.items() if own.refinement is not None
-    }
-    model, kernel, scans = outline(finished), finished.kernel, prepared.scans
-    model = model.model_copy(
-        update={"refinement": {name: fixed[name] for name in model.labels if name in fixed}}
-    )
-    effects = replace(effects, velocities=[Streamed(list(row)) for row in effects.velocities])
-    members = _members(scans, state, kernel.ages)
 
-    def atlas_for(rows: Sequence[int], ages: Sequence[float]) -> BuiltAtlas:
-        near = {k: templates[k] for age in ages for k in neighbours(state.knots, age)}
-        span = [*(members[n].placement.age for n in rows), *(state.knots[k] for k in near)]
-        return BuiltAtlas(model.model_copy(update=_UNCREDITED), near, state.growth.spanning(span), effects)
+    finished: Finished
+    prepared: Prepared
+    units: Sequence[dict[str, Units]]
+    state: AtlasState
+    templates: Sequence[Template]
+    effects: Effects
 
-    probes, copies = {}, 2 if finished.recipe.template.symmetric else 1
-    for n, knot in _probed(finished, prepared.summaries).items():
-        age, terms = state.knots[knot], np.zeros(0) if kernel.terms is None else kernel.terms[n]
-        probe = defer(run_probe, _STAGE, label=f"scan {finished.cohort.scans[n].id}", keep=True, cost=10)
-        probes[n] = probe(
-            atlas_for([n], [age]), knot, members[n], float(kernel.weights(age)[n]) / copies, units[n], terms
+    @cached_property
+    def probes(self) -> dict[int, Probe]:
+        """Placeholders, by scan."""
+        finished, kernel = self.finished, self.finished.kernel
+        probes, copies = {}, 2 if finished.recipe.template.symmetric else 1
+        for n, knot in _probed(finished, self.prepared.summaries).items():
+            age, terms = self.state.knots[knot], np.zeros(0) if kernel.terms is None else kernel.terms[n]
+            atlas, weight = self._atlas(self._model, [n], [age]), float(kernel.weights(age)[n]) / copies
+            probe = defer(run_probe, _STAGE, label=f"scan {finished.cohort.scans[n].id}", keep=True, cost=10)
+            probes[n] = probe(atlas, knot, self._members[n], weight, self.units[n], terms)
+        return probes
+
+    def measured(self, runner: Runner) -> Measured:
+        finished, members, probes = self.finished, self._members, fetch(runner, self.probes)
+        model, batches = _with_strengths(self._model, list(probes.values())), []
+        for batch in np.array_split(np.arange(len(members)), min(-(-len(members) // _BATCH), 64)):
+            atlas = self._atlas(model, batch.tolist(), [members[n].placement.age for n in batch])
+            measure = defer(measure_members, _STAGE, keep=True, cost=len(batch))
+            batches.append(measure(atlas, Streamed([members[n] for n in batch]), finished.is_deformable))
+        rows = [row for batch in fetch(runner, batches) for row in batch]
+        carried, refined, strongest = (
+            np.array(each) for each in zip(*((r.carried, r.refined, r.strongest) for r in rows), strict=True)
         )
-    probes = fetch(runner, probes)
-    model = _with_strengths(model, list(probes.values()))
+        if not finished.is_deformable:  # an affine map says nothing of single structures
+            own: list[dict] = [
+                {"mask": {None: finished.brain_volume(n)}, **finished.label_volumes(n)}
+                for n in range(len(rows))
+            ]
+            carried = refined = strongest = np.array([by_structure(model, sets) for sets in own])
+        return Measured(model, carried, refined, strongest, np.array([row.partial for row in rows]), probes)
 
-    batches = []
-    for batch in np.array_split(np.arange(len(scans)), min(-(-len(scans) // _BATCH), 64)):
-        atlas = atlas_for(batch.tolist(), [members[n].placement.age for n in batch])
-        measure = defer(measure_members, _STAGE, keep=True, cost=len(batch))
-        batches.append(measure(atlas, Streamed([members[n] for n in batch]), finished.is_deformable))
-    rows = [row for batch in fetch(runner, batches) for row in batch]
-    carried, refined, strongest = (
-        np.array(each) for each in zip(*((r.carried, r.refined, r.strongest) for r in rows), strict=True)
-    )
-    if not finished.is_deformable:  # an affine map says nothing of single structures
-        own: list[dict] = [
-            {"mask": {None: finished.brain_volume(n)}, **finished.label_volumes(n)} for n in range(len(rows))
-        ]
-        carried = refined = strongest = np.array([by_structure(model, sets) for sets in own])
-    return Measured(model, carried, refined, strongest, np.array([row.partial for row in rows]), probes)
+    @cached_property
+    def _model(self) -> Model:
+        model, recipes = outline(self.finished), self.finished.recipe.labels
+        fixed = {name: own.refinement for name, own in recipes.items() if own.refinement is not None}
+        return model.model_copy(update={"refinement": {n: fixed[n] for n in model.labels if n in fixed}})
 
+    @cached_property
+    def _members(self) -> list[Member]:
+        return self.state.nearest_members(self.prepared.scans, self.finished.kernel.ages)
 
-def _members(scans: Sequence[PreparedScan], state: AtlasState, ages: np.ndarray) -> list[Member]:
-    """Pair each scan, with all its channels and labels, with its placement nearest to its own age."""
-    rows = state.membership.scans
-    order = np.argsort(-np.abs(ages[rows] - state.membership.ages), kind="stable")
-    nearest = {rows[m]: state.members[m].placement for m in order}
-    return [Member(scan, nearest[n]) for n, scan in enumerate(scans)]
+    def _atlas(self, model: Model, rows: Sequence[int], ages: Sequence[float]) -> BuiltAtlas:
+        """The part of the atlas that these scans need at these ages."""
+        knots = self.state.knots
+        near = {k: self.templates[k] for age in ages for k in neighbours(knots, age)}
+        span = [*(self._members[n].placement.age for n in rows), *(knots[k] for k in near)]
+        effects = replace(self.effects, velocities=[Streamed(list(row)) for row in self.effects.velocities])
+        return BuiltAtlas(
+            model.model_copy(update=_UNCREDITED), near, self.state.growth.spanning(span), effects
+        )
 
 
 def _probed(finished: Finished, summaries: Sequence[Summary]) -> dict[int, int]:

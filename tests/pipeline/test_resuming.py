@@ -21,7 +21,6 @@ from tests.execution.real_cluster import dask_scheduler, dask_worker
 from tests.execution.toy_tasks import Recorder
 
 SETTINGS = {"ages": [33, 35, 37], "rounds": 2}
-PUBLISHING = ("Writing the report", "Writing the release")
 
 
 def build(table, out, progress=None, **settings):
@@ -32,7 +31,7 @@ def build(table, out, progress=None, **settings):
 
 
 def stored(tasks):
-    return [task for task in tasks if task.stage not in PUBLISHING]
+    return [task for task in tasks if task.stage != "Writing the release"]
 
 
 def work_size(out):

@@ -1,0 +1,89 @@
+"""The task graph that looks at the results: pictures of each template, and each scan's signs and pictures."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from atlas.analysis.scan.signs import Signs, Target, measure_signs
+from atlas.execution import device
+from atlas.execution.deferred import defer
+from atlas.geometry.grid import Grid
+from atlas.geometry.image import Image
+from atlas.geometry.transform import Transform
+from atlas.groupwise.growth import Growth
+from atlas.groupwise.state import AtlasState, Member
+from atlas.groupwise.template import Template
+from atlas.io.text.strings import sentence
+from atlas.pipeline.finished import Finished
+from atlas.registration.scan import PreparedScan
+from atlas.report.pictures import Extent
+from atlas.report.views import TemplateView, posed, repair_picture, thumbnail, view_template
+
+_STAGE = "Reviewing the results"
+
+
+@dataclass(frozen=True, eq=False)
+class ScanReview:
+    """One scan's quality measures, pictures and repairs, against its nearest template."""
+
+    signs: Signs
+    thumbnail: str
+    repair_picture: str | None
+    repairs: list[str]
+    notes: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class _Seen:
+    view: TemplateView
+    target: Target
+    extent: Extent
+
+
+def review_results(
+    finished: Finished, scans: Sequence[PreparedScan], state: AtlasState, templates: Sequence[Template]
+) -> tuple[list[TemplateView], list[ScanReview]]:
+    """Return placeholders for the view of each knot's template, and for the review of each scan."""
+    knots, nearest, driver = state.knots, nearest_knots(finished), next(iter(finished.drivers))
+    look = defer(_see, _STAGE, keep=True, io=True, cost=3)
+    seen = [
+        look(template, driver, state.growth.spanning(knots[max(k - 1, 0) : k + 2]), k)
+        for k, template in enumerate(templates)
+    ]
+    copies = 2 if finished.recipe.template.symmetric else 1  # a scan shares its weight with its mirror image
+    shares, reviews = np.array([finished.kernel.weights(age) for age in knots]) / copies, []
+    for n, member in enumerate(state.nearest_members(scans, np.array(knots)[nearest])):
+        k, label = nearest[n], f"scan {finished.cohort.scans[n].id}"
+        growth = state.growth.spanning([knots[k], member.placement.age])
+        review = defer(_review, _STAGE, label=label, keep=True, io=True)
+        reviews.append(
+            review(member, growth, knots[k], shares[k, n], seen[k].target, finished.grid, seen[k].extent)
+        )
+    return [each.view for each in seen], reviews
+
+
+def nearest_knots(finished: Finished) -> np.ndarray:
+    """The index of each scan's nearest knot."""
+    return np.abs(finished.kernel.ages[:, None] - finished.knots).argmin(1)
+
+
+def _see(template: Template, driver: str, growth: Growth, knot: int) -> _Seen:
+    plain = Image.of((template.means or template.channels)[driver], template.grid, device.current())
+    target = Target.of(plain, template.mask)
+    return _Seen(view_template(template, driver, growth, knot), target, Extent.of(template.mask))
+
+
+def _review(
+    member: Member, growth: Growth, age: float, share: float, target: Target, grid: Grid, extent: Extent
+) -> ScanReview:
+    scan, place, to_shape = member.scan, member.placement, np.linalg.inv(growth.size(age))
+    forward = Transform(place.affine, place.coarse_deformation(growth, age), to_shape)
+    where = posed(place.affine @ to_shape, grid, extent), grid, extent
+    return ScanReview(
+        measure_signs(scan, forward, place.coarse_from_atlas(growth, age), target, float(share))[0],
+        thumbnail(scan.image, *where),
+        repair_picture(scan, *where),
+        scan.repair_keys,
+        list(map(sentence, scan.notes)),
+    )
