@@ -1,4 +1,4 @@
-"""The summary and low-resolution copies of each scan that a build needs, computed once."""
+"""The summary and low-resolution copy of each scan that a build needs, computed once."""
 
 from dataclasses import dataclass, replace
 from itertools import product
@@ -8,7 +8,6 @@ import torch
 
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, label_volumes, row_ends
-from atlas.registration.affine.interior import Interior
 from atlas.registration.affine.search import COARSE, Moments
 from atlas.registration.scan import PreparedScan, mask_on
 
@@ -51,7 +50,6 @@ class Summary:
 class Surveyed:
     scan: PreparedScan
     preview: PreparedScan  # as coarse as the affine step allows
-    interior: Interior
     summary: Summary
 
 
@@ -78,7 +76,7 @@ def survey(scan: PreparedScan) -> Surveyed:
         is_whole=scan.unknown is None and scan.first.assumed is None,
         notes=scan.notes,
     )
-    return Surveyed(scan, preview, Interior.of(scan), summary)
+    return Surveyed(scan, preview, summary)
 
 
 def _tissue(image: Image, mask: Image) -> np.ndarray:

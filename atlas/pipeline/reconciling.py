@@ -78,6 +78,13 @@ class PeerGraph:
         ]
         return fetch(self.runner, found)
 
+    @cached_property
+    def _interiors(self) -> list[Interior]:
+        return [
+            defer(_interior, _STAGE, label=name, transient=True, half=True)(each.scan)
+            for name, each in zip(self.names, self.surveyed, strict=True)
+        ]
+
     def _screened(self) -> list[Screening]:
         """Compare each scan with the median of its peers.
 
@@ -88,16 +95,20 @@ class PeerGraph:
         for n, (name, own) in enumerate(zip(self.names, self.surveyed, strict=True)):
             others = [m for m in self.candidates if m != n] if len(self.candidates) == 2 else self.candidates
             compare = defer(screen, _STAGE, label=name, keep=True, cost=2)
-            found.append(compare(own.scan, own.interior, *self._reference(n, others), self.settings))
+            found.append(compare(own.scan, self._interiors[n], *self._reference(n, others), self.settings))
         return fetch(self.runner, found)
 
     def _reference(self, scan: int, candidates: Sequence[int]) -> tuple[Interior, np.ndarray]:
         """Return the median of a scan's peers, and the affine from that median into the scan."""
-        near, grid = peers.nearest(self.ages, scan, candidates), self.surveyed[self.seed].interior.grid
+        near, grid = peers.nearest(self.ages, scan, candidates), self._interiors[self.seed].grid
         size = peers.typical_size([self._affines[n] for n in near])
-        parts = Streamed([(self.surveyed[n].interior, self._affines[n]) for n in near])
+        parts = Streamed([(self._interiors[n], self._affines[n]) for n in near])
         median = defer(peers.median, _STAGE, transient=True)(parts, grid, size)
         return median, self._affines[scan] @ np.linalg.inv(size)
+
+
+def _interior(scan: PreparedScan) -> Interior:
+    return Interior.of(scan)
 
 
 def _reconcile(
