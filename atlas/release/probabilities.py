@@ -52,11 +52,9 @@ def write_probability(path: Path, patch: Patch | None, grid: Grid) -> None:
         temporary.write_bytes(b"".join([_GZIP_START, *(part[0] for part in parts), _LAST_BLOCK, end]))
 
 
-def read_probability(path: Path, grid: Grid) -> Patch | None:
+def read_probability(path: Path, shape: tuple[int, int, int]) -> Patch | None:
     """Read the non-zero part of a map, or return None if it is all zero."""
-    planes = np.frombuffer(igzip.decompress(path.read_bytes()), "<u2", offset=_OFFSET).reshape(
-        grid.shape[::-1]
-    )
+    planes = np.frombuffer(igzip.decompress(path.read_bytes()), "<u2", offset=_OFFSET).reshape(shape[::-1])
     z = np.flatnonzero(planes.reshape(len(planes), -1).max(1))
     if not z.size:
         return None

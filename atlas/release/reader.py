@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Self
 
@@ -26,6 +26,7 @@ from atlas.release.model_file import MODEL_FILE, parse_model
 from atlas.release.probabilities import read_probability
 
 _SAME_AGE = 1e-6
+_KEPT_PATCHES = 400  # two knots of a parcellation, which the next scan of a table is likely to need again
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +84,14 @@ class Release:
         return Image.of(read_image(self.path(knot, kind))[0], self.model.grid, self.device)
 
     def probability(self, knot: int, label_set: str, label: Label) -> Patch | None:
-        return read_probability(self.path(knot, layout.probability(label_set, label)), self.model.grid)
+        """The patch is shared with other readers of the same file: never change it."""
+        name = layout.Layout(self.model).image(knot, layout.probability(label_set, label))
+        return _probability(self.file(name), self._checksums[name], self.model.shape)
+
+
+@lru_cache(_KEPT_PATCHES)
+def _probability(path: Path, _checksum: str, shape: tuple[int, int, int]) -> Patch | None:
+    return read_probability(path, shape)
 
 
 def age_within(ages: Sequence[float], unit: str, typed: float | str, option: str) -> float:

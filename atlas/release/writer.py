@@ -70,7 +70,7 @@ def write_growth(root: Path, model: Model, knot: int, growth: Growth, brain: np.
     grid, near = model.grid, filters.dilate(torch.from_numpy(brain > 0), _NEAR_BRAIN).numpy()
     precision = np.where(
         near, *(_precision(grid, part) for part in (_BRAIN_PRECISION, _BACKGROUND_PRECISION))
-    )[..., None]
+    )[..., None].repeat(3, -1)  # numpy is slow to broadcast along a short axis
     for other in (knot - 1, knot + 1):
         if 0 <= other < len(model.knots):
             vectors = growth.transform(model.ages[knot], model.ages[other]).dense(grid).vectors
@@ -130,7 +130,11 @@ def _precision(grid: Grid, part: float) -> np.float32:
 
 
 def _rounded(values: np.ndarray, precision: Any) -> np.ndarray:
-    return np.rint(values / precision) * precision + np.float32(0)  # without −0, which would break runs of 0
+    steps = values / precision
+    np.rint(steps, out=steps)
+    steps *= precision
+    steps += np.float32(0)  # without −0, which would break runs of 0
+    return steps
 
 
 class _KnotFiles:

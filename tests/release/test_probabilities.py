@@ -25,7 +25,7 @@ def test_other_readers_see_the_dense_map(tmp_path, start, shape):
     np.testing.assert_allclose(nib.load(path).affine, GRID.affine, atol=1e-5)
     np.testing.assert_allclose(sitk.GetArrayFromImage(sitk.ReadImage(path)).T, dense, atol=2e-5)
     assert zlib.decompress(path.read_bytes(), wbits=31) == gzip.decompress(path.read_bytes())  # one member
-    back = read_probability(path, GRID)
+    back = read_probability(path, GRID.shape)
     assert back.start == start
     np.testing.assert_allclose(back.values, patch.values, atol=2e-5)
 
@@ -35,4 +35,4 @@ def test_certainty_and_absence_are_exact(tmp_path):
     write_probability(tmp_path / "none.nii.gz", None, GRID)
     assert set(np.unique(nib.load(tmp_path / "one.nii.gz").get_fdata())) == {0, 1}
     assert not nib.load(tmp_path / "none.nii.gz").get_fdata().any()
-    assert read_probability(tmp_path / "none.nii.gz", GRID) is None
+    assert read_probability(tmp_path / "none.nii.gz", GRID.shape) is None

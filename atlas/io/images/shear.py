@@ -3,6 +3,8 @@
 ITK refuses a sheared header, and a qform cannot hold one. So these results are written on another grid.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from atlas.geometry.grid import Grid
@@ -33,6 +35,12 @@ def orthogonal(grid: Grid) -> Grid:
 
 def is_sheared(grid: Grid) -> bool:
     """Whether straightening the axes would move a voxel by more than a quarter of its size."""
+    return _is_sheared(grid.shape, grid.affine.tobytes())
+
+
+@lru_cache(4)  # each of a parcellation's maps asks
+def _is_sheared(shape: tuple[int, int, int], affine: bytes) -> bool:
+    grid = Grid(shape, np.frombuffer(affine).reshape(4, 4))
     return _gap(grid, orthogonal(grid)) > _SLIGHT
 
 
