@@ -64,8 +64,8 @@ def most_likely(probabilities: dict[int, Patch], shape: tuple[int, int, int]) ->
     """The int32 label map: the likeliest label, wherever some label is likelier than none."""
     labels, best, total = np.zeros(shape, np.int32), np.zeros(shape, np.float32), np.zeros(shape, np.float32)
     for value, patch in probabilities.items():
-        labels[patch.box][patch.values > best[patch.box]] = value
-        np.maximum(best[patch.box], patch.values, out=best[patch.box])
-        total[patch.box] += patch.values
-    labels[total < 0.5] = 0
-    return labels
+        box = patch.box
+        np.copyto(labels[box], value, where=patch.values > best[box])
+        np.maximum(best[box], patch.values, out=best[box])
+        total[box] += patch.values
+    return labels * (total >= 0.5)

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from atlas.geometry.grid import Grid
-from atlas.ops import filters
+from atlas.ops import filters, masks
 
 FOREGROUND = 0.1  # of a normalised image, whose background is 0 and whose tissue is about 1
 
@@ -39,13 +40,13 @@ class Pair:
         half = self.reduced()
         outside = half.fixed[..., 0].abs().minimum(half.moving[..., 0].abs()) < FOREGROUND
         inside = ~filters.dilate(outside, 2)
-        a, b = (image[inside] - image[inside].mean(0) for image in (half.fixed, half.moving))
-        return ((a * b).sum(0) > 0).tolist()
+        a, b = (masks.selected(image, inside) for image in (half.fixed, half.moving))
+        return (((a - a.mean(0)) * (b - b.mean(0))).sum(0) > 0).tolist()
 
     def region(self, margin: int = 1) -> Tensor:
         """How much each voxel (X, Y, Z) counts: its coverage near either image's anatomy, 0 elsewhere."""
-        anatomy = self.fixed[..., 0].abs().maximum(self.moving[..., 0].abs()) > FOREGROUND
-        near = filters.dilate(anatomy, margin).float()
+        anatomy = masks.above(self.fixed[..., 0].abs().maximum(self.moving[..., 0].abs()), FOREGROUND)
+        near = filters.dilate(anatomy, margin).view(torch.uint8).float()
         if self.coverage is None or self.coverage.min() > 0.999:
             return near
         return near * self.coverage * ~filters.dilate(self.coverage < 0.5, 1)

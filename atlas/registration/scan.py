@@ -76,8 +76,8 @@ class PreparedScan:
     @classmethod
     def of(cls, image: Image) -> Self:
         """Wrap an image that is already normalised, such as a template. It may have several channels."""
-        brain = image.data.reshape(*image.grid.shape, -1)[..., 0].abs() > FOREGROUND
-        return cls({"": Channel(image, image.grid, 0.0, 1.0, False)}, Image(brain.float(), image.grid), {})
+        brain = image.data.reshape(*image.grid.shape, -1)[..., 0].abs().gt_(FOREGROUND)
+        return cls({"": Channel(image, image.grid, 0.0, 1.0, False)}, Image(brain, image.grid), {})
 
     @property
     def first(self) -> Channel:

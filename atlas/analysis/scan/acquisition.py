@@ -1,16 +1,16 @@
 """The quality of a scan's own voxels: noise, blur, motion, ghosts, stripes and thick slices."""
 
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Self
 
 import numpy as np
-import torch
 from scipy import fft, ndimage
 from torch import Tensor
 
 from atlas.analysis.scan.regions import coarsened, regional_mean
 from atlas.geometry.image import Image, resample
-from atlas.ops import filters
+from atlas.ops import filters, masks
 from atlas.registration.affine.search import Moments
 from atlas.registration.scan import PreparedScan
 
@@ -97,8 +97,9 @@ def _slide(data: Tensor, inner: Tensor, axis: int) -> float:
     large = counts > _SMALL_SLICE * counts.max(initial=0)
     if large.sum() <= 2 * _AROUND:
         return 0.0
-    rows = torch.stack([(term * both).movedim(axis, 0) for term in terms], 1).flatten(2)
-    sums = (rows @ rows.mT).cpu().numpy()
+    sums, counted = np.empty((length, 3, 3)), [term * both for term in terms]
+    for m, n in combinations_with_replacement(range(3), 2):
+        sums[:, m, n] = sums[:, n, m] = (counted[m] * counted[n]).sum(plane).cpu().numpy()
     means = sums[large] / counts[large, None, None]
     slopes, differences = means[:, :2, :2], means[:, 2, 2]
     shifts = (np.linalg.pinv(slopes) @ means[:, :2, 2:])[..., 0]
@@ -124,11 +125,12 @@ def _ghost(coarse: Image, inside: Tensor, radius: float) -> float:
     whole, within = detail.cpu().numpy(), (detail * filters.interior(inside.float())).cpu().numpy()
     peaks = [0.0]
     for axis in coarse.grid.axes:
-        length, others = fft.next_fast_len(2 * whole.shape[axis]), tuple(n for n in range(3) if n != axis)
-        spectra = fft.rfft(within, length, axis) * fft.rfft(whole, length, axis).conj()
-        products = fft.irfft(spectra.sum(others), length)
-        nearest = int(np.ceil(_NEAREST_GHOST * radius / coarse.grid.spacing[axis]))
-        peaks.append(float(products[nearest:-nearest].max(initial=0) / max(products[0], 1e-9)))
+        others = [n for n in range(3) if n != axis]
+        slices = np.tensordot(within, whole, (others, others))  # the product of each slice with each
+        shifts = np.subtract.outer(*map(np.arange, slices.shape))
+        products = np.bincount((shifts - shifts.min()).ravel(), slices.ravel())
+        far = np.abs(np.unique(shifts)) >= np.ceil(_NEAREST_GHOST * radius / coarse.grid.spacing[axis])
+        peaks.append(float(products[far].max(initial=0) / max(slices.trace(), 1e-9)))
     return max(peaks)
 
 
@@ -138,5 +140,5 @@ def _noise(data: Tensor, inner: Tensor, axes: tuple[int, ...]) -> float:
         length = data.shape[axis] // 2 * 2
         even, odd = ([slice(None)] * axis + [slice(first, length, 2)] for first in (0, 1))
         data, inner = (data[*even] - data[*odd]) / 2**0.5, inner[*even] * inner[*odd]
-    values = data[inner > 0].abs()
+    values = masks.selected(data, inner > 0).abs()
     return float(values.median()) / 0.6745 if len(values) else 0.0

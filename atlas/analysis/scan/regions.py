@@ -10,7 +10,7 @@ from atlas.geometry import affine
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.groupwise.template import Patch
-from atlas.ops import filters
+from atlas.ops import filters, masks
 from atlas.registration.padding import has_bright_fluid
 
 # In clean adults, fetuses and mice, at most 0.5% of the brain has a regional log ratio beyond this.
@@ -34,18 +34,19 @@ def coarsened(image: Image, size: float) -> Image:
 
 def regional_mean(values: Tensor, region: Tensor, sigma: float) -> Tensor:
     """The Gaussian mean around each voxel of those `values` that lie in `region`. `sigma` is in voxels."""
-    return filters.gaussian(values * region, sigma) / filters.gaussian(region.float(), sigma).clamp(min=1e-6)
+    weight = region.float()
+    return filters.gaussian(values * weight, sigma) / filters.gaussian(weight, sigma).clamp_(min=1e-6)
 
 
 def matched(template: Tensor, scan: Tensor, inner: Tensor) -> Tensor:
     """The template with the scan's contrast: its median and range between deciles in the mask `inner`."""
-    (a, b, c), (x, y, z) = (np.percentile(v[inner].cpu().numpy(), [10, 50, 90]) for v in (template, scan))
+    (a, b, c), (x, y, z) = (np.percentile(_within(v, inner), [10, 50, 90]) for v in (template, scan))
     return (template - b) * float((z - x) / max(c - a, 1e-6)) + y
 
 
 def outlying_patches(expected: Tensor, scan: Tensor, inner: Tensor) -> Tensor:
     """A mask of the solid patches that are far brighter or darker than the `matched` template near them."""
-    spread = float((scan - expected)[inner].abs().median()) / 0.6745
+    spread = float(masks.selected(scan - expected, inner).abs().median()) / 0.6745
     high, low = _highest_nearby(expected), -_highest_nearby(-expected)
     beyond = ((scan - high).maximum(low - scan) > max(3 * spread, 0.2)) & inner
     return filters.dilate(filters.window_mean(beyond.float(), 1) > 0.5, 1) & beyond
@@ -57,7 +58,7 @@ def outlying_regions(template: Tensor, scan: Tensor, inner: Tensor) -> Tensor:
     The template only says which voxels are of one tissue, so another site's contrast does not count. Give
     both in the scan's space: registration shrinks a region that it cannot match to a thin line.
     """
-    theirs, ours = (volume[inner].cpu().numpy() for volume in (template, scan))
+    theirs, ours = (_within(volume, inner) for volume in (template, scan))
     groups = np.array_split(theirs.argsort(), min(_CURVE_POINTS, len(theirs)))
     x, y = ([np.median(values[group]) for group in groups] for values in (theirs, ours))
     expected = scan.new_tensor(np.interp(template.cpu().numpy(), x, y))
@@ -93,6 +94,10 @@ def departures(
             usual = np.median(scan[box][around][::7] / slope - template[box][around][::7])
             found[index] = sign * float(own / slope - level - usual)
     return found
+
+
+def _within(volume: Tensor, mask: Tensor) -> np.ndarray:
+    return masks.selected(volume, mask).cpu().numpy()
 
 
 def _highest_nearby(volume: Tensor) -> Tensor:

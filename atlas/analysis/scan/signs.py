@@ -15,10 +15,11 @@ from atlas.analysis.scan.acquisition import Acquisition
 from atlas.analysis.scan.regions import coarsened, matched, outlying_patches, outlying_regions, regional_mean
 from atlas.geometry import affine
 from atlas.geometry.grid import Grid
-from atlas.geometry.image import Image, bounding_box, resample
+from atlas.geometry.image import Image, bounding_box, resample, sample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.warp import bounded_jacobian
-from atlas.ops import filters
+from atlas.ops import filters, sampling
+from atlas.ops.masks import selected
 from atlas.registration.affine.search import align_images
 from atlas.registration.intensity import normalise
 from atlas.registration.scan import PreparedScan
@@ -92,32 +93,37 @@ def measure_signs(
     template, brain = image.data.new_tensor(target.values), image.data.new_tensor(target.brain) > 0
     matrix = forward.after @ forward.before
     size = grid.moved(matrix).voxel_size
-    warped = resample(image.smoothed_for(size), grid, forward).data * brain
-    seen = brain & (scan.coverage(forward.voxels(grid, image.grid, image.data.device)) > 0)
+    voxels = forward.voxels(grid, image.grid, image.data.device)
+    warped = sample(image.smoothed_for(size).data, voxels) * sampling.inside(voxels, image.grid.shape) * brain
+    seen = brain & (scan.coverage(voxels) > 0)
     if 0 < share < 0.9:
         template = (template - share * warped) / (1 - share)
     seen_or_all = seen if seen.any() else brain
     inner = _interior(seen_or_all)
     local = local_correlation(template, warped)
     regional = regional_mean(local, inner, 2.5)
-    typical = float(regional[inner].median())
+    typical = float(selected(regional, inner).median())
 
     own = coarsened(image, size)
     expected = matched(template, warped, inner)
     patches = outlying_patches(expected, warped, inner)
-    ours, theirs = (float((x - regional_mean(x, inner, 1.0))[inner].std()) for x in (warped, expected))
+    ours, theirs = (
+        float(selected(x - regional_mean(x, inner, 1.0), inner).std()) for x in (warped, expected)
+    )
     regions, outlying = _regions(scan, own, Image(template, grid), Image(seen_or_all.float(), grid), inverse)
 
     points = maps.brain_points(brain, grid)
     landed, logarithms = maps.carry(forward, points), _log_jacobians(forward, grid, points.device)
     shell = brain & ~_interior(_interior(brain))
     signs = Signs(
-        correlation=float(local[inner].mean()),
+        correlation=float(selected(local, inner).mean()),
         typical=typical,
-        contrast=overall_correlation(template[inner], warped[inner]),
+        contrast=overall_correlation(selected(template, inner), selected(warped, inner)),
         unexplained=max(float(patches.sum() / brain.sum()), outlying),
         unseen=float(1 - seen.sum() / brain.sum()),
-        rim=float((logarithms[shell].mean() - logarithms[brain & ~shell].mean()).nan_to_num()),
+        rim=float(
+            (selected(logarithms, shell).mean() - selected(logarithms, brain & ~shell).mean()).nan_to_num()
+        ),
         asymmetry=_asymmetry(logarithms, seen_or_all, target),
         detail=ours / max(theirs, 1e-6),
         deformation=maps.root_mean_square(maps.carry(Transform(np.linalg.inv(matrix)), landed) - points),
@@ -125,7 +131,7 @@ def measure_signs(
         profile=intensity_profile(image, scan.mask),
         acquisition=Acquisition.of(scan),
     )
-    unexplained = patches | (resample(regions, grid, forward).data > 0)
+    unexplained = patches | (resample(regions, grid, forward).data > 0) if outlying else patches
     return signs, Misfits(
         Image((typical - regional).clamp(min=0) * inner, grid), Image(unexplained.float(), grid)
     )
@@ -158,7 +164,9 @@ def _regions(
     scan: PreparedScan, own: Image, template: Image, seen: Image, inverse: Transform
 ) -> tuple[Image, float]:
     """The `outlying_regions` of a scan on its coarse grid `own`, and their share of the brain's interior."""
-    expected, brain = (resample(image, own.grid, inverse).data for image in (template, seen))
+    voxels = inverse.voxels(own.grid, template.grid, own.data.device)
+    within = sampling.inside(voxels, template.grid.shape)
+    expected, brain = (sample(image.data, voxels) * within for image in (template, seen))
     inner = filters.interior((resample(scan.mask, own.grid).data * brain > 0.5).float())
     found = outlying_regions(expected, own.data, inner) if inner.any() else inner
     return Image(found.float(), own.grid), float(found.sum() / inner.sum().clamp(min=1))
@@ -179,7 +187,7 @@ def _asymmetry(log_jacobians: Tensor, seen: Tensor, target: Target) -> float:
         resample(Image(volume, target.grid), target.grid, Transform(target.mirror)).data
         for volume in (sizes, seen.float())
     )
-    ratios = (sizes - other)[seen & (also_seen > 0.5)].cpu().numpy()
+    ratios = selected(sizes - other, seen & (also_seen > 0.5)).cpu().numpy()
     return float(np.percentile(ratios, 99)) if ratios.size else 0.0
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 
 from atlas.errors import Doubt
 from atlas.geometry.grid import Grid
@@ -37,10 +36,10 @@ class LabelLayout:
 
     @classmethod
     def of(cls, labels: np.ndarray, grid: Grid) -> Self | None:
-        index = np.argwhere(labels > 0)
-        if len(index) < 100:
+        places = np.flatnonzero(labels > 0)
+        if len(places) < 100:
             return None
-        index = index[:: len(index) // 50_000 | 1]
+        index = np.array(np.unravel_index(places[:: len(places) // 50_000 | 1], labels.shape)).T
         points = grid.world(index)
         points = (points - points.mean(0)) / np.sqrt(points.var(0).sum())
         values, places, counts = np.unique(labels[*index.T], return_inverse=True, return_counts=True)
@@ -54,14 +53,17 @@ class LabelLayout:
         _, ours, theirs = np.intersect1d(self.values, other.values, return_indices=True)
         if len(ours) < min(len(self.values), len(other.values)) / 2:
             return True
-        gaps = np.linalg.norm(self._features()[:, None] - other._features(), axis=-1)
-        unlike = gaps[ours, theirs] > 1
-        if unlike.sum() < 2:
+        unlike = np.linalg.norm(self._features()[ours] - other._features()[theirs], axis=-1) > 1
+        weights = np.sqrt(self.shares)
+        if unlike.sum() < 2 or weights[ours[unlike]].sum() <= _LEAST_DISPLACED * weights.sum():
             return False
+        from scipy.optimize import linear_sum_assignment  # slow to import, and seldom needed
+
+        gaps = np.linalg.norm(self._features()[:, None] - other._features(), axis=-1)
         rows, columns = linear_sum_assignment(gaps)
         matched = np.full(len(self.values), np.inf)
         matched[rows] = gaps[rows, columns]
-        displaced, weights = ours[unlike & (matched[ours] < 0.4 * gaps[ours, theirs])], np.sqrt(self.shares)
+        displaced = ours[unlike & (matched[ours] < 0.4 * gaps[ours, theirs])]
         return len(displaced) > 1 and weights[displaced].sum() > _LEAST_DISPLACED * weights.sum()
 
     def is_mirrored(self, other: Self) -> bool:

@@ -43,10 +43,17 @@ class Moments:
     @classmethod
     def of(cls, image: Image) -> "Moments":
         stride = max(1, round((image.data.numel() / 100_000) ** (1 / 3)))
-        index = (image.data[::stride, ::stride, ::stride].abs() > FOREGROUND).nonzero().cpu().numpy() * stride
-        points = image.grid.world(index) if len(index) > 3 else image.grid.corners()
-        covariance = np.cov(points.T)
-        return cls(points.mean(0), covariance, float(np.sqrt(np.trace(covariance))))
+        inside = np.abs(image.data[::stride, ::stride, ::stride].detach().cpu().numpy()) > FOREGROUND
+        if (count := np.count_nonzero(inside)) > 3:
+            powers = [(stride * np.arange(n))[:, None] ** np.arange(3.0) for n in inside.shape]
+            sums = np.tensordot(powers[0], powers[1].T @ (inside @ powers[2]), (0, 0))  # of iᵃ·jᵇ·kᶜ
+            unit, linear = np.eye(3, dtype=int), image.grid.affine[:3, :3]
+            mean = sums[*unit] / count
+            spread = (sums[*(unit[:, None] + unit).T] - count * np.outer(mean, mean)) / (count - 1)
+            centre, covariance = image.grid.world(mean), linear @ spread @ linear.T
+        else:
+            centre, covariance = image.grid.corners().mean(0), np.cov(image.grid.corners().T)
+        return cls(centre, covariance, float(np.sqrt(np.trace(covariance))))
 
 
 def align_images(

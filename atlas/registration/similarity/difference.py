@@ -7,11 +7,11 @@ tell that they differ.
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from atlas.ops import filters, matching
-from atlas.ops.backend import constant
+from atlas.ops import filters, masks, matching
 from atlas.registration.pair import FOREGROUND, Pair
 
 COARSE_WEIGHT, FINE_WEIGHT = 25.0, 12.0
@@ -34,8 +34,8 @@ class Difference:
         inside = ~filters.dilate(torch.minimum(*images) < FOREGROUND, 1)
         if not (count := int(inside.sum())):
             return None
-        chosen = inside.flatten().nonzero()[:: count // 50_000 | 1, 0]
-        levels = [image.take(chosen).quantile(constant((0.5, PEAK), image)).tolist() for image in images]
+        samples = (masks.selected(image, inside)[:: count // 50_000 | 1].cpu().numpy() for image in images)
+        levels = [np.quantile(sample, (0.5, PEAK)).tolist() for sample in samples]
         return cls(COARSE_WEIGHT if depth else FINE_WEIGHT, levels)
 
     def add_gradients(
