@@ -27,6 +27,7 @@ def defer(
     transient: bool = False,
     cost: float = 1,
     io: bool = False,
+    wave: int = 0,
     half: bool = False,
 ) -> Callable[Arguments, Value]:
     """Wrap `function` so that a call returns a placeholder.
@@ -47,6 +48,7 @@ def defer(
             transient=transient,
             cost=cost,
             io=io,
+            wave=wave,
         )
         return cast(Value, _Placeholder(task, codec.hints(function)["return"], ()))
 

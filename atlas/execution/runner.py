@@ -11,6 +11,7 @@ from atlas.execution.progress import Progress
 from atlas.execution.store import DamagedResult, Store, Stored
 from atlas.execution.tasks import Task, upstream
 
+_WAVE = 1e6  # more than any cost
 MAX_REPAIRS = 3  # of one file; more means that the storage is at fault
 
 
@@ -26,15 +27,19 @@ class Runner:
         """Whether the task's result is stored."""
         return self._store.result(task).is_intact()
 
-    def compute(self, tasks: Iterable[Task]) -> list[Stored]:
-        """The tasks' results, after running whatever is needed for those that are missing or damaged."""
+    def compute(self, tasks: Iterable[Task], spent: Iterable[Task] = ()) -> list[Stored]:
+        """The tasks' results, after running whatever is needed for those that are missing or damaged.
+
+        The results of `spent` tasks are no longer wanted, and go as soon as they have been used.
+        """
         tasks = list(tasks)
+        spare = {task.key for task in spent} - {task.key for task in tasks}
         results = [self._store.result(task) for task in tasks]
         for task, result in zip(tasks, results, strict=True):
             if task.key not in self._trusted and not result.is_intact(thorough=True):
                 result.path.unlink(missing_ok=True)
         while missing := upstream(tasks, stop=self.has):
-            self._execute(missing, {}, uncached=())
+            self._execute(missing, {}, uncached=(), spent=spare)
             self._count_repairs(self._store.result(task) for task in tasks if not self.has(task))
         self._trusted.update(task.key for task in tasks)
         return results
@@ -65,7 +70,13 @@ class Runner:
             keys.update(self._store.kept() & self._trusted)
         self._store.prune(keys, spare_kept=not final)
 
-    def _execute(self, tasks: Sequence[Task], values: dict[str, Any], uncached: Collection[str]) -> None:
+    def _execute(
+        self,
+        tasks: Sequence[Task],
+        values: dict[str, Any],
+        uncached: Collection[str],
+        spent: Collection[str] = (),
+    ) -> None:
         """Run the tasks, and add what they return to `values`. Ends early on finding a damaged result."""
         self._progress.expect(tasks)
         by_key = {task.key: task for task in tasks}
@@ -77,18 +88,18 @@ class Runner:
                     values[key] = value
                     self._trusted.add(key)
                     self._progress.advance(by_key[key])
-                    self._drop_used(by_key[key], users)
+                    self._drop_used(by_key[key], users, spent)
         except DamagedResult as error:
             needed = {self._store.result(earlier).path for task in tasks for earlier in task.dependencies}
             if error.args[0] not in needed:  # it is not one that this runner can make again
                 raise
             self._count_repairs([Stored(error.args[0])])
 
-    def _drop_used(self, ended: Task, users: Counter[str]) -> None:
-        """Delete the transient results that no other task is waiting to use."""
+    def _drop_used(self, ended: Task, users: Counter[str], spent: Collection[str]) -> None:
+        """Delete the transient or spent results that no other task is waiting to use."""
         for earlier in ended.dependencies:
             users[earlier.key] -= 1
-            if earlier.transient and not users[earlier.key]:
+            if (earlier.transient or earlier.key in spent) and not users[earlier.key]:
                 self._store.result(earlier).path.unlink(missing_ok=True)
 
     def _call(self, task: Task, missing: Collection[str], *, store: bool) -> Call:
@@ -101,7 +112,9 @@ class Runner:
             device="cpu" if task.io and self._device == "auto" else self._device,
             target=self._store.result(task).path if store else None,
             after=tuple(earlier.key for earlier in task.dependencies if earlier.key in missing),
-            priority=task.cost + sum(earlier.cost for earlier in task.dependencies if earlier.transient),
+            priority=_WAVE * task.wave
+            + task.cost
+            + sum(earlier.cost for earlier in task.dependencies if earlier.transient),
         )
 
     def _count_repairs(self, damaged: Iterable[Stored]) -> None:

@@ -56,7 +56,7 @@ class Task:
     The function gets a `Stored` in place of each Task among its arguments and a Path in place of each
     `InputFile`, at any depth of lists, tuples, dicts and dataclasses. `stage` and `label` name the task to
     the user. `keep` spares its result from pruning, and a `transient` one goes as soon as it has been used.
-    `cost` is its run time relative to other tasks.
+    `cost` is its run time relative to other tasks. Those of a higher `wave` start first, whatever their cost.
     `io` marks one that mostly reads or writes files, which `--device auto` leaves to the CPU.
     """
 
@@ -70,12 +70,13 @@ class Task:
         transient: bool = False,
         cost: float = 1.0,
         io: bool = False,
+        wave: int = 0,
     ) -> None:
         if "<" in function.__qualname__:
             raise TypeError(f"A task needs a module-level function, not {function.__qualname__}.")
         self.function, self.args = function, args
         self.stage, self.label, self.keep, self.cost, self.io = stage, label, keep, cost, io
-        self.transient = transient
+        self.transient, self.wave = transient, wave
         found: list[Task | InputFile] = []
         digest = hashlib.sha256()
         for token in _tokens((code_digest(), function, args, keep), found):

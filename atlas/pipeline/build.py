@@ -144,9 +144,10 @@ def _iterate(
         progress.phase(f"Round {index + 1} of {recipe.rounds}", 0.6 / recipe.rounds)
         level = graph.halved(plan.schedule.halvings(index, graph.grid))
         state = level.on_grid(state, scans)  # on the last round's grid, no new task
+        earlier = [member.placement for member in state.members] if index else []
         state, figures = level.next(state, plan.schedule.settings(index), growth, warm=index > 0)
         if not all(map(runner.has, tasks_of(figures))):
-            runner.compute(tasks_of([figures, state]))
+            runner.compute(tasks_of([figures, state]), spent=tasks_of(earlier))
             runner.prune(tasks_of([state, scans]))
         history.append(fetch(runner, figures))
         if plan.schedule.has_converged(index, change := history[-1].change, recipe.tolerance):

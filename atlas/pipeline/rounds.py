@@ -122,9 +122,10 @@ class RoundGraph:
 
     def averaged(self, state: AtlasState) -> AtlasState:
         """Step 6: recompute every template from its members."""
-        knot_map = defer(steps.knot_map_of, "Averaging", transient=True, half=True)
-        places = [member.placement for member in state.members]
-        knot_maps = [knot_map(place, growth_to_knot(state, place), self.grid) for place in places]
+        knot_maps = []
+        for member, wave in zip(state.members, waves(state), strict=True):
+            knot_map = defer(steps.knot_map_of, "Averaging", transient=True, half=True, wave=wave)
+            knot_maps.append(knot_map(member.placement, growth_to_knot(state, member.placement), self.grid))
         return replace(
             state, templates=[self._template(state, knot_maps, k) for k in range(len(state.knots))]
         )
@@ -154,11 +155,12 @@ class RoundGraph:
             (Streamed([(weights[m], state.members[m].scan, knot_maps[m]) for m in group]), growth)
             for group, growth in groups_near(state, knot, weights)
         ]
+        task = partial(defer, stage="Averaging", wave=knot)
         if len(parts) == 1:
-            return defer(_average, "Averaging", cost=len(parts[0][0]), half=True)(age, *parts[0], self.grid)
-        add = partial(defer, steps.sum_members, "Averaging", transient=True)
+            return task(_average, cost=len(parts[0][0]), half=True)(age, *parts[0], self.grid)
+        add = partial(task, steps.sum_members, transient=True)
         sums = [add(cost=len(members))(age, members, growth, self.grid) for members, growth in parts]
-        return defer(steps.update_template, "Averaging", half=True)(Streamed(sums), self.grid)
+        return task(steps.update_template, half=True)(Streamed(sums), self.grid)
 
 
 def _without_lightest(weights: np.ndarray) -> np.ndarray:
@@ -174,6 +176,15 @@ def groups_near(state: AtlasState, knot: int, weights: np.ndarray) -> list[tuple
     groups = [group.tolist() for group in np.array_split(near, count)]
     ages = {m: nearest_knot(state.knots, state.membership.ages[m]) for m in near.tolist()}
     return [(g, state.growth.spanning([state.knots[knot], *(ages[m] for m in g)])) for g in groups]
+
+
+def waves(state: AtlasState) -> list[int]:
+    """Return the last knot that each member counts at.
+
+    Templates are made from the last knot to the first, and a member's map only when it is needed. So few
+    partial sums and maps lie on the disk at one time.
+    """
+    return (np.arange(len(state.knots))[:, None] * (state.membership.weights > 0)).max(0).tolist()
 
 
 def growth_to_knot(state: AtlasState, placement: Placement) -> Growth:

@@ -1,9 +1,11 @@
 """The task graph of the final templates."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from torch import Tensor
 
 from atlas.execution.deferred import Streamed, defer
 from atlas.geometry.field import weighted_sum
@@ -19,7 +21,7 @@ from atlas.groupwise.state import AtlasState
 from atlas.groupwise.survey import Summary
 from atlas.groupwise.template import Template
 from atlas.pipeline.planning.plan import Plan
-from atlas.pipeline.rounds import groups_near, growth_to_knot
+from atlas.pipeline.rounds import groups_near, growth_to_knot, waves
 from atlas.registration.scan import PreparedScan
 
 _STAGE = "Making templates"
@@ -44,17 +46,17 @@ def final_templates(
     }
     units = scan_units(plan, summaries)
 
-    def shape(row: int, place: Placement) -> final.Shape:
+    def shape(row: int, place: Placement, wave: int) -> final.Shape:
         expected = None
         if plan.kernel.terms is not None:
             shares = effects.shares(place.age, plan.kernel.terms[row])
-            expected = defer(weighted_sum, _STAGE, transient=True)(shares)
-        return defer(final.shape_of, _STAGE, transient=True, half=True)(
+            expected = defer(weighted_sum, _STAGE, transient=True, wave=wave)(shares)
+        return defer(final.shape_of, _STAGE, transient=True, half=True, wave=wave)(
             place, growth_to_knot(state, place), expected
         )
 
     rows = state.membership.scans
-    shapes = [shape(row, member.placement) for row, member in zip(rows, state.members, strict=True)]
+    shapes = list(map(shape, rows, [member.placement for member in state.members], waves(state)))
 
     def term(knot: int, m: int) -> final.Term:
         return final.Term(state.membership.weights[knot, m], scans[rows[m]], shapes[m], units[rows[m]])
@@ -67,14 +69,14 @@ def final_templates(
         parts = [(Streamed([term(k, m) for m in group]), growth) for group, growth in groups]
         if len(parts) == 1:
             templates.append(
-                defer(_sum_and_finish, _STAGE, cost=len(parts[0][0]))(
+                defer(_sum_and_finish, _STAGE, cost=len(parts[0][0]), wave=k)(
                     knot, *parts[0], contents, partners, grid
                 )
             )
         else:
-            add = partial(defer, final.sum_terms, _STAGE, transient=True)
+            add = partial(defer, _partial_sums, _STAGE, transient=True, wave=k)
             sums = [add(cost=len(terms))(knot, terms, growth, contents) for terms, growth in parts]
-            templates.append(defer(_finish, _STAGE)(Streamed(sums), contents, partners, grid))
+            templates.append(defer(_finish, _STAGE, wave=k)(Streamed(sums), contents, partners, grid))
     return templates
 
 
@@ -97,6 +99,22 @@ def covariate_effects(plan: Plan, state: AtlasState) -> Effects:
         terms = [found[p] for p in range(len(weights))]
         velocities.append([defer(symmetric_field, _STAGE)(term) for term in terms] if symmetric else terms)
     return Effects(state.knots, symmetric_stretches(stretches) if symmetric else stretches, velocities)
+
+
+def _partial_sums(
+    knot: float, terms: Iterable[final.Term], growth: Growth, contents: final.Contents
+) -> final.Sums:
+    """The sums of some terms, to be stored. Total weights that are equal become one array, stored once."""
+    sums = final.sum_terms(knot, terms, growth, contents)
+
+    def shared(weights: Tensor) -> Tensor:
+        return sums.mask[0] if weights.equal(sums.mask[0]) else weights
+
+    return replace(
+        sums,
+        channels={name: [shared(total), *others] for name, (total, *others) in sums.channels.items()},
+        labels={name: replace(own, total=shared(own.total)) for name, own in sums.labels.items()},
+    )
 
 
 def _sum_and_finish(

@@ -151,3 +151,14 @@ def test_bad_options_are_refused(tmp_path):
     ]:
         with pytest.raises(InputError, match=message), open_runner(tmp_path / folder, **options):
             pass
+
+
+def test_a_spent_result_goes_once_used_and_a_higher_wave_goes_first(tmp_path):
+    progress = toy.Recorder()
+    with open_runner(tmp_path, workers=1, progress=progress) as runner:
+        runner.compute([old := Task(toy.add, 1)])
+        long, urgent = Task(toy.add, 2, old, cost=50), Task(toy.add, 3, old, wave=1)
+        results = runner.compute([long, urgent], spent=[old, long])
+        assert [result["value"][0] for result in results] == [3, 4]
+        assert progress.done == [old, urgent, long]
+        assert not runner.has(old) and runner.has(long)
