@@ -12,7 +12,7 @@ from torch import Tensor
 
 from atlas.execution.allocator import keep_freed_memory
 from atlas.ops import filters, matching, sampling
-from atlas.ops.labels import Votes
+from atlas.ops.labels import Ballot, Votes
 from benchmarks import scoring
 
 SHAPE = (120, 150, 120)  # a fetal brain at 0.8 mm
@@ -41,7 +41,7 @@ def cases() -> Iterator[Case]:
         lambda: matching.correlation_gradients(a, b, 1e-3, region, out),
         [a, b, region.weight, *out],
     )
-    yield "Vote for labels", lambda: votes.add(labels, points, b), [labels, points, b, b]
+    yield "Vote for labels", lambda: votes.add(Ballot(labels, range(1, 9)), points, b), [labels, points, b, b]
 
 
 def seconds(call: Callable[[], object], repeats: int = 3) -> float:

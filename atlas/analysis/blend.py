@@ -24,14 +24,17 @@ _WORLD = Grid((1, 1, 1), np.eye(4))
 class _Neighbour:
     knot: int
     share: float
-    points: Tensor  # (X, Y, Z, 3): where each output voxel lies in this knot's template, in voxels
+    # (X, Y, Z, 3): where each output voxel lies in this knot's template, in voxels. None: on its own voxel.
+    points: Tensor | None
 
     @cached_property
-    def _sampler(self) -> PatchSampler:
-        return PatchSampler(self.points)
+    def _sampler(self) -> PatchSampler | None:
+        return None if self.points is None else PatchSampler(self.points)
 
     def carry(self, patch: Patch) -> Patch | None:
         """Return this knot's share of a patch of its template on the output grid, if it lands there."""
+        if self._sampler is None:
+            return patch
         first, values = self._sampler.sample(patch.values, patch.start)
         return Patch(tuple(first.tolist()), values * np.float32(self.share)) if values.size else None
 
@@ -51,6 +54,8 @@ class Blend:
     ) -> Self:
         """`transform` leads from `grid` to the real space of `age`. By default, the templates' own grid."""
         model, grid = atlas.model, grid or atlas.model.grid
+        if transform is None and age in model.ages and grid.matches(model.grid):
+            return cls(atlas, age, grid, (_Neighbour(model.ages.index(age), 1.0, None),))
         world = None if transform is None else transform.voxels(grid, _WORLD, atlas.device)
         parts = []
         for knot, share in neighbours(model.ages, age).items():
@@ -67,6 +72,8 @@ class Blend:
         volumes = []
         for part in self.parts:
             data = self.atlas.image(part.knot, kind).data
+            if part.points is None:
+                return Image(data.clone(), self.grid)
             values = sample(data, part.points, mode).clamp_(float(data.amin()), float(data.amax()))
             volumes.append(values * sampling.inside(part.points, data.shape) * part.share)
         return Image(reduce(torch.add, volumes), self.grid)

@@ -68,6 +68,7 @@ class MemberVolumes:
 
 def measure_members(atlas: BuiltAtlas, members: Iterable[Member], labelled: bool) -> list[MemberVolumes]:
     """Measure members by their registrations in the build. Unless `labelled`, only find what is partial."""
+    atlas = replace(atlas, growth=atlas.growth.with_cache())
     return [_measure(atlas.beside(member.scan), member, labelled) for member in members]
 
 

@@ -20,7 +20,7 @@ from atlas.analysis.scan.signs import Signs
 from atlas.geometry.image import resample
 from atlas.groupwise import final
 from atlas.groupwise.state import Member
-from atlas.groupwise.template import Patch, most_likely
+from atlas.groupwise.template import Patch, Template, most_likely
 from atlas.registration.scan import only
 
 MOST_SHARE = 0.6  # of a template: with more, too little is left of it without the scan
@@ -60,20 +60,26 @@ def choose_probes(
 def run_probe(
     atlas: BuiltAtlas,
     knot: int,
+    template: Sequence[Template],
     member: Member,
     weight: float,
     units: dict[str, final.Units],
     terms: np.ndarray,
 ) -> Probe:
-    """The member has `weight` in the template of `knot`, and `terms` are its covariates."""
+    """The member has `weight` in the template of `knot`, and `terms` are its covariates.
+
+    `atlas` needs no templates. `template` holds just that one, so that it can be read late and freed early.
+    """
     model, age, whole = atlas.model, atlas.model.ages[knot], member.scan
     expected = atlas.effects.velocity(member.placement.age, terms) if terms.size else None
     term = final.Term(weight, whole, final.shape_of(member.placement, atlas.growth, expected), units)
-    others, own_log_jacobian = _without(atlas.beside(whole), knot, term)
+    others, own_log_jacobian = _without(atlas.beside(whole), knot, template, term)
     start = member.placement.affine @ np.linalg.inv(atlas.growth.size(age))
     scan = only(whole, [name for name in model.drivers if name in model.channels])
     found = Assessment.of(others, scan, age, measuring_grid(whole), start)
-    fit, labelling = found.fit, found.labelling
+    signs, fit, labelling = found.signs, found.fit, found.labelling  # the signs need the most memory
+    del found
+    similarity = fit.similarity
     truths = {
         name: resample(labels, labelling.blend.grid, mode="nearest").numpy()
         for name, labels in whole.labels.items()
@@ -92,17 +98,20 @@ def run_probe(
     weights = fit.seen / local_variance(fit.on_grid(source.LOG_JACOBIAN_DEVIATION), fit.brain)
     jacobians = fit.log_jacobian - expected_log_jacobian(fit, terms), mean.new_tensor(own_log_jacobian)
     anew, within = (float(((each - mean).square() * weights).sum() / fit.seen.sum()) for each in jacobians)
-    return Probe(dice, volumes, (anew, within), fit.similarity, found.signs)
+    return Probe(dice, volumes, (anew, within), similarity, signs)
 
 
-def _without(atlas: BuiltAtlas, knot: int, term: final.Term) -> tuple[BuiltAtlas, np.ndarray]:
+def _without(
+    atlas: BuiltAtlas, knot: int, template: Sequence[Template], term: final.Term
+) -> tuple[BuiltAtlas, np.ndarray]:
     """The atlas at one knot without a scan's part in it, and that scan's own log-Jacobian."""
-    model, whole = atlas.model, atlas.templates[knot]
+    model = atlas.model
     values = {name: [label.index for label in labels] for name, labels in model.labels.items()}
     contents = final.Contents(model.grid, model.channels, values, sharpen=False)
     sums = final.sum_terms(model.ages[knot], [term], atlas.growth, contents)
-    weight = sums.mask[0].cpu().numpy()
-    own, share = final.finish([sums], contents), np.minimum(weight / (weight + 1 - term.weight), 0.8)
+    weight, own = sums.mask[0].cpu().numpy(), replace(final.finish([sums], contents), deviations={})
+    del sums
+    whole, share = template[0], np.minimum(weight / (weight + 1 - term.weight), 0.8)
 
     def rest(mean: np.ndarray, part: np.ndarray | float, box: Any = ...) -> np.ndarray:
         return ((mean - share[box] * part) / (1 - share[box])).clip(min(mean.min(), 0), max(mean.max(), 1))
@@ -119,6 +128,8 @@ def _without(atlas: BuiltAtlas, knot: int, term: final.Term) -> tuple[BuiltAtlas
     }
     others = replace(
         whole,
+        channels={},
+        deviations={},
         means={name: rest(channels[name], values) for name, values in own.channels.items()},
         mask=rest(whole.mask, own.mask),
         log_jacobian_mean=rest(whole.log_jacobian_mean, own.log_jacobian_mean),

@@ -88,6 +88,10 @@ class Grid:
         affine[:3, 3] = self.world(start)
         return Grid(tuple(np.asarray(shape)), affine)
 
+    def planes(self, first: int, stop: int) -> "Grid":
+        """The region between two indices along the first axis."""
+        return self.region((first, 0, 0), (stop - first, *self.shape[1:]))
+
     def moved(self, affine: np.ndarray) -> "Grid":
         """The same voxels, carried through a 4×4 world map."""
         return Grid(self.shape, affine @ self.affine)

@@ -1,6 +1,9 @@
 """Images on grids, and resampling them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
+from math import ceil, prod
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -12,6 +15,7 @@ from atlas.geometry.transform import Transform
 from atlas.ops import filters, sampling
 
 Interpolation = Literal["nearest", "linear", "cubic"]
+_SLAB, _LARGE = 200_000, 1_500_000  # voxels
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +59,28 @@ def resample(
         matrix = image.grid.inverse @ transform.after @ transform.before @ grid.affine
         if sampling.keeps_axes(matrix, grid.shape):
             return Image(sampling.along_axes(image.data, grid.shape, matrix, continued=False), grid)
-    points = transform.voxels(grid, image.grid, image.data.device)
-    if mode == "nearest":
-        return Image(sampling.nearest(image.data, points), grid)
-    values = sample(image.data, points, mode)
-    seen = sampling.inside(points, image.grid.shape)
-    return Image(values * (seen if values.ndim == 3 else seen[..., None]), grid)
+    interpolate = sampling.sampler(image.data, mode)
+
+    def values_on(slab: Grid) -> Tensor:
+        points = transform.voxels(slab, image.grid, image.data.device)
+        if mode == "nearest":
+            return interpolate(points)
+        values, seen = interpolate(points), sampling.inside(points, image.grid.shape)
+        return values * (seen if values.ndim == 3 else seen[..., None])
+
+    return Image(by_slabs(values_on, grid, image.data.device), grid)
+
+
+def slabs(grid: Grid, device: torch.device, voxels: int = _SLAB) -> list[tuple[int, int]]:
+    """Divide a grid's planes into ranges whose positions and values stay in the CPU's cache."""
+    count = min(ceil(prod(grid.shape) / voxels), ceil(grid.shape[0] / 2)) if device.type == "cpu" else 1
+    return list(pairwise(np.linspace(0, grid.shape[0], count + 1).astype(int).tolist()))
+
+
+def by_slabs(compute: Callable[[Grid], Tensor], grid: Grid, device: torch.device) -> Tensor:
+    """`compute(grid)`. A large grid is taken in parts, so that its positions need not be held all at once."""
+    parts = slabs(grid, device, _LARGE)
+    return torch.cat([compute(grid.planes(*part)) for part in parts]) if parts[1:] else compute(grid)
 
 
 def sample(volume: Tensor, points: Tensor, mode: Literal["linear", "cubic"] = "linear") -> Tensor:

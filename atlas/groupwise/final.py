@@ -5,13 +5,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from atlas.geometry import affine, field
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
-from atlas.geometry.image import Image, bounding_box, resample
+from atlas.geometry.image import Image, bounding_box, resample, slabs
 from atlas.geometry.transform import Transform
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.placement import KnotMap, Placement
@@ -20,7 +19,7 @@ from atlas.groupwise.template import Patch, Template
 from atlas.groupwise.update import WeightedMean
 from atlas.groupwise.warp import Warp, bounded_jacobian
 from atlas.ops import filters, sampling
-from atlas.ops.labels import Votes
+from atlas.ops.labels import Ballot, Votes
 from atlas.registration.scan import PreparedScan
 
 
@@ -118,12 +117,12 @@ def keeping_units(scans: Sequence[Summary]) -> list[str]:
 
 def shape_of(placement: Placement, growth: Growth, expected: Field | None = None) -> Shape:
     """Compute a scan's `Shape`. `expected` is the part of its velocity that covariates explain."""
-    deformation = field.exp(placement.velocity)
+    deformation, growth = field.exp(placement.velocity), growth.with_cache()
     knot_map, values = KnotMap.of(placement, deformation, growth), bounded_jacobian(deformation).log()
     if expected is not None:
         values -= bounded_jacobian(field.exp(expected)).log()
     own = Image(values, placement.velocity.grid)
-    return Shape(knot_map, _carried(own, growth.flow(knot_map.knot, placement.age)))
+    return Shape(knot_map, _carried(own, growth.flow(knot_map.knot, placement.age), own.grid))
 
 
 def around_anatomy(grid: Grid, working: Grid, size: np.ndarray) -> Grid:
@@ -140,16 +139,16 @@ def around_anatomy(grid: Grid, working: Grid, size: np.ndarray) -> Grid:
 
 def sum_terms(knot: float, terms: Iterable[Term], growth: Growth, contents: Contents) -> Sums:
     """Accumulate the sums over some of a knot's scans, one scan at a time."""
-    growth, means, size = growth.with_cache(), _Means(contents), growth.size(knot)
-    lattice, flows = contents.grid.coarser().moved(np.linalg.inv(size)), dict[float, Field]()
+    growth, size, grid = growth.with_cache(), growth.size(knot), contents.grid
+    lattice, flows = grid.coarser().moved(np.linalg.inv(size)), dict[float, Field]()
+    means = _Means(contents)
     for term in terms:
         own = term.shape.knot_map
-        flow = growth.flow(knot, own.knot)
-        if own.knot not in flows:
-            still = Field.zeros(lattice, own.deformation.vectors.device)
-            flows[own.knot] = still if flow is None else field.compose_cubic(flow, still)
-        warp = Warp(own.affine, field.compose_cubic(own.deformation, flows[own.knot]), contents.grid, size)
-        means.add(term, warp, _carried(term.shape.log_jacobian, flow))
+        if own.knot not in flows:  # the scans are in order of age, so only the last is kept
+            flow, still = growth.flow(knot, own.knot), Field.zeros(lattice, own.deformation.vectors.device)
+            flows = {own.knot: still if flow is None else field.compose_cubic(flow, still)}
+        warp = Warp(own.affine, field.compose_cubic(own.deformation, flows[own.knot]), grid, size)
+        means.add(term, warp, _carried(term.shape.log_jacobian, flows[own.knot], lattice))
     return means.sums()
 
 
@@ -167,24 +166,33 @@ class _Means:
     def __init__(self, contents: Contents) -> None:
         self.contents, self.brain, self.log_jacobian = contents, WeightedMean(spread=False), WeightedMean()
         self.channels: defaultdict[str, WeightedMean] = defaultdict(WeightedMean)
-        self.votes: dict[str, tuple[Votes, Tensor]] = {}
+        self.votes: defaultdict[str, dict[int, Votes]] = defaultdict(dict)  # by their slab's first plane
+        self.totals: dict[str, Tensor] = {}  # the weight of the scans that have each label set
 
     def add(self, term: Term, warp: Warp, log_jacobian: Image) -> None:
-        scan = term.scan
+        values = self.contents.label_values
+        ballots = {name: Ballot(labels.data, values[name]) for name, labels in term.scan.labels.items()}
+        for first, stop in slabs(warp.grid, warp.device):
+            self._add_slab(term, warp.slab(first, stop), log_jacobian, ballots, first)
+
+    def _add_slab(
+        self, term: Term, warp: Warp, log_jacobian: Image, ballots: Mapping[str, Ballot], first: int
+    ) -> None:
+        scan, jacobian, place = term.scan, warp.jacobian(), (first, self.contents.grid.shape[0])
         seen = warp.coverage(scan.first).mul_(term.weight)
-        counted = seen * warp.jacobian
+        counted = seen * jacobian
         mask = sampling.linear(scan.mask.data, warp.points(scan.mask.grid))
-        self.brain.add(mask, counted)
-        self.log_jacobian.add(warp.interpolate(log_jacobian), seen)
+        self.brain.add(mask, counted, *place)
+        self.log_jacobian.add(warp.interpolate(log_jacobian), seen, *place)
         for name, units in term.units.items():
             channel = scan.channels[name]
             values = warp.values(channel.image).mul_(units.gain)
             if units.bias:
                 values += mask * units.bias if units.masked else units.bias
-            share = counted if channel is scan.first else warp.coverage(channel) * warp.jacobian * term.weight
-            self.channels[name].add(values, share)
+            share = counted if channel is scan.first else warp.coverage(channel) * jacobian * term.weight
+            self.channels[name].add(values, share, *place)
         for name, labels in scan.labels.items():
-            self._votes(name, counted).add(labels.data, warp.points(labels.grid), counted)
+            self._votes(name, counted, first).add(ballots[name], warp.points(labels.grid), counted)
 
     def merge(self, part: Sums) -> None:
         self.brain.merge(part.mask)
@@ -192,11 +200,13 @@ class _Means:
         for name, sums in part.channels.items():
             self.channels[name].merge(sums)
         for name, own in part.labels.items():
-            self._votes(name, own.total).merge(own.boxes, own.flat)
+            self._votes(name, own.total, 0).merge(own.boxes, own.flat)
 
     def sums(self) -> Sums:
-        channels = {name: mean.sums for name, mean in self.channels.items()}
-        labels = {name: LabelSums(cast.boxes, cast.flat, total) for name, (cast, total) in self.votes.items()}
+        channels, labels = {name: mean.sums for name, mean in self.channels.items()}, {}
+        for name, total in self.totals.items():
+            votes = Votes.stacked(list(self.votes.pop(name).values()))
+            labels[name] = LabelSums(votes.boxes, votes.flat, total)
         return Sums(self.brain.sums, self.log_jacobian.sums, channels, labels)
 
     def template(self) -> Template:
@@ -211,17 +221,23 @@ class _Means:
             _array(mask),
             _array(self.log_jacobian.mean() * (mask > 0)),
             _array(self.log_jacobian.deviation() * (mask > 0)),
-            {name: _probabilities(*votes[name]) for name in contents.label_values if name in votes},
+            {
+                name: _probabilities(votes[name][0], self.totals[name])
+                for name in contents.label_values
+                if name in votes
+            },
             {name: _array(mean) for name, mean in means.items() if contents.sharpen},
         )
 
-    def _votes(self, name: str, weight: Tensor) -> Votes:
-        """Add `weight` to a label set's total, and return its votes."""
-        if name not in self.votes:
-            empty = Votes(self.contents.label_values[name], self.contents.grid.shape, weight.device)
-            self.votes[name] = empty, torch.zeros_like(weight)
-        self.votes[name][1].add_(weight)
-        return self.votes[name][0]
+    def _votes(self, name: str, weight: Tensor, first: int) -> Votes:
+        """Add the `weight` of the slab from plane `first` to a label set's total. Return its votes."""
+        if name not in self.totals:
+            self.totals[name] = weight.new_zeros(self.contents.grid.shape)
+        if first not in self.votes[name]:
+            x, y, z = weight.shape
+            self.votes[name][first] = Votes(self.contents.label_values[name], (x, y, z), weight.device)
+        self.totals[name][first : first + len(weight)] += weight
+        return self.votes[name][first]
 
 
 def _probabilities(votes: Votes, total: Tensor) -> dict[int, Patch]:
@@ -235,14 +251,19 @@ def _probabilities(votes: Votes, total: Tensor) -> dict[int, Patch]:
     return patches
 
 
-def _carried(image: Image, flow: Field | None) -> Image:
+def _carried(image: Image, flow: Field | None, grid: Grid) -> Image:
     """Resample an image through a flow. Cubic, because linear interpolation would lower its variance."""
-    return image if flow is None else resample(image, image.grid, Transform(displacement=flow), "cubic")
+    return image if flow is None else resample(image, grid, Transform(displacement=flow), "cubic")
 
 
 def sharpened(volume: Tensor, amount: float = 0.25) -> Tensor:
     """Subtract `amount` times the Laplacian, and clamp to the volume's own range."""
-    return (volume - amount * filters.laplacian(volume)).clamp(*volume.aminmax())
+    return (
+        filters.laplacian(volume)
+        .mul_(-amount)
+        .add_(volume)
+        .clamp_(float(volume.amin()), float(volume.amax()))
+    )
 
 
 def _array(volume: Tensor) -> np.ndarray:

@@ -53,10 +53,13 @@ class Growth:
             if self.memory is not None and (known := self.memory.get(tuple(way[:n]))):
                 total = known
                 continue
-            part = field.exp(self.steps[interval], share, self.squarings)
+            spared = int(-np.log2(min(abs(share), 1)))  # a part of an interval needs fewer steps of one size
+            part = field.exp(self.steps[interval], share, max(self.squarings - spared, 0))
             total = part if total is None else field.compose(part, total)
-            if self.memory is not None and abs(share) == 1:
+            if self.memory is not None:
                 self.memory[tuple(way[:n])] = total
+                for old in [key for key in self.memory if any(abs(s) != 1 for _, s in key)][:-2]:
+                    del self.memory[old]
         return total
 
     def spanning(self, ages: Sequence[float]) -> "Growth":
@@ -70,7 +73,7 @@ class Growth:
         return replace(self, steps={k: velocity.on(lattice) for k, velocity in velocities})
 
     def with_cache(self) -> "Growth":
-        """Return a copy that caches its flows over whole intervals, for mapping one age to many."""
+        """Return a copy that caches its flows over whole intervals, and the last two others."""
         return replace(self, memory={})
 
     def transform(self, start: float, end: float) -> Transform:

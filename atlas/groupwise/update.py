@@ -1,6 +1,5 @@
 """The template update of the unbiased growth model (Niethammer, Hart and Zach), streamed over images."""
 
-import torch
 from torch import Tensor
 
 
@@ -11,15 +10,20 @@ class WeightedMean:
         self.spread = spread
         self.sums: list[Tensor] = []  # Σw, Σw·x and, for the spread, Σw·x²
 
-    def add(self, values: Tensor, weight: Tensor) -> None:
-        """`values` is (X, Y, Z) or (X, Y, Z, C), and `weight` is (X, Y, Z)."""
+    def add(self, values: Tensor, weight: Tensor, first: int = 0, length: int | None = None) -> None:
+        """`values` is (X, Y, Z) or (X, Y, Z, C), and `weight` is (X, Y, Z).
+
+        They may be only the planes from `first` of a volume of `length` planes.
+        """
         weight = weight if values.ndim == weight.ndim else weight[..., None]
         if not self.sums:
-            self.sums = [torch.zeros_like(like) for like in (weight, values, values)[: 2 + self.spread]]
-        self.sums[0] += weight
-        self.sums[1].addcmul_(values, weight)
+            likes = (weight, values, values)[: 2 + self.spread]
+            self.sums = [like.new_zeros(length or len(like), *like.shape[1:]) for like in likes]
+        total, weighted, *squares = (volume[first : first + len(weight)] for volume in self.sums)
+        total += weight
+        weighted.addcmul_(values, weight)
         if self.spread:
-            self.sums[2].addcmul_(values.square(), weight)
+            squares[0].addcmul_(values.square(), weight)
 
     def merge(self, sums: list[Tensor]) -> None:
         """Add the `sums` of another mean, taken over other images."""
@@ -32,4 +36,6 @@ class WeightedMean:
         return self.sums[1] / self.sums[0].clamp(min=1e-20)
 
     def deviation(self) -> Tensor:
-        return (self.sums[2] / self.sums[0].clamp(min=1e-20) - self.mean().square()).clamp(min=0).sqrt()
+        return (
+            (self.sums[2] / self.sums[0].clamp(min=1e-20)).sub_(self.mean().square_()).clamp_(min=0).sqrt_()
+        )

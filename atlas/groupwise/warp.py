@@ -1,12 +1,16 @@
 """Resampling a scan onto a template's grid."""
 
+from collections.abc import Callable
+from copy import copy
+from functools import cache, partial
+
 import numpy as np
 from torch import Tensor
 
 from atlas.geometry import field
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
-from atlas.geometry.image import Image, sample
+from atlas.geometry.image import Image
 from atlas.geometry.transform import Transform
 from atlas.ops import filters, sampling
 from atlas.registration.scan import Channel
@@ -24,9 +28,21 @@ class Warp:
         """
         self.transform = Transform(matrix, deformation, np.eye(4) if size is None else np.linalg.inv(size))
         self.grid, self.device = grid, deformation.vectors.device
+        self._whole, self._planes = grid, (0, grid.shape[0])
         self._points: tuple[Grid, Tensor] | None = None
+        self._jacobian = Image(bounded_jacobian(deformation), deformation.grid)
         self._is_on_lattice = deformation.grid.matches(grid.coarser().moved(self.transform.before))
-        self.jacobian = self.interpolate(Image(bounded_jacobian(deformation), deformation.grid))
+        self._on_lattice = cache(partial(self.transform.voxels, grid.coarser(), device=self.device))
+        self._sampler = cache(partial(_sampler, grid.moved(matrix @ self.transform.before).voxel_size))
+
+    def slab(self, first: int, stop: int) -> "Warp":
+        """The warp of some of the grid's planes. What does not depend on them is shared."""
+        part = copy(self)
+        part.grid, part._planes, part._points = self._whole.planes(first, stop), (first, stop), None
+        return part
+
+    def jacobian(self) -> Tensor:
+        return self.interpolate(self._jacobian)
 
     def interpolate(self, image: Image) -> Tensor:
         """Interpolate a scalar image in normalised space linearly to the grid."""
@@ -47,19 +63,24 @@ class Warp:
     def _positions(self, source: Grid) -> Tensor:
         if not self._is_on_lattice:
             return self.transform.voxels(self.grid, source, self.device)
-        lattice = self.grid.coarser()
-        bands = [filters.doubling(*lengths) for lengths in zip(lattice.shape, self.grid.shape, strict=True)]
-        return filters.separable(self.transform.voxels(lattice, source, self.device), bands)
+        points, spans = self._on_lattice(source), [self._planes, *((0, n) for n in self.grid.shape[1:])]
+        return filters.separable(
+            points, [filters.doubling(n, *span) for n, span in zip(points.shape, spans, strict=False)]
+        )
 
     def values(self, image: Image) -> Tensor:
         """Resample an image of the scan to the grid by cubic interpolation, clamped to its own range."""
-        size = self.grid.moved(self.transform.after @ self.transform.before).voxel_size
-        values = sample(image.smoothed_for(size).data, self.points(image.grid), "cubic")
-        return values.clamp_(float(image.data.amin()), float(image.data.amax()))
+        return self._sampler(image)(self.points(image.grid))
 
     def coverage(self, channel: Channel) -> Tensor:
         """Return 1 where the channel's original field of view covers the grid, and 0 elsewhere."""
         return channel.covers(self.points(channel.image.grid))
+
+
+def _sampler(voxel_size: float, image: Image) -> Callable[[Tensor], Tensor]:
+    cubic = sampling.sampler(image.smoothed_for(voxel_size).data, "cubic")
+    low, high = float(image.data.amin()), float(image.data.amax())
+    return lambda points: cubic(points).clamp_(low, high)
 
 
 def bounded_jacobian(displacement: Field) -> Tensor:

@@ -212,13 +212,16 @@ def upsampling(length: int) -> Band:
     return interpolation(length, length // 2 + 1, 0.5)
 
 
-@lru_cache(64)
-def doubling(points: int, length: int | None = None) -> Band:
-    """Catmull-Rom interpolation to the points and halfway between them. Linear in the first and last gap."""
+@lru_cache(512)
+def doubling(points: int, first: int = 0, stop: int | None = None) -> Band:
+    """Catmull-Rom interpolation to the points and halfway between them. Linear in the first and last gap.
+
+    It has the outputs from `first` to `stop`.
+    """
     matrix = upsampling(2 * points - 1).matrix.copy()
     for gap in range(1, points - 2):
         matrix[2 * gap + 1, gap - 1 : gap + 3] = np.array([-1, 9, 9, -1]) / 16
-    return Band(matrix[:length])
+    return Band(matrix[first:stop])
 
 
 def _averaging(length: int, factor: int, profile: Callable[[np.ndarray], np.ndarray]) -> Band:

@@ -1,6 +1,8 @@
 """Weighted votes for labels, each kept within its own bounding box, so that many labels stay cheap."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -15,6 +17,27 @@ _LONGEST_TABLE = 100_000  # of labels by their values; higher ones are searched 
 _SLACK = 3  # voxels added when a box has to grow, so that it seldom has to again
 
 
+@dataclass(frozen=True, eq=False)
+class Ballot:
+    """An int32 label map that votes for `values` (increasing, without 0), perhaps at many sets of points."""
+
+    labels: Tensor
+    values: Sequence[int]
+
+    @cached_property
+    def ranks(self) -> tuple[np.ndarray, np.ndarray]:
+        """For the kernel: each label's place among the values, counted from 1, and flat `cell_ranks`."""
+        labels, highest = array(sampling.thickened(self.labels)), max(self.values, default=0)
+        ranks, shared = np.empty((2, *labels.shape), np.uint16)
+        if highest > _LONGEST_TABLE:
+            ranks[...] = np.searchsorted(self.values, labels, "right")
+        else:
+            table = np.searchsorted(self.values, np.arange(highest + 1), "right").astype(np.uint16)
+            cpu.look_up(labels.ravel(), table, ranks.ravel())
+        cpu.cell_ranks(ranks, len(self.values) + 1, shared)
+        return ranks, shared.ravel()
+
+
 class Votes:
     """For each of `values` (increasing, without 0), Σ weight·indicator on a volume of `shape`."""
 
@@ -23,38 +46,44 @@ class Votes:
         self.boxes = np.tile([shape, (0, 0, 0)], (len(values), 1, 1))  # start and stop; empty at first
         self.flat = torch.zeros(0, device=device)
 
-    def add(self, labels: Tensor, points: Tensor, weight: Tensor) -> None:
-        """Interpolate the int32 `labels` linearly at `points` (X, Y, Z, 3), with `weight` (X, Y, Z)."""
-        labels = sampling.thickened(labels)
+    def add(self, voter: Ballot, points: Tensor, weight: Tensor) -> None:
+        """Interpolate its labels linearly at `points` (X, Y, Z, 3), with `weight` (X, Y, Z)."""
         if not use_kernels(weight) or weight.shape[2] < 8 or len(self.values) >= 2**16 - 1:
-            self._add_torch(labels, points, weight)
+            self._add_torch(sampling.thickened(voter.labels), points, weight)
             return
-        ranks = self._ranks(array(labels))
-        cpu.cell_ranks(ranks, len(self.values) + 1, shared := np.empty_like(ranks))
-        ballot = ranks, shared.ravel(), array(points), array(weight)
+        ballot = *voter.ranks, array(points), array(weight)
         rows, counted = np.ones(weight.shape[:2], bool), self.boxes
         self._widen(self._count(ballot, np.zeros_like(counted), rows))
         if rows.any():  # some votes lay outside their boxes, which have grown since
             self._count(ballot, counted, rows)
 
     def merge(self, boxes: np.ndarray, flat: Tensor) -> None:
-        """Add the `boxes` and `flat` of other votes for the same values."""
+        """Add the `boxes` and `flat` of other votes for the same values. `flat` may be taken over."""
+        if not len(self.flat):
+            self.boxes, self.flat = boxes, flat
+            return
         self._widen(boxes)
         self._paste(boxes, flat)
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Votes"]) -> "Votes":
+        """Join the votes of volumes that follow each other along the first axis."""
+        *firsts, length = np.cumsum([0, *(part.shape[0] for part in parts)])
+        whole = cls(parts[0].values.tolist(), (length, *parts[0].shape[1:]), parts[0].flat.device)
+        boxes = np.array(
+            [part.boxes + np.array([first, 0, 0]) for part, first in zip(parts, firsts, strict=True)]
+        )
+        filled = np.where((boxes[:, :, 1:] > boxes[:, :, :1]).all(-1, keepdims=True), boxes, whole.boxes)
+        whole.boxes = np.stack([filled[:, :, 0].min(0), filled[:, :, 1].max(0)], 1)
+        whole.flat = whole.flat.new_zeros(int(whole._offsets()[-1]))
+        for part, own in zip(parts, boxes, strict=True):
+            whole._paste(own, part.flat)
+        return whole
 
     def patches(self) -> Iterator[tuple[int, np.ndarray, Tensor]]:
         """Yield the value, the start of the box, and the votes in that box, for each label that has any."""
         for n, patch in _patches(self.boxes, self.flat):
             yield int(self.values[n]), self.boxes[n, 0], patch
-
-    def _ranks(self, labels: np.ndarray) -> np.ndarray:
-        """Each label's place among the values, counted from 1. It is 0 for 0."""
-        if (highest := self.values.max(initial=0)) > _LONGEST_TABLE:
-            return self.values.searchsorted(labels, "right").astype(np.uint16)
-        table = self.values.searchsorted(np.arange(highest + 1), "right").astype(np.uint16)
-        ranks = np.empty(labels.shape, np.uint16)
-        cpu.look_up(labels.ravel(), table, ranks.ravel())
-        return ranks
 
     def _count(self, ballot: tuple[np.ndarray, ...], counted: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Run the kernel, and return the boxes that would have held every vote."""

@@ -14,7 +14,7 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
-from atlas.ops import filters, sampling
+from atlas.ops import filters, masks, sampling
 from atlas.ops.backend import array, use_kernels
 from atlas.ops.cpu import matching as cpu
 from atlas.ops.sampling import TO_LATTICE
@@ -113,20 +113,32 @@ def _flow(velocity: Tensor, time: float, region: Region) -> Tensor:
 
 
 def warp_to(image: Tensor, points: Tensor, shape: tuple[int, int, int]) -> Tensor:
-    """Resample the image to a grid of `shape`, given its voxel positions `points` on that grid's lattice."""
+    """Resample the image to a grid of `shape`, given its voxel positions `points` on that grid's lattice.
+
+    The kernel skips the background, and with it any speck there that no lattice point meets.
+    """
     if not use_kernels(image) or shape[2] < 8:
         return sampling.linear(image, sampling.positions(shape, np.zeros((4, 4)), points, TO_LATTICE))
     displacement = sampling.positions(points.shape[:3], -np.eye(4), points / 2)
-    out, whole_rows = image.new_empty(shape), np.tile([0, shape[2]], (*shape[:2], 1))
-    arguments = array(sampling.thickened(image)), displacement.numpy(), whole_rows, out.numpy()
-    _by_planes(cpu.warp, arguments, np.arange(1, shape[0] + 1) * shape[1] * shape[2])
+    near = filters.dilate(masks.above(sampling.linear(image, points).abs_(), 0), 1).numpy()
+    start, stop = 2 * near.argmax(2), np.minimum(2 * (near.shape[2] - near[..., ::-1].argmax(2)), shape[2])
+    start = np.minimum(start, shape[2] - 8)
+    spans = np.stack([start, np.maximum(stop, start + 8)], -1) * near.max(2, keepdims=True)
+    spans = np.ascontiguousarray(spans.repeat(2, 0).repeat(2, 1)[: shape[0], : shape[1]])
+    out = image.new_zeros(shape)
+    arguments = array(sampling.thickened(image)), displacement.numpy(), spans, out.numpy()
+    _by_planes(cpu.warp, arguments, np.diff(spans).sum((1, 2)).cumsum())
     return out
 
 
 def local_moments(a: Tensor, b: Tensor, radius: int = 1) -> tuple[Tensor, Tensor, Tensor]:
     """The variance of a, the variance of b and their covariance, in the window around each voxel."""
-    mean_a, mean_b, aa, bb, ab = (filters.window_mean(x, radius) for x in (a, b, a * a, b * b, a * b))
-    return aa - mean_a * mean_a, bb - mean_b * mean_b, ab - mean_a * mean_b
+    first, second = ((x, filters.window_mean(x, radius)) for x in (a, b))
+    var_a, var_b, covariance = (
+        filters.window_mean(x * y, radius).addcmul(mean_x, mean_y, value=-1)
+        for (x, mean_x), (y, mean_y) in ((first, first), (second, second), (first, second))
+    )
+    return var_a, var_b, covariance
 
 
 def correlation_gradients(

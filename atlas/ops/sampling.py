@@ -1,6 +1,7 @@
 """Interpolation, composition, and scaling and squaring. Positions and displacements are in voxels."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -67,17 +68,30 @@ def along_axes(volume: Tensor, shape: tuple[int, ...], matrix: np.ndarray, *, co
 
 def cubic(volume: Tensor, points: Tensor) -> Tensor:
     """Catmull-Rom interpolation of a volume (X, Y, Z) or (X, Y, Z, C), continued by its edge values."""
-    by_kernel = use_kernels(volume) and points.numel() >= 3 * _LANES
-    if by_kernel and volume.shape[3:] == (3,):
+    if use_kernels(volume) and points.numel() >= 3 * _LANES and volume.shape[3:] == (3,):
         field = np.pad(array(thickened(volume)), [(1, 1)] * 3 + [(0, 0)], "edge")
         return _at_points(cpu.cubic_vectors, (field,), points, points.new_empty(points.shape), 3)
     if volume.ndim == 4:
         layers = [cubic(channel, points) for channel in volume.unbind(3)]
         return torch.stack(layers, -1) if layers[1:] else layers[0][..., None]
-    if not by_kernel:
+    return sampler(volume, "cubic")(points)
+
+
+def sampler(volume: Tensor, mode: str) -> Callable[[Tensor], Tensor]:
+    """`nearest`, `linear` or `cubic` of one volume, for many sets of points."""
+    if mode != "cubic" or volume.shape[3:] not in ((), (1,)):
+        return partial({"nearest": nearest, "linear": linear, "cubic": cubic}[mode], volume)
+    if volume.ndim == 4:
+        scalar = sampler(volume[..., 0], mode)
+        return lambda points: scalar(points)[..., None]
+    padded = cpu.padded_for_cubic(array(thickened(volume))) if use_kernels(volume) else ()
+
+    def at(points: Tensor) -> Tensor:
+        if padded and points.numel() >= 3 * _LANES:
+            return _at_points(cpu.cubic, padded, points, points.new_empty(points.shape[:-1]))
         return _cubic_torch(functional.pad(thickened(volume)[None], (1,) * 6, mode="replicate")[0], points)
-    padded = cpu.padded_for_cubic(array(thickened(volume)))
-    return _at_points(cpu.cubic, padded, points, points.new_empty(points.shape[:-1]))
+
+    return at
 
 
 def nearest(volume: Tensor, points: Tensor) -> Tensor:

@@ -54,9 +54,14 @@ class NormGraph:
         probes, copies = {}, 2 if finished.recipe.template.symmetric else 1
         for n, knot in _probed(finished, self.prepared.summaries).items():
             age, terms = self.state.knots[knot], np.zeros(0) if kernel.terms is None else kernel.terms[n]
-            atlas, weight = self._atlas(self._model, [n], [age]), float(kernel.weights(age)[n]) / copies
+            atlas, weight = (
+                replace(self._atlas(self._model, [n], [age]), templates={}),
+                float(kernel.weights(age)[n]) / copies,
+            )
             probe = defer(run_probe, _STAGE, label=f"scan {finished.cohort.scans[n].id}", keep=True, cost=10)
-            probes[n] = probe(atlas, knot, self._members[n], weight, self.units[n], terms)
+            probes[n] = probe(
+                atlas, knot, Streamed([self.templates[knot]]), self._members[n], weight, self.units[n], terms
+            )
         return probes
 
     def measured(self, runner: Runner) -> Measured:

@@ -1,11 +1,14 @@
 """Putting two affinely aligned images on one grid."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from torch import Tensor
 
 from atlas.geometry import affine
 from atlas.geometry.grid import Grid
-from atlas.geometry.image import Image, bounding_box, resample, sample
+from atlas.geometry.image import Image, bounding_box, by_slabs, resample
 from atlas.geometry.transform import Transform
 from atlas.ops import sampling
 from atlas.registration.pair import FOREGROUND, Pair
@@ -59,19 +62,26 @@ def pull(image: Image, matrix: np.ndarray, grid: Grid, unknown: Image | None = N
         channels = image.data.reshape(*grid.shape, -1)
         return Image(channels, grid), Image(channels.new_ones(grid.shape), grid)
     image = image.smoothed_for(grid.moved(matrix).voxel_size)
-    points = Transform(matrix).voxels(grid, image.grid, image.data.device)
-    channels = image.data.reshape(*image.grid.shape, -1)
-    return Image(sample(channels, points, "cubic"), grid), Image(_seen(channels[..., 0], points), grid)
+    channels, device = image.data.reshape(*image.grid.shape, -1), image.data.device
+    cubic, points = (
+        sampling.sampler(channels, "cubic"),
+        partial(Transform(matrix).voxels, target=image.grid, device=device),
+    )
+    pulled = by_slabs(lambda slab: cubic(points(slab)), grid, device)
+    return Image(pulled, grid), Image(_seen(channels[..., 0], points, grid), grid)
 
 
 def seen_within(mask: Image, grid: Grid) -> Tensor:
     """1 on `grid`, and 0 beyond any face of the mask's own grid that cuts the mask."""
-    return _seen(mask.data, Transform().voxels(grid, mask.grid, mask.data.device))
+    return _seen(mask.data, partial(Transform().voxels, target=mask.grid, device=mask.data.device), grid)
 
 
-def _seen(volume: Tensor, points: Tensor) -> Tensor:
+def _seen(volume: Tensor, points: Callable[[Grid], Tensor], grid: Grid) -> Tensor:
     before, after = (_FAR * ~cuts_anatomy(volume, end) for end in (0, -1))
-    return sampling.inside(points, tuple(before + volume.shape + after), -before)
+    if before.all() and after.all():
+        return volume.new_ones(grid.shape)
+    box = tuple(before + volume.shape + after), -before
+    return by_slabs(lambda slab: sampling.inside(points(slab), *box), grid, volume.device)
 
 
 def cuts_anatomy(volume: Tensor, end: int) -> np.ndarray:

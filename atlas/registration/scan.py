@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from atlas.geometry.grid import Grid
-from atlas.geometry.image import Image, resample
+from atlas.geometry.image import Image, by_slabs, resample
+from atlas.geometry.transform import Transform
 from atlas.ops import sampling
 from atlas.registration.guides import Guides, smooth_map
 from atlas.registration.pair import FOREGROUND
@@ -95,6 +96,11 @@ class PreparedScan:
     def coverage(self, points: Tensor) -> Tensor:
         """1 where the scan is known at voxel positions in `image`, otherwise 0."""
         return self.first.covers(points).round()
+
+    def known_on(self, grid: Grid, transform: Transform) -> Tensor:
+        """The `coverage` of each point of `grid`, which `transform` leads into the scan."""
+        own, device = self.image.grid, self.image.data.device
+        return by_slabs(lambda slab: self.coverage(transform.voxels(slab, own, device)), grid, device)
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 import torch
@@ -155,3 +157,27 @@ def test_a_young_template_is_made_on_a_part_of_the_grid_and_padded_back():
     whole = Template(part, {"T2w": values}, {}, values, values, values, labels).padded(grid)
     for volume in whole.channels["T2w"], whole.mask, whole.labels["dseg"][1].dense(grid.shape):
         np.testing.assert_allclose(grid.world(np.argwhere(volume)), [part.world((3, 4, 5))])
+
+
+def test_a_template_is_the_same_in_any_number_of_slabs(monkeypatch):
+    grid, own = Grid.around(-14, 14, 1.0), oblique((30, 28, 26))
+    growth = Growth((0.0,), np.zeros((1, 3, 3)), np.zeros(3), ())
+    shift = affine.from_parts(np.eye(3), own.world((15, 14, 13)))
+    terms, contents = [], Contents(grid, ("T2w",), {"dseg": [1, 2, 3]}, sharpen=False)
+    for seed in range(2):
+        values = smooth(own.shape, seed=seed)
+        labels = {"dseg": Image((values + 1).clamp(0, 3).int(), own)}
+        channel = Channel(Image(values, own), own, 0, 1, False)
+        scan = PreparedScan({"T2w": channel}, Image((values > 0).float(), own), labels)
+        shape = shape_of(Placement(0, shift, velocity(grid.coarser(), seed=seed)), growth)
+        terms.append(Term(0.5, scan, shape, {"T2w": Units(1, 0, False)}))
+
+    def volumes(ends):
+        monkeypatch.setattr("atlas.groupwise.final.slabs", lambda *_: list(pairwise(ends)))
+        made = finish([sum_terms(0, terms, growth, contents)], contents)
+        labels = [patch.dense(grid.shape) for patch in made.labels["dseg"].values()]
+        return np.array([made.channels["T2w"], made.mask, made.log_jacobian_deviation, *labels])
+
+    whole = volumes([0, 29])
+    assert len(whole) == 6 and (whole.std((1, 2, 3)) > 0.005).all()
+    np.testing.assert_allclose(volumes([0, 3, 4, 16, 29]), whole, atol=1e-3)

@@ -9,7 +9,7 @@ import torch
 from atlas.geometry.grid import Grid
 from atlas.ops import filters, matching, sampling, threads
 from atlas.ops.histogram import joint_histogram
-from atlas.ops.labels import Votes
+from atlas.ops.labels import Ballot, Votes
 from atlas.registration.pair import Pair
 from atlas.registration.register import deform
 from atlas.registration.settings import Settings
@@ -33,7 +33,7 @@ def votes():
     tally = Votes([1, 2, 3], SHAPE, VOLUME.device)
     labels = (VOLUME + 1).clamp(0, 3).int() * (POINTS[..., 0] < 8)
     for shift in (0, -6):
-        tally.add(labels, POINTS + shift, VOLUME.abs())
+        tally.add(Ballot(labels, [1, 2, 3]), POINTS + shift, VOLUME.abs())
     return tally.flat
 
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 from atlas.ops import filters, interpolant, matching, sampling
 from atlas.ops.gram import alignment_gram
 from atlas.ops.histogram import joint_histogram
-from atlas.ops.labels import Votes
+from atlas.ops.labels import Ballot, Votes
 from atlas.ops.patches import PatchSampler
 from tests.shapes import oblique, smooth
 
@@ -245,7 +245,7 @@ def test_votes_are_interpolated_indicators(twins, shape, step, highest):
     def dense():
         parts = [Votes(values, (7, 8, 9), weight.device) for _ in places]
         for votes, at in zip(parts, places, strict=True):
-            votes.add(labels, at, weight)
+            votes.add(Ballot(labels, values), at, weight)
         parts[0].merge(parts[1].boxes, parts[1].flat)
         out = torch.zeros(3, 7, 8, 9)
         for value, start, patch in parts[0].patches():

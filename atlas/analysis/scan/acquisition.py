@@ -5,6 +5,7 @@ from itertools import combinations_with_replacement
 from typing import Self
 
 import numpy as np
+import torch
 from scipy import fft, ndimage
 from torch import Tensor
 
@@ -72,7 +73,7 @@ def _differences(data: Tensor, inner: Tensor, axis: int, gap: int) -> tuple[np.n
         (x.narrow(axis, 0, length), x.narrow(axis, x.shape[axis] - length, length)) for x in (data, inner)
     )
     both = here * there
-    return ((a - b).abs_() * both).sum(others).cpu().numpy(), both.sum(others).cpu().numpy()
+    return (a - b).abs_().mul_(both).sum(others).cpu().numpy(), both.sum(others).cpu().numpy()
 
 
 def _jump(sums: np.ndarray, counts: np.ndarray) -> float:
@@ -89,17 +90,14 @@ def _jump(sums: np.ndarray, counts: np.ndarray) -> float:
 def _slide(data: Tensor, inner: Tensor, axis: int) -> float:
     """The sign `slide` along one axis. A slice's shift is its optical flow to the next (Lucas and Kanade)."""
     plane, length = [n for n in range(3) if n != axis], data.shape[axis] - 1
-    smooth = filters.gaussian(data, [0.0 if n == axis else 1.5 for n in range(3)])
-    a, b, here, there = (x.narrow(axis, first, length) for x in (smooth, inner) for first in (0, 1))
-    both, middle = here * there, (a + b) / 2
-    terms = [*(filters.derivative(middle, n) for n in plane), b - a]
+    both = inner.narrow(axis, 0, length) * inner.narrow(axis, 1, length)
     counts = both.sum(plane).cpu().numpy()
     large = counts > _SMALL_SLICE * counts.max(initial=0)
     if large.sum() <= 2 * _AROUND:
         return 0.0
-    sums, counted = np.empty((length, 3, 3)), [term * both for term in terms]
+    sums, terms = np.empty((length, 3, 3)), [term.mul_(both) for term in _slopes(data, axis)]
     for m, n in combinations_with_replacement(range(3), 2):
-        sums[:, m, n] = sums[:, n, m] = (counted[m] * counted[n]).sum(plane).cpu().numpy()
+        sums[:, m, n] = sums[:, n, m] = torch.mul(terms[m], terms[n], out=both).sum(plane).cpu().numpy()
     means = sums[large] / counts[large, None, None]
     slopes, differences = means[:, :2, :2], means[:, 2, 2]
     shifts = (np.linalg.pinv(slopes) @ means[:, :2, 2:])[..., 0]
@@ -107,6 +105,14 @@ def _slide(data: Tensor, inner: Tensor, axis: int) -> float:
     explained = np.einsum("ni,nij,nj->n", shifts, slopes, shifts)
     usual = ndimage.median_filter(differences, 2 * _AROUND + 1, mode="nearest")
     return float(np.sqrt(explained / usual.clip(0.2 * differences.mean() + 1e-12)).max())
+
+
+def _slopes(data: Tensor, axis: int) -> list[Tensor]:
+    """Between neighbouring smoothed slices: the two derivatives within them, and the change across."""
+    smooth = filters.gaussian(data, [0.0 if n == axis else 1.5 for n in range(3)])
+    a, b = (smooth.narrow(axis, first, data.shape[axis] - 1) for first in (0, 1))
+    middle = a.lerp(b, 0.5)
+    return [*(filters.derivative(middle, n) for n in range(3) if n != axis), b - a]
 
 
 def _stripes(detail: Tensor) -> float:

@@ -88,7 +88,7 @@ class AtlasFit:
     @cached_property
     def known(self) -> Tensor:
         """1 where the scan shows the anatomy of a voxel, otherwise 0."""
-        return self.scan.coverage(self.forward.voxels(self.grid, self.scan.image.grid, self.brain.device))
+        return self.scan.known_on(self.grid, self.forward)
 
     @cached_property
     def seen(self) -> Tensor:

@@ -84,13 +84,13 @@ def partial_structures(atlas: Atlas, age: float, scan: PreparedScan, forward: Tr
     `forward` leads from the template at `age` into the scan.
     """
     model, grid = atlas.model, atlas.model.grid.coarser()
-    unseen = 1 - scan.coverage(forward.voxels(grid, scan.image.grid, atlas.device))
+    unseen = 1 - scan.known_on(grid, forward)
     blend = Blend.at(atlas, age, grid)
     if not unseen.any() or not (unseen * blend.image(source.MASK_PROBABILITY).data).any():
         return np.zeros(len(model.structures), bool)
     if unseen.numel() < _ENOUGH_VOXELS:
         blend = Blend.at(atlas, age)
-        unseen = 1 - scan.coverage(forward.voxels(model.grid, scan.image.grid, atlas.device))
+        unseen = 1 - scan.known_on(model.grid, forward)
     whole = Labelling(blend, scan)
     hidden = _sums(model, whole.brain, whole.carried, unseen.cpu().numpy())
     return hidden > MOST_UNSEEN * _sums(model, whole.brain, whole.carried)
