@@ -8,13 +8,15 @@ from atlas.ops import filters
 # The dark share of a body's outer part. Stripped adults, infants, mice and fetuses have at most 0.005, and
 # the real heads, with their skulls and sinuses, at least 0.06.
 _HOLLOW = 0.025
+_SHEET = 0.25  # of a voxel's neighbourhood: just under the third that a whole slice fills
+_POINTS = 100_000  # for speed alone
 
 
 def regions(marked: np.ndarray) -> np.ndarray:
     """The marked voxels that have at least a quarter of their neighbourhood marked, as a whole slice has."""
     if not marked.any():
         return marked
-    return marked & (filters.window_mean(torch.from_numpy(marked).float(), 1) > 0.25).numpy()
+    return marked & (filters.window_mean(torch.from_numpy(marked).float(), 1) > _SHEET).numpy()
 
 
 def without_filler(array: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -29,17 +31,19 @@ def without_filler(array: np.ndarray, mask: np.ndarray) -> np.ndarray:
 def enclosed(foreground: np.ndarray) -> np.ndarray:
     """The voxels that have foreground on both sides along every axis."""
     result = np.ones_like(foreground)
-    for axis, length in enumerate(foreground.shape):
-        if length > 1:
-            place = np.arange(length).reshape([-1 if n == axis else 1 for n in range(3)])
-            first, back = (x.argmax(axis, keepdims=True) for x in (foreground, np.flip(foreground, axis)))
-            result &= (place >= first) & (place < length - back) & foreground.any(axis, keepdims=True)
+    for axis in np.flatnonzero(np.array(foreground.shape) > 1):
+        forth = np.moveaxis(foreground, axis, 0).copy()
+        back = forth.copy()
+        for n in range(1, len(forth)):  # by slices, which is several times as fast as `accumulate`
+            forth[n] |= forth[n - 1]
+            back[-n - 1] |= back[-n]
+        result &= np.moveaxis(forth & back, 0, axis)
     return result
 
 
 def is_hollow(foreground: np.ndarray, body: np.ndarray, spacing: np.ndarray) -> bool:
     """Whether much of a `body` is not foreground. Its middle does not count, since ventricles may be dark."""
-    step = max(1, round((body.size / 100_000) ** (1 / 3)))
+    step = max(1, round((body.size / _POINTS) ** (1 / 3)))
     foreground, body = foreground[::step, ::step, ::step], body[::step, ::step, ::step]
     if not body.any():
         return False

@@ -14,23 +14,34 @@ from torch import Tensor
 
 from atlas.geometry import affine, field
 from atlas.geometry.grid import Grid
-from atlas.geometry.image import Image, bounding_box, resample, row_ends
+from atlas.geometry.image import Image, bounding_box, resample, row_ends, sample
 from atlas.geometry.transform import Transform
 from atlas.ops import filters
 from atlas.preprocess.sample import sample_of
 from atlas.registration.affine.interior import PARTLY, InteriorFit
-from atlas.registration.padding import level_of_fluid
 from atlas.registration.pairing import cuts_anatomy
 from atlas.registration.scan import MARGIN, Channel, PreparedScan
 
 # Shares of the brain's volume that clean scans do not reach, even against another site's atlas. There they
 # have up to 0.14 of excess, 0.20 lacking and 0.007 of either in one place (docs/explanation/repairs.md).
 MOST_EXCESS, MOST_LACKING, MOST_LOCAL = 0.16, 0.22, 0.01
-_LEAST_LIMIT = 0.1  # clean adults and mice have at most 0.04 of excess
+_LEAST_LIMIT = 0.1  # clean adults and mice have at most 0.06 of excess
 _PER_MISFIT = 0.7  # clean scans differ by at most 0.57 times (1 − the interiors' local correlation)
 # In coarse voxels: clean outlines stay within the first, and the fluid of 23 weeks within the second.
 _DEEP, _THICKEST_FLUID = 2.5, 4
 _PURE_FLUID = 0.995  # the quantile at which three fetuses with tight masks have the level of their ventricles
+
+# Those below were measured on fetuses and weekly averages: 9 clean ones, 7 with loose masks, and 5 heads.
+# The gain and the blur, in coarse voxels, of a sheet of fluid. Without them, clean scans have 0.21 of excess.
+_SHEET_GAIN, _SHEET_BLUR = 2.5, 0.6
+# The blur, in coarse voxels, and the level that widen a cut in fluid. Without them, it keeps up to 5% less.
+_EDGE_BLUR, _EDGE_LEVEL = 1 / 3, 0.15
+# The share and the blur of a vote on what is fluid. By single voxels, fluid fills 0.5 to 0.7 of what a tight
+# mask lacks, and not 0.7 to 0.9. At a share of one half, clean scans have 0.16 of excess.
+_VOTE_SHARE, _VOTE_BLUR = 0.4, 1.5
+_DARK = 0.5  # of the level of tissue: bone. Without it, volumes are up to 10% further off.
+_BROAD = 0.2  # of a voxel's neighbours: if one is enough, growth leaks through a skull and adds up to 6%
+_ROOM = 2  # coarse voxels around a completed outline, for its soft edge. It was not fitted to data.
 
 
 @dataclass(frozen=True)
@@ -52,14 +63,18 @@ class Disagreement:
         if scan.is_head and fit.reference.is_head:
             return cls(fit=fit.score)
         grid = _holding(fit, fit.scan.grid, scan.mask)
-        own, values = (
-            resample(Image(x, fit.scan.grid), grid).data for x in (fit.scan.outline, fit.scan.image.data)
-        )
-        carried = fit.to_scan(fit.reference.outline, grid)
+        own = _extended(Image(fit.scan.outline, fit.scan.grid), grid)
+        points = fit.inverse.voxels(grid, fit.reference.grid, own.device)
+        widened = carried = sample(fit.reference.outline, points)
         seen = scan.coverage(Transform().voxels(grid, scan.image.grid, own.device))
-        sheet = _with_fluid(carried > 0.5, Image(values, grid), fit) & (carried <= 0.5)
-        widened = carried.maximum(filters.gaussian(2.5 * sheet, 0.6).clamp(max=1))  # with its soft edge
-        comparable = own * (fit.to_scan(fit.reference.beyond, grid) < PARTLY)
+        if fit.reference.fluid is not None:
+            sheet = _with_fluid(carried > 0.5, Image(_extended(fit.scan.image, grid), grid), fit) & (
+                carried <= 0.5
+            )
+            widened = carried.maximum(filters.gaussian(_SHEET_GAIN * sheet, _SHEET_BLUR).clamp(max=1))
+        comparable = (
+            own * (sample(fit.reference.beyond, points) < PARTLY) if fit.reference.beyond.any() else own
+        )
         excess, lacking = (comparable - widened).clamp(min=0), (carried - own).clamp(min=0) * seen
         fluid = (comparable - carried).clamp(min=0) - excess
         local = _local(excess, widened < 0.5, own), _local(lacking, carried > 0.5, own)
@@ -103,10 +118,12 @@ def cut_to_outline(scan: PreparedScan, fit: InteriorFit) -> PreparedScan:
     """The scan without what lies beyond the carried outline. Bright fluid that adjoins the outline stays."""
     grid = scan.image.grid
     carried = fit.to_scan(fit.reference.outline, grid) > 0.5
-    kept = _with_fluid(carried, scan.image, fit, max(fit.score, 0) ** 4 / 2)  # a good fit is trusted more
+    kept = _with_fluid(carried, scan.image, fit)
     if fit.reference.fluid:  # the edge of fluid is soft, and its outer half is as dark as tissue
         kept = up_to_skull(kept, scan, fit)
-        kept |= filters.gaussian(kept.float(), fit.scan.grid.voxel_size / grid.spacing / 3) > 0.15
+        kept |= (
+            filters.gaussian(kept.float(), _EDGE_BLUR * fit.scan.grid.voxel_size / grid.spacing) > _EDGE_LEVEL
+        )
     if not scan.is_head:  # the reference says nothing of what its field of view does not hold
         kept |= fit.to_scan(fit.reference.beyond, grid) > PARTLY
     mask = Image((kept & ((scan.mask.data > 0.5) | scan.is_head)).float(), grid)
@@ -147,29 +164,29 @@ def completed(scan: PreparedScan, fit: InteriorFit) -> PreparedScan:
 
 
 def _mostly(marked: Tensor, among: Tensor, grid: Grid, fit: InteriorFit) -> Tensor:
-    """Where at least two fifths of the nearby voxels of `among` are `marked`."""
-    return filters.gaussian(among * (marked.float() - 0.4), 1.5 * fit.scan.grid.voxel_size / grid.spacing) > 0
+    """Where at least `_VOTE_SHARE` of the nearby voxels of `among` are `marked`."""
+    return (
+        filters.gaussian(
+            among * (marked.float() - _VOTE_SHARE), _VOTE_BLUR * fit.scan.grid.voxel_size / grid.spacing
+        )
+        > 0
+    )
 
 
-def _with_fluid(brain: Tensor, image: Image, fit: InteriorFit, strictness: float = 0.0) -> Tensor:
+def _with_fluid(brain: Tensor, image: Image, fit: InteriorFit) -> Tensor:
     """A boolean mask, grown through any sheet of an image that looks like fluid, if fluid is bright.
 
     How much fluid lies around a brain varies too much to be carried. Nothing grows across a dark skull.
-    With `strictness`, a voxel must lie that share of the way from tissue to fluid.
     """
     if fit.reference.fluid is None or not brain.any():
         return brain
-    values, scale = (
-        image.data / _level(image.data, brain),
-        max(1.0, fit.scan.grid.voxel_size / image.grid.voxel_size),
-    )
-    fluid = level_of_fluid(sample_of(values[brain]).cpu().numpy())
-    bright, reach = values > 1 + strictness * (fluid - 1), round(_DEEP * scale)
-    near = brain
+    values, scale = image.data / _level(image.data, brain), _fineness(image.grid, fit)
+    bright, reach = values > 1, round(_DEEP * scale)
+    tissue = values > _DARK
+    near = brain & tissue  # a carried outline that reaches into the skull must not grow from there
     for _ in range(reach):  # the carried outline may end within the cortex
-        near = near | (
-            filters.dilate(near, 1) & (values > 0.5) & (filters.window_mean(near.float(), 1) > 0.2)
-        )
+        near = near | (tissue & (filters.window_mean(near.float(), 1) > _BROAD))
+    near |= brain
     front, grown = near & ~brain, torch.zeros_like(brain)
     for _ in range(round(_THICKEST_FLUID * scale)):
         if not (more := front & bright & _mostly(bright, front, image.grid, fit)).any():
@@ -183,8 +200,9 @@ def _with_fluid(brain: Tensor, image: Image, fit: InteriorFit, strictness: float
 def up_to_skull(brain: Tensor, scan: PreparedScan, fit: InteriorFit) -> Tensor:
     """A boolean mask, grown over the tissue that a dark skull closes in. Where there is none, it stays."""
     image = scan.image
-    rounds = round(_THICKEST_FLUID * max(1.0, fit.scan.grid.voxel_size / image.grid.voxel_size))
-    free, grown, front = (image.data > _level(image.data, brain) / 2) & ~brain, torch.zeros_like(brain), brain
+    rounds = round(_THICKEST_FLUID * _fineness(image.grid, fit))
+    tissue = image.data > _DARK * _level(image.data, brain)
+    free, grown, front = tissue & ~brain, torch.zeros_like(brain), brain & tissue
     for _ in range(rounds):
         front = filters.dilate(front, 1) & free & ~grown
         grown |= front
@@ -198,10 +216,31 @@ def _local(difference: Tensor, side: Tensor, own: Tensor) -> float:
     """The part of a difference, in voxels, that lies far deeper in `side` than most of the outline `own`."""
     if not (difference > 0.5).any() or side.all():
         return 0.0
-    depth = ndimage.distance_transform_edt(side.cpu().numpy())
-    inside = own > 0.5
-    usual = np.median(depth[(inside & filters.dilate(~inside, 1)).cpu().numpy()])
-    return float(difference.cpu().numpy()[depth > usual + _DEEP].sum())
+    inside, marked = own > 0.5, side.cpu().numpy()
+    edge = (inside & filters.dilate(~inside, 1)).cpu().numpy()
+    cap = round(2 * _DEEP)  # for speed alone: it suffices for any outline that is about right
+    squares = _squared_depth(marked, cap)
+    if (far := _DEEP + np.median(np.sqrt(squares[edge], dtype=float))) >= cap:
+        squares = ndimage.distance_transform_edt(marked) ** 2
+        far = _DEEP + np.median(np.sqrt(squares[edge]))
+    return float(difference.cpu().numpy()[squares > far**2].sum())
+
+
+def _squared_depth(mask: np.ndarray, cap: int) -> np.ndarray:
+    """The squared distance from each voxel of a mask to its outside, up to a `cap` of at most 11 voxels."""
+    squares = mask * np.uint8(cap**2)
+    for axis in range(3):
+        before, after = np.moveaxis(squares, axis, 0), np.moveaxis(squares := squares.copy(), axis, 0)
+        for step in range(1, cap):
+            further = before + np.uint8(step**2)
+            np.minimum(after[step:], further[:-step], out=after[step:])
+            np.minimum(after[:-step], further[step:], out=after[:-step])
+    return squares
+
+
+def _fineness(grid: Grid, fit: InteriorFit) -> float:
+    """How many voxels of `grid` span a coarse one, and at least 1."""
+    return max(1.0, fit.scan.grid.voxel_size / grid.voxel_size)
 
 
 def _level(values: Tensor, weight: Tensor) -> float:
@@ -220,10 +259,18 @@ def _holding(fit: InteriorFit, grid: Grid, mask: Image) -> Grid:
     )
     points = flow.grid.world(index) + flow.vectors.cpu().numpy()[tuple(index.T)]
     voxels, last = affine.apply(grid.inverse @ fit.matrix, points), np.array(grid.shape) - 1
-    margin = 2 * fit.scan.grid.voxel_size / grid.spacing
+    margin = _ROOM * fit.scan.grid.voxel_size / grid.spacing
     room = np.array([margin - voxels.min(0), voxels.max(0) + margin - last]).clip(0, 2 * last)
     before, after = np.ceil(room) * [~cuts_anatomy(mask.data, end) for end in (0, -1)]
     return grid.region(-before, grid.shape + before + after)
+
+
+def _extended(image: Image, grid: Grid) -> Tensor:
+    """An image's values on a grid that has the same voxels and more, which are 0."""
+    first = np.rint((grid.inverse @ image.grid.affine)[:3, 3]).astype(int)
+    data = image.data.new_zeros(grid.shape)
+    data[tuple(map(slice, first, first + image.grid.shape))] = image.data
+    return data
 
 
 def _cut(channel: Channel, mask: Image) -> Channel:
