@@ -19,6 +19,12 @@ from atlas.registration.scan import PreparedScan
 # real heads reach 1.5, and a ghost of three tenths 1.67.
 CLEAR_BIAS = 1.7
 _FEWEST_POINTS = 100  # ten for each degree of freedom of the quadratic
+# The rounds of reweighting, and Cauchy's width in median residuals. An adult's large resection passes for a
+# 3.7-fold bias field after one round, and a 1.5-fold one after six. Twice the width changes ratios by 0.02.
+_ROUNDS, _CAUCHY = 6, 2.5
+# Unevenness is smoothed over so many radii. Clean adults then have 0.10, fetuses and mice 0.03 to 0.04, and
+# both adults and fetuses 0.27 or more under a tenfold bias field.
+_SMOOTH, _MORE_UNEVEN = 0.3, 2
 _N4_VOXELS = 48  # along the longest side. It is for speed alone, since a bias field is smooth.
 
 
@@ -62,9 +68,10 @@ def measure_bias(fit: InteriorFit, name: str) -> BiasField | None:
     return _fitted(points, logarithms)
 
 
-def unevenness(scan: Interior) -> float:
-    """The standard deviation over the brain of a scan's level, smoothed over 0.3 radii."""
-    return float(filters.gaussian(scan.continued, 0.3 / VOXEL)[scan.outline > 0.5].std())
+def is_more_uneven(scan: Interior, other: Interior) -> bool:
+    """Whether a scan's smoothed level varies clearly more over the brain than another's."""
+    a, b = (filters.gaussian(x.continued, _SMOOTH / VOXEL)[x.outline > 0.5].std() for x in (scan, other))
+    return bool(a > _MORE_UNEVEN * b)
 
 
 def without_bias(scan: PreparedScan, name: str, gain: Tensor) -> PreparedScan:
@@ -103,11 +110,11 @@ def _fitted(points: np.ndarray, logarithms: np.ndarray) -> BiasField:
     to_unit = np.linalg.inv(affine.from_parts(np.eye(3) * points.std(0).max(), points.mean(0)))
     unit, (rows, columns) = np.c_[points, np.ones(len(points))] @ to_unit.T, np.triu_indices(4)
     design, weights = unit[:, rows] * unit[:, columns], np.ones(len(points))
-    for _ in range(6):
+    for _ in range(_ROUNDS):
         weighted = design.T * weights
         terms = np.linalg.pinv(weighted @ design, 1e-8, hermitian=True) @ (weighted @ logarithms)
         residuals = np.abs(logarithms - design @ terms)
-        weights = 1 / (1 + (residuals / (2.5 * np.median(residuals) + 1e-6)) ** 2)
+        weights = 1 / (1 + (residuals / (_CAUCHY * np.median(residuals) + 1e-6)) ** 2)
     form = np.zeros((4, 4))
     form[rows, columns] = terms
     least, low, high, most = np.quantile(design @ terms, [0, TAIL, 1 - TAIL, 1]).tolist()

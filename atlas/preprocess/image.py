@@ -1,5 +1,7 @@
 """Preparing one image: its mask, the repairs that need no reference, normalisation and cropping."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch.nn import functional
@@ -8,7 +10,7 @@ from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, bounding_box
 from atlas.ops.inpainting import filled
 from atlas.preprocess import bias, foreground
-from atlas.preprocess.sample import brightest, sample_of
+from atlas.preprocess.sample import TAIL, brightest, sample_of
 from atlas.preprocess.settings import PreprocessSettings
 from atlas.preprocess.spikes import find_spikes
 from atlas.preprocess.wraparound import unwrapped
@@ -16,6 +18,9 @@ from atlas.registration.intensity import normalise
 from atlas.registration.scan import MARGIN, Channel, PreparedScan, mask_on
 
 _NEXT_TO_ZERO = 0.02  # of its brightest voxels. It was not fitted to data: tissue is never nearly so dark.
+# Of the level of tissue. If the darkest voxels lie further below an image's faces, those show tissue and not
+# background. A real stack has 0.005, and fetuses in synthetic maternal tissue have 0.7.
+_BELOW_BACKGROUND = 0.2
 
 
 class EmptyImage(ValueError):
@@ -48,6 +53,8 @@ def prepare_image(
         brain = foreground.without_filler(array, brain & ~unknown) | (brain & unknown)
     array, unknown = _without_holes(array, brain, unknown)
     result = normalise(array, brain)
+    if not result.flat and np.quantile(sample_of(result.data.ravel()), TAIL) < -_BELOW_BACKGROUND:
+        result = replace(normalise(array, np.isfinite(array)), stripped=False, flat=False)
     data, region, is_head = result.data, result.foreground, False
     if not (region & ~unknown).any():
         raise EmptyImage(name, _why_empty(brain, unknown))

@@ -12,14 +12,25 @@ from atlas.preprocess.image import cropped_labels, is_sparse, prepare_image
 from atlas.preprocess.outline import Disagreement
 from atlas.preprocess.settings import PreprocessSettings
 from atlas.preprocess.wraparound import unwrapped
-from atlas.registration.affine.interior import BRIEF, FINE, Interior, InteriorFit, best_fit
+from atlas.registration.affine.interior import BRIEF, FINE, FULL, Interior, InteriorFit, best_fit
+from atlas.registration.affine.search import align_images
 from atlas.registration.register import align
 from atlas.registration.scan import PreparedScan, stacked
 
 # The correlations of interiors, local and overall, below which a fit is no evidence. Fetuses with tight masks
 # reach 0.29 and 0.54 against another site's atlas of spina bifida. A reversed contrast gives 0.3 and 0.35.
 LEAST_FIT, LEAST_CORRELATION = 0.25, 0.45
+# A head's misfit, as a share of its misfit by chance. Brains that are found have about 0.45, and fetuses
+# 0.77 against an atlas of spina bifida. Eight heads without a brain have 0.87 or more.
+_CHANCE = 0.8
+# The times its limit by which an outline must differ in the best fit, if it seemed sound in the first one.
+# Clean scans then reach 1.7 against another site's atlas.
+_OVERRULING = 2
 _NEAR = 0.6  # of an outline's limit: a brief fit of a loose mask found 0.6 of what a full one did
+_ADVICE = (
+    "Check the picture in the report of build or register. "
+    "If the repair is wrong, give a better mask or set preprocess.outline=off."
+)
 
 
 @dataclass(frozen=True)
@@ -94,30 +105,38 @@ def reconcile(
 
     `start` is an affine from the reference into the scan. Without `search`, the headers' pose is trusted.
     """
-    fit = InteriorFit.starting(reference, Interior.of(scan), start)
+    fit = InteriorFit.starting(reference, Interior.of(scan, reference), start)
     is_cut = bool(fit.scan.beyond.any())  # by its field of view, which makes `start` less reliable
     for stages, share in (BRIEF, _NEAR), (FINE, _NEAR if is_cut else 1.0):
         fit = fit.refined(stages)
-        if (first := _screened(scan, fit, settings, share)).is_sound:
+        first = _screened(scan, fit, settings, share)
+        # A mask that is far too large can seem sound after a fine stage, which then has fitted noise.
+        if first.is_sound and (stages is BRIEF or fit.correlation() >= LEAST_CORRELATION):
             return Reconciled(scan, start, first.disagreement)
     given, fit = scan, best_fit(fit, search=search)
+    unstripped = scan.is_head and not reference.is_head
     negative = replace(fit.scan, continued=-fit.scan.continued)  # fits better if it is of another contrast
-    if InteriorFit.starting(reference, negative, start).refined((*BRIEF, *FINE)).score > fit.score:
-        return Reconciled(scan, start, Disagreement(unstripped=scan.is_head > reference.is_head))
+    if not unstripped and InteriorFit.starting(reference, negative, start).refined(FULL).score > fit.score:
+        return Reconciled(scan, start, Disagreement())
     if settings.bias == "auto" and (fields := bias.find_bias(scan, fit)):
         for name, each in fields.items():
             image = scan.channels[name].image
             scan = bias.without_bias(scan, name, each.gain(image.grid, image.data.device))
             scan = scan.repaired("bias", f"{name}: a {each.ratio:.1f}-fold bias field was removed.")
-        fit = InteriorFit.starting(reference, Interior.of(scan), fit.whole_affine()).refined((*BRIEF, *FINE))
-    if fit.score < LEAST_FIT or fit.correlation() < LEAST_CORRELATION:
+        fit = InteriorFit.starting(reference, Interior.of(scan, reference), fit.whole_affine()).refined(FULL)
+    by_chance = unstripped and fit.misfit() > _CHANCE * fit.by_chance()
+    if by_chance or fit.score < LEAST_FIT or fit.correlation() < LEAST_CORRELATION:
         return Reconciled(given, start, first.disagreement)
     found = Disagreement.of(scan, fit)
+    if first.is_sound and max(found.too_wide, found.too_narrow) < _OVERRULING:
+        return Reconciled(given, start, first.disagreement)
     if settings.outline == "auto":
         scan, found = _with_right_outline(scan, fit, found)
     if scan.repairs == given.repairs:
         return Reconciled(scan, start, found)
-    return Reconciled(replace(scan, before=stacked([given.image, given.mask])), fit.whole_affine(), found)
+    # Now that its outline is right, it is aligned as a clean scan is.
+    matrix = align_images(reference.image, scan.image, fit.whole_affine(), unknown=(None, scan.unknown))
+    return Reconciled(replace(scan, before=stacked([given.image, given.mask])), matrix, found)
 
 
 def reconcile_pair(
@@ -128,7 +147,7 @@ def reconcile_pair(
     The moving scan is repaired first, unless only the fixed one is a head or has a strong bias field.
     """
     a, b = Interior.of(fixed), Interior.of(moving)
-    if (fixed.is_head, bias.unevenness(a)) > (moving.is_head, 2 * bias.unevenness(b)):
+    if (fixed.is_head, bias.is_more_uneven(a, b)) > (moving.is_head, False):
         return reconcile_pair(moving, fixed, settings, search=search)[::-1]
     theirs = reconcile(moving, a, settings, align(fixed, moving, search=search), search=search)
     ours = reconcile(fixed, Interior.of(theirs.scan), settings, np.linalg.inv(theirs.affine), search=search)
@@ -152,14 +171,14 @@ def _with_right_outline(
     if found.too_wide > 1:
         what = "it shows a whole head" if scan.is_head else "its outline holds more than the brain"
         note = f"{what}. What lies beyond the reference's outline was cut off: {found.excess:.0%} of a brain."
-        scan = outline.cut_to_outline(scan, fit).repaired("outline", note)
+        scan = outline.cut_to_outline(scan, fit).repaired("outline", f"{note} {_ADVICE}")
         found = replace(found, excess=0, stray=0)
     elif scan.is_head and not fit.reference.is_head:
         scan = replace(scan, is_head=False)  # a stripped brain in noise
     if found.too_narrow > 1:
         note = f"its outline lacks {found.lacking:.0%} of the reference's. That part counts as unknown."
         guided = Interior.of(outline.completed(scan, fit))  # any assumed fluid now shows the cortex's edge
-        fit = replace(fit, scan=guided).refined((*BRIEF, *FINE))
-        scan = outline.completed(scan, fit).repaired("outline", note)
+        fit = replace(fit, scan=guided).refined(FULL)
+        scan = outline.completed(scan, fit).repaired("outline", f"{note} {_ADVICE}")
         found = replace(found, lacking=0, lost=0)
     return scan, found

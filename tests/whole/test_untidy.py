@@ -94,6 +94,7 @@ def test_a_build_mends_a_flaw_and_says_so(rows, clean, tmp_path, flaw):
     assert [NOTES[flaw] in " ".join(found.prepared(n).notes) for n in range(4)] == [False, True, False, False]
     listed = {scan["id"]: scan for scan in report_data(tmp_path / "out")["scans"]}
     assert NOTES[flaw] in " ".join(listed["s1"]["notes"]) and listed["s1"]["repairPicture"]
+    assert ("outline=off" in " ".join(listed["s1"]["notes"])) == ("outline" in found.prepared(1).repair_keys)
     assert [bool(listed[f"s{n}"]["repairs"]) for n in range(4)] == [False, True, False, False]
 
 

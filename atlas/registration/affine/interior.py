@@ -18,11 +18,12 @@ from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample, sample
 from atlas.geometry.transform import Transform
-from atlas.ops import filters
+from atlas.ops import filters, sampling
 from atlas.ops.inpainting import spread
 from atlas.ops.matching import RIM
 from atlas.registration.affine.pose import nearest_affine
 from atlas.registration.affine.search import Moments, find_within
+from atlas.registration.affine.sweep import cubic_grid
 from atlas.registration.methods import svffd
 from atlas.registration.padding import has_bright_fluid, level_of_fluid
 from atlas.registration.pair import FOREGROUND, Pair
@@ -35,11 +36,17 @@ VOXEL = 0.05  # radii of gyration: 1.6 mm in a fetus of 30 weeks, and 2.8 mm in 
 WHOLLY = 0.9  # the share of a coarse voxel from which it lies wholly in a region. It was not fitted to data.
 PARTLY = 1 - WHOLLY  # the share from which it lies there at all
 _BRAIN_IN_HEAD = 0.7  # about the ratio of their radii, in adults
+_MOST_REFINEMENT = 3  # of a head's voxels, towards the reference's. It only bounds the memory.
 _STIFFNESS = 3.0  # at 10, fetuses no longer fit another site's atlas: their correlation falls by 0.1
+# On 8 adults whose masks hold 3 to 7 mm of synthetic skull and scalp, the cut brain is 6 to 11% too large at
+# 0.5, and within 3% at 0.7. At 0.8, clean adults have 0.09 of excess.
+_DIP = 2 / 3
 
 Stages = Sequence[tuple[int, int]]  # for each refinement level, the halvings of the grid and the iterations
 BRIEF: Stages = ((1, 20), (1, 10))
 FINE: Stages = ((0, 15),)
+FULL: Stages = (*BRIEF, *FINE)
+_FINAL: Stages = (*FULL, *FINE)  # it gives three fetuses with tight masks about 0.004 more Dice than `FULL`
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,27 +62,34 @@ class Interior:
     is_head: bool
 
     @classmethod
-    def of(cls, scan: PreparedScan) -> Self:
-        """Resample a scan to voxels of `VOXEL` radii, and continue its first channel beyond its outline."""
+    def of(cls, scan: PreparedScan, reference: "Interior | None" = None) -> Self:
+        """Resample a scan to voxels of `VOXEL` radii, and continue its first channel beyond its outline.
+
+        The radius of a head depends on its neck, so a `reference` of a brain gives it finer voxels.
+        """
         source = scan.image.grid
         mask = scan.mask if scan.mask.grid.matches(source) else resample(scan.mask, source)
-        size = VOXEL * Moments.of(mask).radius * (_BRAIN_IN_HEAD if scan.is_head else 1)
-        thick = np.array(source.shape) > 1
-        scales = np.where(thick, max(size, source.spacing[thick].min()) / source.spacing, 1)
-        shape = np.ceil((np.array(source.shape) - 1) / scales) + 1 + 2 * RIM * thick
-        grid = Grid(tuple(shape), source.affine @ affine.from_parts(np.diag(scales), -RIM * thick * scales))
+        moments = Moments.of(mask)
+        size = VOXEL * moments.radius * (_BRAIN_IN_HEAD if scan.is_head else 1)
+        if scan.is_head and reference and not reference.is_head:
+            size = float(np.clip(reference.grid.voxel_size, size / _MOST_REFINEMENT, size))
+        grid = cubic_grid(source, max(size, source.spacing[list(source.axes)].min()), RIM)
 
         def coarse(image: Image) -> Tensor:
             return resample(image.smoothed_for(size), grid).data
 
+        channels = {name: coarse(channel.image.channel(0)) for name, channel in scan.channels.items()}
+        outline, first = coarse(mask), scan.image.channel(0)
         known = mask.data if scan.unknown is None else mask.data * (1 - scan.unknown.data)
-        known = known * (scan.image.channel(0).data.abs() > 2 * FOREGROUND)  # bone and air are as background
+        known = known * (first.data.abs() > 2 * FOREGROUND)  # bone and air are as background
+        fluid = reference.fluid if reference else _fluid(next(iter(channels.values())), outline)
+        if fluid is None and not scan.is_head:  # within bright fluid, the cortex is such a dark sheet too
+            known = known * ~_thin_skull(first, moments.centre)
         inner = filters.interior(known).float()  # the outermost voxels are partly background
-        inside, values = (coarse(Image(x, source)) for x in (inner, inner * scan.image.channel(0).data))
+        inside, values = (coarse(Image(x, source)) for x in (inner, inner * first.data))
         usable = (inside > PARTLY).float()
         continued = spread(values * usable / inside.clamp(min=PARTLY), usable)
-        channels = {name: coarse(channel.image.channel(0)) for name, channel in scan.channels.items()}
-        return cls(channels, continued, inside, coarse(mask), 1 - seen_within(mask, grid), grid, scan.is_head)
+        return cls(channels, continued, inside, outline, 1 - seen_within(mask, grid), grid, scan.is_head)
 
     @classmethod
     def median(cls, parts: Sequence[Self]) -> Self:
@@ -112,8 +126,7 @@ class Interior:
     @cached_property
     def fluid(self) -> float | None:
         """The intensity of fluid, or None if fluid is dark."""
-        values = self.unblurred[self.outline > WHOLLY].cpu().numpy()
-        return level_of_fluid(values) if values.size and has_bright_fluid(values) else None
+        return _fluid(self.image.data, self.outline)
 
     @property
     def image(self) -> Image:
@@ -158,6 +171,19 @@ class InteriorFit:
         pair = self.reference.continued, self.to_reference(self.scan.continued)
         return overall_correlation(*(x[self.overlap > WHOLLY] for x in pair))
 
+    def misfit(self) -> float:
+        """What ranks fits: 0 at best. Where none is good, a wrong pose can reach as high a `score`."""
+        return 1 - self.score + (1 - self.correlation()) / 2
+
+    def by_chance(self) -> float:
+        """The least misfit in a pose that is surely wrong: after a half turn about one of its axes."""
+        moments, flat = Moments.of(self.reference.image), len(self.reference.grid.axes) < 3
+        axes = np.linalg.eigh(moments.covariance)[1].T[: 1 if flat else 3]  # a slice's normal comes first
+        turns = [affine.from_parts(2 * np.outer(axis, axis) - np.eye(3), 0, moments.centre) for axis in axes]
+        return min(
+            self.starting(self.reference, self.scan, self.matrix @ t).refined(FULL).misfit() for t in turns
+        )
+
     def to_reference(self, volume: Tensor) -> Tensor:
         """A volume on the scan's coarse grid, pulled onto the reference's."""
         return sample(volume, self._points)
@@ -173,16 +199,24 @@ class InteriorFit:
     def refined(self, stages: Stages) -> "InteriorFit":
         """The fit after a deformable registration at each of `stages`. Its matrix stays the same."""
         ours, velocity = self.reference, self.velocity
-        theirs, grid = self.scan.pulled(self.matrix, ours.grid), ours.grid
+        grid, device = ours.grid, ours.inside.device
+        points = Transform(self.matrix).voxels(grid, self.scan.grid, device)
+        continued, inside = sample(self.scan.continued, points, "cubic"), sample(self.scan.inside, points)
         for halvings, iterations in stages:
-            a, b = (
-                resample(Image(region, grid), grid, Transform(displacement=field.exp(velocity, time, 3)))
-                for region, time in ((ours.inside, -0.5), (theirs.inside, 0.5))
+            a, b = ours.inside, inside
+            if velocity.vectors.any():
+                a, b = (
+                    sample(
+                        region,
+                        Transform(displacement=field.exp(velocity, time, 3)).voxels(grid, grid, device),
+                    )
+                    for region, time in ((a, -0.5), (b, 0.5))
+                )
+            fixed, moving, weight = (
+                filters.reduce(x, 2**halvings) for x in (ours.continued, continued, a * b)
             )
-            volumes = ours.continued, theirs.continued, a.data * b.data
-            fixed, moving, weight = (filters.reduce(x, 2**halvings) for x in volumes)
             level = grid.coarser(2**halvings)
-            pair = _WeightedPair(fixed[..., None], moving[..., None], level, coverage=weight * (weight > 0.3))
+            pair = _WeightedPair(fixed[..., None], moving[..., None], level, coverage=weight)
             start = velocity.on(level.coarser())
             found = svffd.register(pair, Settings(iterations=(iterations,), diffusion=_STIFFNESS), start)
             velocity = velocity.plus(found.plus(start, -1))
@@ -201,16 +235,15 @@ def best_fit(first: InteriorFit, *, search: bool) -> InteriorFit:
     """
     ours, theirs = first.reference, first.scan
     around = [Image((~filters.dilate(s.outline > 0.5, 1)).float(), s.grid) for s in (ours, theirs)]
-    within = find_within(ours.image, theirs.image, around[0], first.matrix, search=search)
-    reverse = find_within(theirs.image, ours.image, around[1], np.linalg.inv(first.matrix), search=search)
-    fits = [
-        InteriorFit.starting(ours, theirs, m).refined(BRIEF) for m in (*within, *map(np.linalg.inv, reverse))
-    ]
-    # Where no fit is good, a brief registration can reach as high a local score in a wrong pose.
-    best = max(
-        [first, *(fit.refined(FINE) for fit in fits)], key=lambda fit: fit.score + fit.correlation() / 2
-    )
-    return InteriorFit.starting(ours, theirs, best.whole_affine()).refined(BRIEF).refined(FINE)
+    starts = []
+    if theirs.is_head >= ours.is_head:
+        starts += find_within(ours.image, theirs.image, around[0], first.matrix, search=search)
+    if ours.is_head >= theirs.is_head:
+        back = find_within(theirs.image, ours.image, around[1], np.linalg.inv(first.matrix), search=search)
+        starts += map(np.linalg.inv, back)
+    fits = [InteriorFit.starting(ours, theirs, start).refined(FULL) for start in starts]
+    best = min([first, *fits], key=InteriorFit.misfit)
+    return InteriorFit.starting(ours, theirs, best.whole_affine()).refined(_FINAL)
 
 
 class _WeightedPair(Pair):
@@ -222,6 +255,24 @@ class _WeightedPair(Pair):
 
     def shares_contrast(self) -> list[bool]:
         return [True]
+
+
+def _fluid(image: Tensor, outline: Tensor) -> float | None:
+    values = (image / outline)[outline > WHOLLY].cpu().numpy()
+    return level_of_fluid(values) if values.size and has_bright_fluid(values) else None
+
+
+def _thin_skull(image: Image, centre: np.ndarray) -> Tensor:
+    """The voxels that are darker, by `_DIP`, than both sides of them on a ray from the brain's `centre`.
+
+    A skull that is not black must still end the interior, or the reference's rim is matched to its far side.
+    """
+    middle = affine.apply(image.grid.inverse, centre)
+    inner, outer = (
+        sampling.on_grid(image.data, image.grid.shape, affine.from_parts(np.eye(3) * scale, 0, middle))
+        for scale in (1 - VOXEL, 1 + VOXEL)
+    )
+    return image.data < _DIP * inner.minimum(outer)
 
 
 def _median(volumes: Sequence[Tensor]) -> Tensor:

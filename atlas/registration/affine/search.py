@@ -5,7 +5,7 @@ function of the fixed image's intensity explains, allowing a linear bias field; 
 equal contrast nor bias correction.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from itertools import permutations, product
 
@@ -18,7 +18,7 @@ from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.ops import filters, sampling
 from atlas.ops.gram import HIDDEN, alignment_gram
-from atlas.registration.affine import pose
+from atlas.registration.affine import pose, sweep
 from atlas.registration.pair import FOREGROUND
 from atlas.registration.pairing import Unknown
 
@@ -115,32 +115,29 @@ def find_within(
 ) -> list[np.ndarray]:
     """Return candidate similarity maps from `part` into an image that shows more, such as a brain in a head.
 
-    `beyond` marks the voxels of `part` that do not count. Two scales are tried: 1, and one at which `part`
-    nearly fills `whole`. Each gives its best fit in the pose of the headers or of the affine `given` and,
-    with `search`, its best fit in any other pose.
+    `beyond` marks the voxels of `part` that do not count. The first map starts near the pose of the headers
+    or of the affine `given`. With `search`, the best fit from any other pose follows, if it differs.
     """
-    ours, theirs, plane = Moments.of(part), Moments.of(whole), _plane(part)
-    pyramids = _Pyramid(part, ours.radius, beyond), _Pyramid(whole, theirs.radius, None)
-    scouting, level = (_Level.of(*pyramids, ours, *each) for each in (_SCOUTING, _SEARCH))
-    axes = (
-        0.3 * theirs.radius * _principal(theirs, _plane(whole))
-    )  # a long neck shifts a brain by two of these
-    places = [np.array(p) for p in product(range(-2, 3), repeat=axes.shape[1]) if np.linalg.norm(p) < 2.5]
-    turn, found = affine.nearest_rotation(given[:3, :3]), list[np.ndarray]()
-    for scale in (1.0, 0.75 * theirs.radius / ours.radius):
-        expected, others = [], []
-        for place in places:
-            centre = theirs.centre + axes @ place
-            poses = _starts(ours, replace(theirs, centre=centre), scale, plane, whole)
-            expected += [poses[0], affine.from_parts(scale * turn, centre - ours.centre, ours.centre)]
-            others += poses[1:] if np.count_nonzero(place) <= 1 else []
-        for starts in (expected, others) if search else (expected,):
-            fits, costs = scouting.refine(np.array(starts), _generators("rigid", plane), _SCOUTING_STEPS)
-            finalists = fits[np.argsort(costs, kind="stable")[:_FINALISTS]]
-            fits, costs = level.refine(finalists, _generators("similarity", plane), _SEARCH_STEPS)
-            best = fits[np.argmin(costs)]
-            if all(np.abs((best - other) @ level.frame).max() > _SEARCH[0] * ours.radius for other in found):
-                found.append(best)
+    ours, plane = Moments.of(part), _plane(part)
+    scales = sweep.scales(Moments.of(whole).radius / ours.radius)
+    upright = _starts(ours, ours, 1.0, plane, whole)[0][:3, :3]
+    turns = np.array([upright, affine.nearest_rotation(given[:3, :3])])
+    turns = np.concatenate([turns, sweep.spread_rotations(_plane(whole)) @ upright])
+    expected = sweep.are_near(turns, turns[:2])
+    turns, expected = turns[expected | search], expected[expected | search]
+    part, whole = sweep.eroded(part), sweep.eroded(whole)
+    sweeping = sweep.Sweep(part, beyond.data < 0.5, whole, ours.centre, sweep.VOXEL * ours.radius, turns)
+    maps, scores = map(np.array, zip(*map(sweeping.at, scales), strict=True))
+    found = list[np.ndarray]()
+    for group in filter(np.any, (expected, ~expected)):
+        ranked = np.argsort(-scores[:, group], None)[: sweep.FINALISTS]
+        starts, correlations = maps[:, group].reshape(-1, 4, 4)[ranked], scores[:, group].ravel()[ranked]
+        radius = ours.radius * float(np.linalg.norm(starts[0, :3, :3] @ plane[:, 0]))
+        level = _Level.of(_Pyramid(part, ours.radius, beyond), _Pyramid(whole, radius, None), ours, *_SEARCH)
+        fits, costs = level.refine(starts, _generators("similarity", plane), _SEARCH_STEPS)
+        best = fits[np.argmin(costs - correlations)]  # the cost alone favours leaving the field of view
+        if all(np.abs((best - other) @ level.frame).max() > _SEARCH[0] * radius for other in found):
+            found.append(best)
     return found
 
 
