@@ -39,6 +39,7 @@ _EDGE_BLUR, _EDGE_LEVEL = 1 / 3, 0.15
 # The share and the blur of a vote on what is fluid. By single voxels, fluid fills 0.5 to 0.7 of what a tight
 # mask lacks, and not 0.7 to 0.9. At a share of one half, clean scans have 0.16 of excess.
 _VOTE_SHARE, _VOTE_BLUR = 0.4, 1.5
+_DARK_EDGE = 0.4  # if fluid is dark: at this level six clean adults' carried outlines have their own volume
 _DARK = 0.5  # of the level of tissue: bone. Without it, volumes are up to 10% further off.
 _BROAD = 0.2  # of a voxel's neighbours: if one is enough, growth leaks through a skull and adds up to 6%
 _ROOM = 2  # coarse voxels around a completed outline, for its soft edge. It was not fitted to data.
@@ -117,10 +118,9 @@ class Disagreement:
 def cut_to_outline(scan: PreparedScan, fit: InteriorFit) -> PreparedScan:
     """The scan without what lies beyond the carried outline. Bright fluid that adjoins the outline stays."""
     grid = scan.image.grid
-    carried = fit.to_scan(fit.reference.outline, grid) > 0.5
-    kept = _with_fluid(carried, scan.image, fit)
+    carried = fit.to_scan(fit.reference.outline, grid) > (0.5 if fit.reference.fluid else _DARK_EDGE)
+    kept = up_to_skull(_with_fluid(carried, scan.image, fit), scan, fit)
     if fit.reference.fluid:  # the edge of fluid is soft, and its outer half is as dark as tissue
-        kept = up_to_skull(kept, scan, fit)
         kept |= (
             filters.gaussian(kept.float(), _EDGE_BLUR * fit.scan.grid.voxel_size / grid.spacing) > _EDGE_LEVEL
         )

@@ -14,7 +14,7 @@ from atlas.phantom.imaging import grid_around, render
 from atlas.preprocess.settings import PreprocessSettings
 from atlas.preprocess.steps import prepare, reconcile
 from atlas.registration.affine import sweep
-from atlas.registration.affine.interior import Interior
+from atlas.registration.affine.interior import FULL, Interior, InteriorFit, best_fit
 from atlas.registration.affine.search import find_within
 from atlas.registration.register import align
 from tests.shapes import points, turn
@@ -85,7 +85,7 @@ def test_a_head_in_which_no_brain_is_found_is_doubted_and_not_cut(stripped):
     assert "Give it a mask" in " ".join(found.disagreement.doubts())
 
 
-def test_a_loose_mask_is_cut_at_a_thin_skull_that_is_not_black():
+def test_the_outline_is_carried_to_a_thin_skull_that_is_not_black():
     scans = []
     for brain, loose in (Brain(32), 0), (Brain(32, 1, 3, affine.from_parts(turn(10, -5, 5), SHIFT)), 5):
         grid = grid_around(brain, (1.8, 2, 2.2), axes=turn(10, -15, 20))
@@ -98,7 +98,11 @@ def test_a_loose_mask_is_cut_at_a_thin_skull_that_is_not_black():
         image = np.where(inner, image, np.where(depth < 2.3, 0.3, 0.8 + 0.1 * mottle(grid.shape, 2)))
         scans.append(prepare({"T1w": Image.of(image, grid)}, Image.of(depth <= loose, grid), None, SETTINGS))
     assert scans[1].mask.data.sum() > 1.3 * inner.sum()
-    assert float(reconciled(scans[1], scans[0]).scan.mask.data.sum()) == pytest.approx(inner.sum(), rel=0.03)
+    reference = Interior.of(scans[0])
+    first = InteriorFit.starting(reference, Interior.of(scans[1], reference), align(*scans)).refined(FULL)
+    carried = best_fit(first, search=False).to_scan(reference.outline, grid) > 0.5
+    assert int(carried.sum()) == pytest.approx(inner.sum(), rel=0.03)
+    assert reconciled(scans[1], scans[0]).scan.repair_keys == ["outline"]
 
 
 def test_a_brain_is_found_in_a_slice():

@@ -83,7 +83,7 @@ class Interior:
         known = mask.data if scan.unknown is None else mask.data * (1 - scan.unknown.data)
         known = known * (first.data.abs() > 2 * FOREGROUND)  # bone and air are as background
         fluid = reference.fluid if reference else _fluid(next(iter(channels.values())), outline)
-        if fluid is None and not scan.is_head:  # within bright fluid, the cortex is such a dark sheet too
+        if fluid is None:  # within bright fluid, the cortex is such a dark sheet too
             known = known * ~_thin_skull(first, moments.centre)
         inner = filters.interior(known).float()  # the outermost voxels are partly background
         inside, values = (coarse(Image(x, source)) for x in (inner, inner * first.data))
