@@ -38,9 +38,9 @@ PARTLY = 1 - WHOLLY  # the share from which it lies there at all
 _BRAIN_IN_HEAD = 0.7  # about the ratio of their radii, in adults
 _MOST_REFINEMENT = 3  # of a head's voxels, towards the reference's. It only bounds the memory.
 _STIFFNESS = 3.0  # at 10, fetuses no longer fit another site's atlas: their correlation falls by 0.1
-# On 8 adults whose masks hold 3 to 7 mm of synthetic skull and scalp, the cut brain is 6 to 11% too large at
-# 0.5, and within 3% at 0.7. At 0.8, clean adults have 0.09 of excess.
-_DIP = 2 / 3
+# Eight adults' masks that hold 3 to 7 mm of synthetic skull and scalp are cut 6 to 11% too large at 0.5, and
+# 2 to 6% at 0.6. At 2/3, one of 12 real heads loses 3.6% of its brain.
+_DIP = 0.6
 
 Stages = Sequence[tuple[int, int]]  # for each refinement level, the halvings of the grid and the iterations
 BRIEF: Stages = ((1, 20), (1, 10))
