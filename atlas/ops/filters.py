@@ -21,33 +21,39 @@ class Band:
     """A matrix (outputs, inputs) whose rows are short runs of non-zeros, to apply along one axis."""
 
     def __init__(self, matrix: np.ndarray) -> None:
-        self.matrix = matrix
+        self.shape = matrix.shape
         used, length = matrix != 0, matrix.shape[1]
         first, stop = used.argmax(1), length - used[:, ::-1].argmax(1)
         taps = int((stop - first)[used.any(1)].max(initial=1))
         self.starts = np.minimum(np.where(used.any(1), first, np.maximum.accumulate(first)), length - taps)
-        self.weights = np.take_along_axis(matrix, self.starts[:, None] + np.arange(taps), 1).astype(
-            np.float32
-        )
+        self._inputs = self.starts[:, None] + np.arange(taps)
+        self._exact = np.take_along_axis(matrix, self._inputs, 1)
+        self.weights = self._exact.astype(np.float32)
         self._blocks: dict[int, tuple[np.ndarray, np.ndarray]] = {}
         self._taps: dict[tuple[torch.dtype, torch.device], list[tuple[Tensor, Tensor]]] = {}
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """It is made anew, since many bands are cached and a long axis has a large matrix."""
+        matrix = np.zeros(self.shape)
+        np.put_along_axis(matrix, self._inputs, self._exact, 1)
+        return matrix
 
     def taps(self, like: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Return, for each tap, every row's input index and weight, cached on the device of `like`."""
         key = like.dtype, like.device
         if key not in self._taps:
-            columns = self.starts + np.arange(self.weights.shape[1])[:, None]
-            weights = like.new_tensor(self.matrix[np.arange(len(self.starts)), columns])
+            columns, weights = self._inputs.T.copy(), like.new_tensor(self._exact.T.copy())
             self._taps[key] = list(zip(torch.tensor(columns, device=like.device), weights, strict=True))
         return self._taps[key]
 
     def blocks(self, channels: int) -> tuple[np.ndarray, np.ndarray]:
         """The matrix for a line of interleaved `channels`, as the arguments of the kernel `within`."""
         if channels not in self._blocks:
-            (rows, length), taps = np.multiply(self.matrix.shape, channels), self.weights.shape[1]
+            rows, length = np.multiply(self.shape, channels)
             firsts = np.arange(0, rows, cpu.LANES).clip(max=max(rows - cpu.LANES, 0))
             row, channel = np.divmod((firsts[:, None] + np.arange(cpu.LANES)).clip(max=rows - 1), channels)
-            inputs = (self.starts[row, None] + np.arange(taps)) * channels + channel[..., None]
+            inputs = self._inputs[row] * channels + channel[..., None]
             width = int(np.ptp(inputs, (1, 2)).max()) + 1
             starts = inputs.min((1, 2)).clip(max=length - width)
             dense = np.zeros((len(firsts), cpu.LANES, width), np.float32)
@@ -71,7 +77,7 @@ def separable(volume: Tensor, bands: Sequence[Band]) -> Tensor:
     """One band along each of the first three axes. Differentiable."""
     if use_kernels(volume) and not needs_gradient(volume):
         return _separable_cpu(volume, bands)
-    grows = bands[2].matrix.shape[0] > bands[2].matrix.shape[1]
+    grows = bands[2].shape[0] > bands[2].shape[1]
     for axis in (2, 1, 0) if grows else (0, 1, 2):
         volume = along(volume, bands[axis], axis)
     return volume
@@ -218,7 +224,7 @@ def doubling(points: int, first: int = 0, stop: int | None = None) -> Band:
 
     It has the outputs from `first` to `stop`.
     """
-    matrix = upsampling(2 * points - 1).matrix.copy()
+    matrix = upsampling(2 * points - 1).matrix
     for gap in range(1, points - 2):
         matrix[2 * gap + 1, gap - 1 : gap + 3] = np.array([-1, 9, 9, -1]) / 16
     return Band(matrix[first:stop])

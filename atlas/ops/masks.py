@@ -1,9 +1,12 @@
-"""Making and using boolean masks. On the CPU, numpy does this five or more times as fast as torch."""
+"""Masks, and the values within them. On the CPU, numpy does this several times as fast as torch."""
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from atlas.ops.backend import array, needs_gradient, use_kernels
+from atlas.ops.backend import array, constant, needs_gradient, use_kernels
 
 
 def above(volume: Tensor, level: float) -> Tensor:
@@ -18,3 +21,9 @@ def selected(volume: Tensor, mask: Tensor) -> Tensor:
     if volume.ndim > mask.ndim:
         return torch.stack([selected(channel, mask) for channel in volume.unbind(-1)], -1)
     return torch.from_numpy(array(volume)[mask.numpy()])
+
+
+def quantiles(values: Tensor, shares: Sequence[float]) -> list[float]:
+    if use_kernels(values):
+        return np.quantile(array(values), shares).tolist()
+    return values.quantile(constant(shares, values)).tolist()

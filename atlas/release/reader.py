@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Self
 
@@ -26,7 +26,9 @@ from atlas.release.model_file import MODEL_FILE, parse_model
 from atlas.release.probabilities import read_probability
 
 _SAME_AGE = 1e-6
-_KEPT_PATCHES = 400  # two knots of a parcellation, which the next scan of a table is likely to need again
+# The patches last read, by their files' checksums. The next scan of a table is likely to need them again.
+_patches: dict[str, Patch] = {}
+_KEPT_BYTES = 64_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,12 +88,13 @@ class Release:
     def probability(self, knot: int, label_set: str, label: Label) -> Patch | None:
         """The patch is shared with other readers of the same file: never change it."""
         name = layout.Layout(self.model).image(knot, layout.probability(label_set, label))
-        return _probability(self.file(name), self._checksums[name], self.model.shape)
-
-
-@lru_cache(_KEPT_PATCHES)
-def _probability(path: Path, _checksum: str, shape: tuple[int, int, int]) -> Patch | None:
-    return read_probability(path, shape)
+        path, key = self.file(name), self._checksums[name]
+        patch = _patches.pop(key, None) or read_probability(path, self.model.shape)
+        if patch:
+            _patches[key] = patch
+            while sum(each.values.nbytes for each in list(_patches.values())) > _KEPT_BYTES:
+                _patches.pop(next(iter(list(_patches)), key), None)
+        return patch
 
 
 def age_within(ages: Sequence[float], unit: str, typed: float | str, option: str) -> float:

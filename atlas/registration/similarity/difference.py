@@ -7,7 +7,6 @@ tell that they differ.
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,8 +33,8 @@ class Difference:
         inside = ~filters.dilate(torch.minimum(*images) < FOREGROUND, 1)
         if not (count := int(inside.sum())):
             return None
-        samples = (masks.selected(image, inside)[:: count // 50_000 | 1].cpu().numpy() for image in images)
-        levels = [np.quantile(sample, (0.5, PEAK)).tolist() for sample in samples]
+        samples = (masks.selected(image, inside)[:: count // 50_000 | 1] for image in images)
+        levels = [masks.quantiles(sample, (0.5, PEAK)) for sample in samples]
         return cls(COARSE_WEIGHT if depth else FINE_WEIGHT, levels)
 
     def add_gradients(
