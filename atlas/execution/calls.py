@@ -27,7 +27,7 @@ class Call:
     device: str
     target: Path | None  # where the result is stored; None sends it back instead
     after: tuple[str, ...]  # the keys of the calls that must end first
-    priority: float  # long calls go first, and so do those that free the disk of transient results
+    priority: float  # by wave; then long calls go first, and those that free the disk of transient results
 
     def run(self) -> Any:
         """Return the function's result, or store it and return None.

@@ -140,14 +140,15 @@ def _iterate(
     recipe, history = plan.recipe, []
     growth = recipe.growth.method if recipe.method == "groupwise" else "residual"
     scans = [member.scan for member in state.members]
+    spent = tasks_of([])  # only velocities of this run: a finished build may still refer to others
     for index in range(recipe.rounds):
         progress.phase(f"Round {index + 1} of {recipe.rounds}", 0.6 / recipe.rounds)
         level = graph.halved(plan.schedule.halvings(index, graph.grid))
         state = level.on_grid(state, scans)  # on the last round's grid, no new task
-        earlier = [member.placement for member in state.members] if index else []
         state, figures = level.next(state, plan.schedule.settings(index), growth, warm=index > 0)
         if not all(map(runner.has, tasks_of(figures))):
-            runner.compute(tasks_of([figures, state]), spent=tasks_of(earlier))
+            runner.compute(tasks_of([figures, state]), spent)
+            spent = tasks_of([member.placement for member in state.members])
             runner.prune(tasks_of([state, scans]))
         history.append(fetch(runner, figures))
         if plan.schedule.has_converged(index, change := history[-1].change, recipe.tolerance):
