@@ -64,14 +64,12 @@ class Disagreement:
         if scan.is_head and fit.reference.is_head:
             return cls(fit=fit.score)
         grid = _holding(fit, fit.scan.grid, scan.mask)
-        own = _extended(Image(fit.scan.outline, fit.scan.grid), grid)
+        own = resample(Image(fit.scan.outline, fit.scan.grid), grid).data
         points = fit.inverse.voxels(grid, fit.reference.grid, own.device)
         widened = carried = sample(fit.reference.outline, points)
         seen = scan.coverage(Transform().voxels(grid, scan.image.grid, own.device))
         if fit.reference.fluid is not None:
-            sheet = _with_fluid(carried > 0.5, Image(_extended(fit.scan.image, grid), grid), fit) & (
-                carried <= 0.5
-            )
+            sheet = _with_fluid(carried > 0.5, resample(fit.scan.image, grid), fit) & (carried <= 0.5)
             widened = carried.maximum(filters.gaussian(_SHEET_GAIN * sheet, _SHEET_BLUR).clamp(max=1))
         comparable = (
             own * (sample(fit.reference.beyond, points) < PARTLY) if fit.reference.beyond.any() else own
@@ -121,9 +119,8 @@ def cut_to_outline(scan: PreparedScan, fit: InteriorFit) -> PreparedScan:
     carried = fit.to_scan(fit.reference.outline, grid) > (0.5 if fit.reference.fluid else _DARK_EDGE)
     kept = up_to_skull(_with_fluid(carried, scan.image, fit), scan, fit)
     if fit.reference.fluid:  # the edge of fluid is soft, and its outer half is as dark as tissue
-        kept |= (
-            filters.gaussian(kept.float(), _EDGE_BLUR * fit.scan.grid.voxel_size / grid.spacing) > _EDGE_LEVEL
-        )
+        blur = _EDGE_BLUR * fit.scan.grid.voxel_size / grid.spacing
+        kept |= filters.gaussian(kept.float(), blur) > _EDGE_LEVEL
     if not scan.is_head:  # the reference says nothing of what its field of view does not hold
         kept |= fit.to_scan(fit.reference.beyond, grid) > PARTLY
     mask = Image((kept & ((scan.mask.data > 0.5) | scan.is_head)).float(), grid)
@@ -165,12 +162,8 @@ def completed(scan: PreparedScan, fit: InteriorFit) -> PreparedScan:
 
 def _mostly(marked: Tensor, among: Tensor, grid: Grid, fit: InteriorFit) -> Tensor:
     """Where at least `_VOTE_SHARE` of the nearby voxels of `among` are `marked`."""
-    return (
-        filters.gaussian(
-            among * (marked.float() - _VOTE_SHARE), _VOTE_BLUR * fit.scan.grid.voxel_size / grid.spacing
-        )
-        > 0
-    )
+    blur = _VOTE_BLUR * fit.scan.grid.voxel_size / grid.spacing
+    return filters.gaussian(among * (marked.float() - _VOTE_SHARE), blur) > 0
 
 
 def _with_fluid(brain: Tensor, image: Image, fit: InteriorFit) -> Tensor:
@@ -263,14 +256,6 @@ def _holding(fit: InteriorFit, grid: Grid, mask: Image) -> Grid:
     room = np.array([margin - voxels.min(0), voxels.max(0) + margin - last]).clip(0, 2 * last)
     before, after = np.ceil(room) * [~cuts_anatomy(mask.data, end) for end in (0, -1)]
     return grid.region(-before, grid.shape + before + after)
-
-
-def _extended(image: Image, grid: Grid) -> Tensor:
-    """An image's values on a grid that has the same voxels and more, which are 0."""
-    first = np.rint((grid.inverse @ image.grid.affine)[:3, 3]).astype(int)
-    data = image.data.new_zeros(grid.shape)
-    data[tuple(map(slice, first, first + image.grid.shape))] = image.data
-    return data
 
 
 def _cut(channel: Channel, mask: Image) -> Channel:

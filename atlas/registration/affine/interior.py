@@ -43,6 +43,7 @@ _STIFFNESS = 3.0  # at 10, fetuses no longer fit another site's atlas: their cor
 _DIP = 0.6
 
 Stages = Sequence[tuple[int, int]]  # for each refinement level, the halvings of the grid and the iterations
+# No measurement supports these two more than others of their length.
 BRIEF: Stages = ((1, 20), (1, 10))
 FINE: Stages = ((0, 15),)
 FULL: Stages = (*BRIEF, *FINE)
@@ -172,7 +173,10 @@ class InteriorFit:
         return overall_correlation(*(x[self.overlap > WHOLLY] for x in pair))
 
     def misfit(self) -> float:
-        """What ranks fits: 0 at best. Where none is good, a wrong pose can reach as high a `score`."""
+        """What ranks fits: 0 at best. Where none is good, a wrong pose can reach as high a `score`.
+
+        So the overall correlation counts too. Its weight was not fitted to data.
+        """
         return 1 - self.score + (1 - self.correlation()) / 2
 
     def by_chance(self) -> float:
