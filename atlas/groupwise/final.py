@@ -149,6 +149,7 @@ def sum_terms(knot: float, terms: Iterable[Term], growth: Growth, contents: Cont
             flows = {own.knot: still if flow is None else field.compose_cubic(flow, still)}
         warp = Warp(own.affine, field.compose_cubic(own.deformation, flows[own.knot]), grid, size)
         means.add(term, warp, _carried(term.shape.log_jacobian, flows[own.knot], lattice))
+        del term, own, warp  # before the next scan is read
     return means.sums()
 
 
@@ -157,6 +158,7 @@ def finish(parts: Iterable[Sums], contents: Contents) -> Template:
     means = _Means(contents)
     for part in parts:
         means.merge(part)
+        del part  # before the next is read
     return means.template()
 
 
