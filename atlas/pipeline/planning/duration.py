@@ -17,11 +17,11 @@ from atlas.recipe.model import Recipe
 # Seconds per item and nanoseconds per voxel, measured on the machine of docs/explanation/results.md.
 _COSTS = {
     "file": (0.005, 12),
-    "scan": (0.55, 400),
-    "registration": (0.015, 45),
+    "scan": (0.3, 400),
+    "registration": (0.01, 45),
     "iteration": (0.0004, 9),
-    "warp": (0.006, 14),
-    "final warp": (0.003, 17),
+    "warp": (0.003, 14),
+    "final warp": (0.002, 17),
     "template": (0.03, 70),
 }
 _SLOWER = {
