@@ -80,8 +80,8 @@ class Stored(Mapping[str, Any]):
     def is_intact(self, *, thorough: bool = False) -> bool:
         """Whether the file is there and complete; if `thorough`, also whether every checksum holds."""
         try:
-            fresh = Stored(self.path)
-            fresh._contents = _directory(self.path, (_stamp(self.path), thorough and object()))
+            fresh, stamp = Stored(self.path), _stamp(self.path)
+            fresh._contents = _directory(self.path) if thorough else _remembered_directory(self.path, stamp)
             for name in fresh if thorough else ():
                 fresh[name]
         except DamagedResult:
@@ -90,7 +90,7 @@ class Stored(Mapping[str, Any]):
 
     @cached_property
     def _contents(self) -> _Directory:
-        return _directory(self.path, (_stamp(self.path), False))
+        return _remembered_directory(self.path, _stamp(self.path))
 
     @property
     def tree(self) -> dict[str, Any]:
@@ -150,7 +150,11 @@ def _stamp(path: Path) -> tuple[int, ...]:
 
 
 @lru_cache(256)
-def _directory(path: Path, _version: object) -> _Directory:
+def _remembered_directory(path: Path, _version: tuple[int, ...]) -> _Directory:
+    return _directory(path)
+
+
+def _directory(path: Path) -> _Directory:
     with _reading(path), zipfile.ZipFile(path) as archive:
         members = {member.filename: member for member in archive.infolist()}
         return members, json.loads(_read(path, members[_INDEX]).tobytes())
