@@ -8,11 +8,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+PLAIN_TORCH = os.environ.get("ATLAS_KERNELS") == "torch"
+_ORDINARY = Tensor, torch.nn.Parameter
+
 
 def use_kernels(tensor: Tensor, kind: torch.dtype = torch.float32) -> bool:
-    """True for ordinary CPU tensors of this `kind`, unless `ATLAS_KERNELS=torch` asks for plain torch."""
-    ordinary = type(tensor) in (Tensor, torch.nn.Parameter) and tensor.is_cpu
-    return ordinary and tensor.dtype == kind and os.environ.get("ATLAS_KERNELS") != "torch"
+    """True for ordinary CPU tensors of this `kind`, unless `ATLAS_KERNELS=torch` asked for plain torch."""
+    return type(tensor) in _ORDINARY and tensor.is_cpu and tensor.dtype is kind and not PLAIN_TORCH
 
 
 def array(tensor: Tensor) -> np.ndarray:
@@ -33,4 +35,4 @@ def _constant(content: bytes, shape: tuple[int, ...], dtype: torch.dtype, device
 
 
 def needs_gradient(*tensors: Tensor) -> bool:
-    return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
+    return True in [tensor.requires_grad for tensor in tensors] and torch.is_grad_enabled()

@@ -29,7 +29,7 @@ class Band:
         self._inputs = self.starts[:, None] + np.arange(taps)
         self._exact = np.take_along_axis(matrix, self._inputs, 1)
         self.weights = self._exact.astype(np.float32)
-        self._blocks: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._blocks: dict[int, tuple[np.ndarray, np.ndarray, int]] = {}
         self._taps: dict[tuple[torch.dtype, torch.device], list[tuple[Tensor, Tensor]]] = {}
 
     @property
@@ -47,18 +47,28 @@ class Band:
             self._taps[key] = list(zip(torch.tensor(columns, device=like.device), weights, strict=True))
         return self._taps[key]
 
-    def blocks(self, channels: int) -> tuple[np.ndarray, np.ndarray]:
-        """The matrix for a line of interleaved `channels`, as the arguments of the kernel `within`."""
+    def blocks(self, channels: int) -> tuple[np.ndarray, np.ndarray, int]:
+        """The matrix for a line of interleaved `channels`, in blocks of `LANES` outputs, for the kernel.
+
+        Returns each block's first input, its weights (blocks, terms, LANES), and a step. With a step of 0, a
+        term is a column: one input for all lanes. Otherwise it is a diagonal: `LANES` consecutive inputs,
+        which lie that step beyond those of the term before. The last block's outputs overlap those before.
+        """
         if channels not in self._blocks:
-            rows, length = np.multiply(self.shape, channels)
-            firsts = np.arange(0, rows, cpu.LANES).clip(max=max(rows - cpu.LANES, 0))
-            row, channel = np.divmod((firsts[:, None] + np.arange(cpu.LANES)).clip(max=rows - 1), channels)
-            inputs = self._inputs[row] * channels + channel[..., None]
-            width = int(np.ptp(inputs, (1, 2)).max()) + 1
-            starts = inputs.min((1, 2)).clip(max=length - width)
-            dense = np.zeros((len(firsts), cpu.LANES, width), np.float32)
-            np.put_along_axis(dense, inputs - starts[:, None, None], self.weights[row], 2)
-            self._blocks[channels] = starts, np.ascontiguousarray(dense.swapaxes(1, 2))
+            rows = self.shape[0] * channels
+            firsts = np.minimum(np.arange(0, rows, cpu.LANES), max(rows - cpu.LANES, 0))
+            row, channel = np.divmod(firsts[:, None] + np.arange(min(cpu.LANES, rows)), channels)
+            block, lane, tap = np.nonzero(self.weights[row])
+            source = row[block, lane], tap
+            columns = self._inputs[source] * channels + channel[block, lane]
+            layouts = [
+                _terms(block, places, len(firsts), step)
+                for places, step in ((columns, 0), (columns - lane, channels))
+            ]
+            starts, terms, step = min(layouts, key=lambda layout: layout[1].max(initial=0))
+            dense = np.zeros((len(firsts), terms.max(initial=0) + 1, cpu.LANES), np.float32)
+            dense[block, terms, lane] = self.weights[source]
+            self._blocks[channels] = starts, dense, step
         return self._blocks[channels]
 
     @cached_property
@@ -66,11 +76,22 @@ class Band:
         return Band(self.matrix.T)
 
 
+def _terms(
+    block: np.ndarray, places: np.ndarray, count: int, step: int
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return the least of the `places` in each of `count` blocks, each place's term, and the `step`."""
+    starts = np.full(count, places.max(initial=0))
+    np.minimum.at(starts, block, places)
+    return starts, (places - starts[block]) // max(step, 1), step
+
+
 def along(volume: Tensor, band: Band, axis: int) -> Tensor:
     """`band` applied along one axis. Differentiable."""
     if needs_gradient(volume):
         return _Along.apply(volume, band, axis)
-    return _along_cpu(volume, band, axis) if use_kernels(volume) else _along_torch(volume, band, axis)
+    if not use_kernels(volume):
+        return _along_torch(volume, band, axis)
+    return _separable_cpu(volume, [band if n == axis else _window(volume.shape[n], 0) for n in range(3)])
 
 
 def separable(volume: Tensor, bands: Sequence[Band]) -> Tensor:
@@ -155,29 +176,12 @@ def bracket(a: Tensor, b: Tensor) -> Tensor:
     return x + y + z
 
 
-def _along_cpu(volume: Tensor, band: Band, axis: int) -> Tensor:
-    before, after = prod(volume.shape[:axis]), prod(volume.shape[axis + 1 :])
-    result = volume.new_empty((*volume.shape[:axis], len(band.starts), *volume.shape[axis + 1 :]))
-    values, out = (array(x).reshape(before, -1, after) for x in (volume, result))
-    voxels = out.size * band.weights.shape[1] / _TAPS_PER_VOXEL
-    if axis == 2:
-        lines, results, blocks = values.reshape(before, -1), out.reshape(before, -1), band.blocks(after)
-        share(lambda part: cpu.within(lines[part], *blocks, results[part]), before, voxels)
-    else:
-        share(
-            lambda p: cpu.across(values, band.starts, band.weights, p.start, p.stop, out),
-            out.shape[1],
-            voxels,
-        )
-    return result
-
-
 def _separable_cpu(volume: Tensor, bands: Sequence[Band]) -> Tensor:
-    (x, y, z), shape = bands, [len(band.starts) for band in bands]
-    result = volume.new_empty((*shape, *volume.shape[3:]))
-    values, out = array(volume).reshape(*volume.shape[:2], -1), result.numpy().reshape(*shape[:2], -1)
-    arguments = values, (x.starts, x.weights), (y.starts, y.weights), z.blocks(prod(volume.shape[3:]))
-    voxels = out.size * sum(band.weights.shape[1] for band in bands) / _TAPS_PER_VOXEL
+    (x, y, z), (nx, ny, _, *channels) = bands, volume.shape
+    result = volume.new_empty((x.shape[0], y.shape[0], z.shape[0], *channels))
+    values, out = array(volume).reshape(nx, ny, -1), result.numpy().reshape(x.shape[0], y.shape[0], -1)
+    arguments = values, (x.starts, x.weights), (y.starts, y.weights), z.blocks(prod(channels))
+    voxels = out.size * (x.weights.shape[1] + y.weights.shape[1] + z.weights.shape[1]) / _TAPS_PER_VOXEL
     share(lambda part: cpu.separable(*arguments, part.start, part.stop, out), len(out), voxels)
     return result
 

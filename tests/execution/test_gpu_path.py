@@ -57,7 +57,7 @@ def test_the_fake_gpu_has_the_rules_of_a_real_one(gpu):
 
 @pytest.mark.slow
 def test_a_build_in_plain_torch_matches_the_kernels(table, with_kernels, tmp_path, monkeypatch):
-    monkeypatch.setenv("ATLAS_KERNELS", "torch")
+    monkeypatch.setattr("atlas.ops.backend.PLAIN_TORCH", True)
     assert_same_atlas(atlas.build(table, tmp_path, settings=SETTINGS, workers=1, device="cpu"), with_kernels)
 
 

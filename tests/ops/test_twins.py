@@ -23,8 +23,8 @@ def twins(monkeypatch):
 
     def call(function, tolerance=1e-4):
         results = []
-        for path in ("numba", "torch"):
-            monkeypatch.setenv("ATLAS_KERNELS", path)
+        for plain in (False, True):
+            monkeypatch.setattr("atlas.ops.backend.PLAIN_TORCH", plain)
             results.append(function())
         scale = max(1.0, float(np.abs(np.asarray(results[1])).max()))
         np.testing.assert_allclose(*results, rtol=0, atol=tolerance * scale)

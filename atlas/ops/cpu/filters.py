@@ -13,99 +13,103 @@ _turned = picker(1, 2, 0, 3)
 
 
 @inline
-def _combine(volume: ndarray, source: int, stride: int, taps: ndarray, out: ndarray, target: int) -> None:
-    """Add up the runs of `stride` values from flat index `source`, one for each of the `taps`."""
-    wide = 4 * LANES  # four sums at a time, since each waits for its last term
-    for block in range(0, stride if stride >= wide else 0, wide):
-        b = min(block, stride - wide)
-        n, weight = source + b, taps[0]
+def _combine(
+    volume: ndarray, source: int, stride: int, weights: ndarray, row: int, out: ndarray, target: int
+) -> None:
+    """Add up the runs of `stride` values from flat index `source`, with one `row` of the `weights`."""
+    at, taps = uintp(row), weights.shape[1]
+    wide = stride // (4 * LANES) * 4 * LANES  # four sums at a time, since each waits for its last term
+    for b in range(0, wide, 4 * LANES):
+        n, weight = source + b, weights[at, 0]
         p, q = load16(volume, n) * weight, load16(volume, n + 16) * weight
         r, s = load16(volume, n + 32) * weight, load16(volume, n + 48) * weight
-        for t in range(1, len(taps)):
-            n, weight = n + stride, taps[uintp(t)]
+        for t in range(1, taps):
+            n, weight = n + stride, weights[at, uintp(t)]
             p, q = p + load16(volume, n) * weight, q + load16(volume, n + 16) * weight
             r, s = r + load16(volume, n + 32) * weight, s + load16(volume, n + 48) * weight
         store16(out, target + b, p)
         store16(out, target + b + 16, q)
         store16(out, target + b + 32, r)
         store16(out, target + b + 48, s)
-    for block in range(0, stride if LANES <= stride < wide else 0, LANES):
+    for block in range(wide, stride if stride >= LANES else 0, LANES):
         b = min(block, stride - LANES)
-        p = load16(volume, source + b) * taps[0]
-        for t in range(1, len(taps)):
-            p += load16(volume, source + t * stride + b) * taps[uintp(t)]
+        p = load16(volume, source + b) * weights[at, 0]
+        for t in range(1, taps):
+            p += load16(volume, source + t * stride + b) * weights[at, uintp(t)]
         store16(out, target + b, p)
     for b in range(stride if stride < LANES else 0):
         total = float32(0)
-        for t in range(len(taps)):
-            total += volume[uintp(source + t * stride + b)] * taps[uintp(t)]
+        for t in range(taps):
+            total += volume[uintp(source + t * stride + b)] * weights[at, uintp(t)]
         out[uintp(target + b)] = total
 
 
-@kernel
-def across(volume: ndarray, starts: ndarray, weights: ndarray, first: int, stop: int, out: ndarray) -> None:
-    """out[a, i, b] = Σ weights[i, t]·volume[a, starts[i] + t, b], for i from `first` to `stop`."""
-    (before, length, after), flat, result = volume.shape, volume.ravel(), out.ravel()
-    for a in range(before):
-        for i in range(first, stop):
-            source, target = (a * length + starts[i]) * after, (a * out.shape[1] + i) * after
-            _combine(flat, source, after, weights[i], result, target)
+@inline
+def _inputs(lines: ndarray, n: int, zero: Any, slides: bool) -> Any:
+    return load16(lines, n) if slides else zero + lines[uintp(n)]
 
 
-@kernel
-def within(lines: ndarray, starts: ndarray, blocks: ndarray, out: ndarray) -> None:
-    """Multiply each of the `lines` by a banded matrix, given as dense `blocks` (B, inputs, LANES).
+@inline
+def _four_lines(lines: ndarray, firsts: Any, blocks: ndarray, block: int, step: int, slides: bool) -> Any:
+    (a, b, c, d), m = firsts, block * blocks.shape[1] * LANES
+    p = q = r = s = zero = load16(blocks, m) * 0
+    for t in range(blocks.shape[1]):
+        weights, n = load16(blocks, m + t * LANES), t * step
+        p += weights * _inputs(lines, a + n, zero, slides)
+        q += weights * _inputs(lines, b + n, zero, slides)
+        r += weights * _inputs(lines, c + n, zero, slides)
+        s += weights * _inputs(lines, d + n, zero, slides)
+    return p, q, r, s
 
-    A block's inputs begin at its entry in `starts`. The last block's outputs overlap those before.
+
+@inline
+def _within(lines: ndarray, source: int, shape: Any, band: Any, out: ndarray, target: int) -> None:
+    """Multiply each line from flat index `source` by a band of `Band.blocks`, four lines at a time.
+
+    `shape` is the number of lines, their length, and the distance between their results.
     """
-    (count, length), width, flat = lines.shape, out.shape[1], lines.ravel()
-    is_short = width < LANES
-    result = np.empty((count, LANES), float32) if is_short else out
-    step = result.shape[1]
+    (count, length, width), (starts, blocks, step) = shape, band
     for a in range(0, count, 4):
         b, c, d = min(a + 1, count - 1), min(a + 2, count - 1), min(a + 3, count - 1)
         for block in range(len(starts)):
-            n, m = starts[block], block * blocks.shape[1] * LANES
-            p = q = r = s = load16(blocks, m) * 0
-            for t in range(blocks.shape[1]):
-                weights = load16(blocks, m + t * LANES)
-                p, q = (
-                    p + weights * flat[uintp(a * length + n + t)],
-                    q + weights * flat[uintp(b * length + n + t)],
-                )
-                r, s = (
-                    r + weights * flat[uintp(c * length + n + t)],
-                    s + weights * flat[uintp(d * length + n + t)],
-                )
-            k = min(block * LANES, step - LANES)
-            store16(result, a * step + k, p)
-            store16(result, b * step + k, q)
-            store16(result, c * step + k, r)
-            store16(result, d * step + k, s)
-    for a in range(count if is_short else 0):
-        for k in range(width):
-            out[a, k] = result[a, k]
+            n = source + starts[uintp(block)]
+            firsts = n + a * length, n + b * length, n + c * length, n + d * length
+            if step:
+                p, q, r, s = _four_lines(lines, firsts, blocks, block, step, True)
+            else:
+                p, q, r, s = _four_lines(lines, firsts, blocks, block, 1, False)
+            k = target + min(block * LANES, width - LANES)
+            store16(out, k + a * width, p)
+            store16(out, k + b * width, q)
+            store16(out, k + c * width, r)
+            store16(out, k + d * width, s)
 
 
 @kernel
 def separable(volume: ndarray, x: Any, y: Any, z: Any, first: int, stop: int, out: ndarray) -> None:
     """Filter a volume (X, Y, Z·C) along each axis, for output planes `first` to `stop`.
 
-    `x` and `y` hold the bands of `across`, and `z` that of `within`. Each plane goes through all three while
+    `x` and `y` hold a band's starts and weights, and `z` its blocks. Each plane goes through all three while
     it is in the cache.
     """
-    (_, ny, nz), (_, height, depth), flat = volume.shape, out.shape, volume.ravel()
-    plane = np.empty((ny, nz), float32)
+    (_, ny, nz), (_, height, depth), flat, result = volume.shape, out.shape, volume.ravel(), out.ravel()
     grows = height > ny  # the last axis is the slowest, so it is filtered while there are fewest lines
-    half = np.empty((ny, depth) if grows else (height, nz), float32)
+    count, width, margin = ny if grows else height, max(depth, LANES), nz + 2 * LANES
+    plane, half = np.zeros(ny * nz + 2 * margin, float32), np.zeros(count * nz + 2 * margin, float32)
+    lines, is_direct = np.empty(count * width, float32), not grows and depth == width
     for i in range(first, stop):
-        _combine(flat, x[0][i] * plane.size, plane.size, x[1][i], plane.ravel(), 0)
-        if grows:
-            within(plane, z[0], z[1], half)
-            across(half.reshape(1, ny, depth), y[0], y[1], 0, height, out[i : i + 1])
-        else:
-            across(plane.reshape(1, ny, nz), y[0], y[1], 0, height, half.reshape(1, height, nz))
-            within(half, z[0], z[1], out[i])
+        _combine(flat, x[0][i] * ny * nz, ny * nz, x[1], i, plane, margin)
+        for j in range(0 if grows else height):
+            _combine(plane, margin + y[0][uintp(j)] * nz, nz, y[1], j, half, margin + j * nz)
+        into, target = (result, i * height * depth) if is_direct else (lines, 0)
+        _within(plane if grows else half, margin, (count, nz, width), z, into, target)
+        for j in range(count if depth < width else 0):  # close the gaps between short lines
+            for k in range(depth):
+                lines[uintp(j * depth + k)] = lines[uintp(j * width + k)]
+        for j in range(height if grows else 0):
+            _combine(lines, y[0][uintp(j)] * depth, depth, y[1], j, result, (i * height + j) * depth)
+        for n in range(0 if grows or is_direct else height * depth):
+            result[uintp(i * height * depth + n)] = lines[uintp(n)]
 
 
 @inline

@@ -1,4 +1,4 @@
-"""One iteration of symmetric registration, eight voxels at a time.
+"""One iteration of symmetric registration, eight or more voxels at a time.
 
 Volumes are (X, Y, Z) with Z ≥ 10. `spans` (X, Y, 2) gives the part of each row to work on: at least
 eight voxels or none, and clear of the volume's faces. The last block of a row overlaps the one before.
@@ -11,18 +11,21 @@ import numpy as np
 from numpy import float32, ndarray, uintp
 
 from atlas.ops.cpu.compiling import inline, kernel
-from atlas.ops.cpu.sampling import interpolate_row, note_cells, row_of_cells, vector_at
+from atlas.ops.cpu.sampling import interpolate_row, note_cells, row_of_cells, vector_buffers, vectors_at
 from atlas.ops.cpu.simd import (
+    WIDE,
     at_least,
     at_most,
     load3,
     load4,
     load8,
+    load_wide,
     picker,
     prefetch,
     store3,
     store4,
     store8,
+    store_wide,
     vector,
 )
 
@@ -37,7 +40,8 @@ def _component(axis: int, first: int) -> Any:
 
 
 _x0, _y0, _z0, _x1, _y1, _z1, _x2, _y2, _z2 = (_component(c, n) for n in range(3) for c in range(3))
-_back_one, _back_two = picker(*range(7, 15)), picker(*range(6, 14))
+_back_one, _WIDE_RAMP = picker(*range(7, 15)), tuple(range(WIDE))
+_wide_back_one, _wide_back_two = (picker(*range(WIDE - n, 2 * WIDE - n)) for n in (1, 2))
 _evens, _odds = picker(*range(0, 16, 2)), picker(*range(1, 16, 2))
 _first_eight, _last_four = picker(0, 4, 8, 1, 5, 9, 2, 6), picker(10, 3, 7, 11)  # of four 3-vectors
 
@@ -48,21 +52,30 @@ def _ramp(start: int) -> Any:
 
 
 @inline
-def _before(stop: int, k: int) -> Any:
-    """1 in the lanes of the block from voxel k that lie before `stop`, and 0 in the others."""
-    return at_least(at_most(stop - _ramp(k), 1), 0)
+def _before(stop: int, voxels: Any) -> Any:
+    """1 in the lanes whose `voxels` lie before `stop`, and 0 in the others."""
+    return at_least(at_most(stop - voxels, 1), 0)
 
 
 @kernel
 def flow(velocity: ndarray, time: float, spans: ndarray, out: ndarray, first: int, last: int) -> None:
     """The displacement after `time`, by the midpoint rule. Here `spans` are those of the lattice."""
     _, ny, nz, _ = velocity.shape
+    points, scratch = vector_buffers(velocity, ny * nz)
     for i in range(first, last):
+        count = 0
         for j in range(ny):
             for k in range(spans[i, j, 0], spans[i, j, 1]):
-                n = 3 * ((i * ny + j) * nz + k)
-                midpoint = vector((i, j, k, 0)) + load3(velocity, n) * (time / 2)
-                store3(out, n, vector_at(velocity, midpoint) * time)
+                here = load3(velocity, 3 * ((i * ny + j) * nz + k))
+                store4(points, 3 * count, vector((i, j, k, 0)) + here * (time / 2))
+                count += 1
+        vectors_at(velocity, count, points, scratch)
+        n = 0
+        for j in range(ny):
+            row = 3 * (i * ny + j) * nz
+            for k in range(spans[i, j, 0], spans[i, j, 1]):
+                store3(out, row + 3 * k, load4(points, n) * time)
+                n += 3
 
 
 @inline
@@ -97,9 +110,9 @@ def _nine(now: Any, before: Any, rows: ndarray, older: int, newer: int) -> Any:
 
     `before` is the row's previous block. `rows` keeps the sums along z of the last two rows.
     """
-    three = now + _back_one(before, now) + _back_two(before, now)
-    total = three + load8(rows, older) + load8(rows, newer)
-    store8(rows, older, three)
+    three = now + _wide_back_one(before, now) + _wide_back_two(before, now)
+    total = three + load_wide(rows, older) + load_wide(rows, newer)
+    store_wide(rows, older, three)
     return total
 
 
@@ -120,8 +133,8 @@ def _window_sums(now: Any, before: Any, rows: ndarray, first: int, j: int, k: in
 @inline
 def _column_sums(a: ndarray, b: ndarray, n: int, plane: int) -> Any:
     """Σa, Σb, Σaa, Σbb and Σab over three planes."""
-    a0, a1, a2 = load8(a, n - plane), load8(a, n), load8(a, n + plane)
-    b0, b1, b2 = load8(b, n - plane), load8(b, n), load8(b, n + plane)
+    a0, a1, a2 = load_wide(a, n - plane), load_wide(a, n), load_wide(a, n + plane)
+    b0, b1, b2 = load_wide(b, n - plane), load_wide(b, n), load_wide(b, n + plane)
     aa, bb, ab = a0 * a0 + a1 * a1 + a2 * a2, b0 * b0 + b1 * b1 + b2 * b2, a0 * b0 + a1 * b1 + a2 * b2
     return a0 + a1 + a2, b0 + b1 + b2, aa, bb, ab
 
@@ -141,9 +154,9 @@ def _window_terms(sums: Any, weight: Any, floor: float, least_sign: float) -> An
 
 @inline
 def _add_terms(terms: Any, a: ndarray, b: ndarray, to_a: ndarray, to_b: ndarray, n: int) -> None:
-    (cross, own_a, own_b, shift_a, shift_b), here_a, here_b = terms, load8(a, n), load8(b, n)
-    store8(to_a, n, load8(to_a, n) + (cross * here_b - own_a * here_a + shift_a))
-    store8(to_b, n, load8(to_b, n) + (cross * here_a - own_b * here_b + shift_b))
+    (cross, own_a, own_b, shift_a, shift_b), here_a, here_b = terms, load_wide(a, n), load_wide(b, n)
+    store_wide(to_a, n, load_wide(to_a, n) + (cross * here_b - own_a * here_a + shift_a))
+    store_wide(to_b, n, load_wide(to_b, n) + (cross * here_a - own_b * here_b + shift_b))
 
 
 @kernel
@@ -164,8 +177,8 @@ def correlation_gradients(
     this plane add to the voxels (j − 2, k − 2) of three planes.
     """
     (to_a, to_b), (nx, ny, nz) = out, a.shape
-    plane, zero, least_sign = ny * nz, _ramp(0) * 0, -1.0 if signed else 1.0
-    rows = np.zeros((2, 10, nz + 8), float32)
+    plane, zero, least_sign = ny * nz, vector(_WIDE_RAMP) * 0, -1.0 if signed else 1.0
+    rows = np.zeros((2, 10, nz + WIDE), float32)
     for i in range(first - 1, last + 1):
         for j in range(ny if i + 1 < last else 0):
             for block in range(spans[i + 1, j, 0], spans[i + 1, j, 1], 8):
@@ -175,14 +188,16 @@ def correlation_gradients(
         for j in range(2, ny if RIM <= i < nx - RIM else 0):
             start, stop = spans[i, j - 1, 0], spans[i, j - 1, 1]
             last_columns = last_terms = (zero, zero, zero, zero, zero)
-            for k in range(start + 1, stop + 1, 8):
+            for k in range(start + 1, stop + 1, WIDE):
                 n = i * plane + j * nz + k
                 prefetch(a, n + plane + _AHEAD * nz)
                 prefetch(b, n + plane + _AHEAD * nz)
                 prefetch(weight, n + _AHEAD * nz)
-                columns, counted = _column_sums(a, b, n, plane), load8(weight, n - nz - 1)
+                columns, counted = _column_sums(a, b, n, plane), load_wide(weight, n - nz - 1)
                 sums = _window_sums(columns, last_columns, rows, 0, j, k)
-                terms = _window_terms(sums, counted * _before(stop, k - 1), floor, least_sign)
+                terms = _window_terms(
+                    sums, counted * _before(stop - k + 1, vector(_WIDE_RAMP)), floor, least_sign
+                )
                 totals = _window_sums(terms, last_terms, rows, 5, j, k)
                 last_columns, last_terms = columns, terms
                 for side in range(-1, 2):
@@ -250,7 +265,7 @@ def force(
                     prefetch(ahead, n + (ny + _AHEAD) * nz)
                 for ahead in (to_a, to_b):
                     prefetch(ahead, n + _AHEAD * nz)
-                counted = (_before(stop, k) - _before(start, k)) * share
+                counted = (_before(stop, _ramp(k)) - _before(start, _ramp(k))) * share
                 ga, gb = load8(to_a, n) * counted, load8(to_b, n) * counted
                 x, y, z = (
                     _pull(a, b, ga, gb, n, ny * nz),

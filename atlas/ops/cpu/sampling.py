@@ -64,13 +64,6 @@ def across(field: ndarray, n: int, fx: float, fy: float) -> Any:
 
 
 @inline
-def vector_at(field: ndarray, position: Any) -> Any:
-    first, fx, fy, fz = locate(field.shape, position)
-    # The second vector along z is read from one value early, so that no load leaves the array.
-    return lerp(across(field, 3 * first, fx, fy), rotate(across(field, 3 * first + 2, fx, fy)), fz)
-
-
-@inline
 def row_of_cells(length: int) -> tuple[ndarray, ndarray]:
     """Allocate buffers for the flat index and the three fractions of each cell of a row."""
     return np.empty(length, int32), np.empty((3, length), float32)
@@ -122,12 +115,20 @@ def column(matrix: ndarray, n: int) -> Any:
 
 
 @inline
-def _vectors_at(field: ndarray, last: ndarray, count: int, points: ndarray, scratch: Any) -> None:
-    """Replace `count` flat `points` by the field's vectors there.
+def vector_buffers(field: ndarray, count: int) -> tuple[ndarray, Any]:
+    """Allocate the `points` and the `scratch` of `vectors_at`, for up to `count` points."""
+    length = 3 * count + 8
+    last = np.zeros(length, float32)
+    for k in range(count):
+        store3(last, 3 * k, vector(field.shape) - 1)
+    scratch = last, np.empty(length, float32), np.empty(length, float32), np.empty(count, int32)
+    return np.zeros(length, float32), scratch
 
-    `last` is its last index, once per point.
-    """
-    cells, fractions, firsts = scratch
+
+@inline
+def vectors_at(field: ndarray, count: int, points: ndarray, scratch: Any) -> None:
+    """Replace `count` flat `points` by the field's vectors there."""
+    last, cells, fractions, firsts = scratch
     ny, nz = int32(field.shape[1]), int32(field.shape[2])
     for m in range(0, 3 * count, 8):
         cell, fraction = _split(load8(points, m), load8(last, m))
@@ -168,12 +169,9 @@ def displace(field: ndarray, matrices: ndarray, inner: ndarray, plane: int, out:
     nx, ny, nz, _ = out.shape
     size, length = ny * nz, 3 * _BLOCK + 8
     tables, increments = np.empty((2, 3 * size), float32), np.empty((2, length), float32)
-    points, last = np.empty(length, float32), np.empty(length, float32)
-    scratch = np.empty(length, float32), np.empty(length, float32), np.empty(_BLOCK, int32)
+    points, scratch = vector_buffers(field, _BLOCK)
     for which in range(1 if inner.size else 2):
         _tabulate(matrices[which], ny, nz, tables[which], increments[which])
-    for k in range(_BLOCK):
-        store3(last, 3 * k, vector(field.shape) - 1)
     for i in range(nx):
         for block in range(0, size, min(_BLOCK, size // 8 * 8)):
             count = min(_BLOCK, size // 8 * 8, (size - block + 7) // 8 * 8)
@@ -182,7 +180,7 @@ def displace(field: ndarray, matrices: ndarray, inner: ndarray, plane: int, out:
             for m in range(0, 3 * count, 8):
                 here = load8(tables, start + m) + load8(increments, m) * (plane + i)
                 store8(points, m, here + load8(inner, n + m) if inner.size else here)
-            _vectors_at(field, last, count, points, scratch)
+            vectors_at(field, count, points, scratch)
             for m in range(0, 3 * count, 8):
                 if inner.size:
                     base = load8(inner, n + m)
@@ -206,8 +204,14 @@ def linear(volume: ndarray, points: ndarray, out: ndarray) -> None:
     """`volume` is (X, Y, Z, C) and `out` is (N, C)."""
     channels = volume.shape[3]
     if channels == 3:
-        for n in range(len(points)):
-            store3(out, 3 * n, vector_at(volume, load3(points, 3 * n)))
+        (block, scratch), flat_points, flat_out = vector_buffers(volume, _BLOCK), points.ravel(), out.ravel()
+        for start in range(0, len(points), _BLOCK):
+            count = min(_BLOCK, len(points) - start)
+            for m in range(3 * count):
+                block[uintp(m)] = flat_points[uintp(3 * start + m)]
+            vectors_at(volume, count, block, scratch)
+            for m in range(3 * count):
+                flat_out[uintp(3 * start + m)] = block[uintp(m)]
         return
     flat, row, plane = (
         volume.ravel(),

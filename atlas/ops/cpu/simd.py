@@ -8,7 +8,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import extending, types
 from numba.extending import models, overload, register_model
 
@@ -111,6 +111,9 @@ def _storer(count: int) -> Any:
 
 load8, store8 = _loader(8, tuple(range(8))), _storer(8)
 load16, store16 = _loader(16, tuple(range(16))), _storer(16)
+# The lanes of one register, for a kernel that holds so many values that a vector must not take two.
+WIDE = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+load_wide, store_wide = _loader(WIDE, tuple(range(WIDE))), _storer(WIDE)
 # A 3-vector travels in four lanes. `load4` is quicker than `load3`, but reads one value further.
 load4, load3, store3 = _loader(4, (0, 1, 2, 3)), _loader(3, (0, 1, 2, 2)), _storer(3)
 store4 = _storer(4)

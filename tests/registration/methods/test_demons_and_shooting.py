@@ -115,7 +115,7 @@ def test_a_trailing_zero_skips_the_finest_level(settings):
 def test_plain_torch_agrees_with_the_kernels(settings, monkeypatch):
     ball, brief = Ball(VOLUME), replace(settings, iterations=(2, 2))
     fast = deform(ball.pair, brief)
-    monkeypatch.setenv("ATLAS_KERNELS", "torch")
+    monkeypatch.setattr("atlas.ops.backend.PLAIN_TORCH", True)
     torch.testing.assert_close(deform(ball.pair, brief).vectors, fast.vectors, atol=0.02, rtol=0)
 
 
