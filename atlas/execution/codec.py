@@ -38,17 +38,25 @@ def decode(kind: Any, tree: Any, read: Callable[[Any], Any]) -> Any:
     """Convert a tree to a value of type `kind`, with tensors on the current device. `read` loads a leaf."""
     if tree is None:
         return None
-    kind = _without_none(kind)
-    container = get_origin(kind)
-    if dataclasses.is_dataclass(kind) and isinstance(kind, type):
-        return kind(**{name: decode(part_of(kind, name), item, read) for name, item in tree.items()})
+    kind, container, members = _anatomy(kind)
+    if container is dataclasses.dataclass:
+        return kind(**{name: decode(members[name], item, read) for name, item in tree.items()})
     if container in (dict, Mapping):
-        keys, items = get_args(kind)
+        keys, items = members
         return {keys(key): decode(items, item, read) for key, item in tree.items()}
     if container in (list, tuple, Sequence):
         parts = [decode(part_of(kind, n), item, read) for n, item in enumerate(tree)]
         return tuple(parts) if container is tuple else parts
     return _tensor(read(tree)) if kind is torch.Tensor else read(tree)
+
+
+@cache
+def _anatomy(kind: Any) -> tuple[Any, Any, Any]:
+    """A type without None, the sort of container that it is, and the types of its members."""
+    kind = _without_none(kind)
+    if dataclasses.is_dataclass(kind):
+        return kind, dataclasses.dataclass, hints(kind)
+    return kind, get_origin(kind), get_args(kind)
 
 
 def subtree(tree: Any, route: Sequence[str | int]) -> Any:
@@ -82,7 +90,9 @@ def _narrowed(array: np.ndarray) -> np.ndarray:
 
 
 def _tensor(array: np.ndarray) -> torch.Tensor:
-    if array.dtype == np.float16:  # torch converts these many times faster than numpy
-        return torch.from_numpy(array).float().to(device.current())
-    kind = np.int32 if np.issubdtype(array.dtype, np.integer) else np.float32
-    return torch.from_numpy(array.astype(kind, copy=False)).to(device.current())
+    if np.issubdtype(array.dtype, np.integer):
+        return torch.from_numpy(array.astype(np.int32, copy=False)).to(device.current())
+    # torch converts halves and bytes many times faster than numpy, or than it converts booleans.
+    return (
+        torch.from_numpy(array.view(np.uint8) if array.dtype == bool else array).float().to(device.current())
+    )

@@ -131,9 +131,8 @@ class _Placeholder:
         kind = self._kind
         for key in self._route:
             kind = codec.part_of(kind, key)
-        return codec.decode(
-            kind, codec.subtree(self._source.tree["value"], self._route), self._source.resolve
-        )
+        with self._source.reader() as read:
+            return codec.decode(kind, codec.subtree(self._source.tree["value"], self._route), read)
 
 
 def _evaluate(

@@ -10,10 +10,11 @@ import os
 import re
 import struct
 import zipfile
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
+from io import BufferedReader
 from pathlib import Path
 from typing import Any
 
@@ -82,8 +83,8 @@ class Stored(Mapping[str, Any]):
         try:
             fresh, stamp = Stored(self.path), _stamp(self.path)
             fresh._contents = _directory(self.path) if thorough else _remembered_directory(self.path, stamp)
-            for name in fresh if thorough else ():
-                fresh[name]
+            if thorough:
+                fresh.resolve(fresh.tree)
         except DamagedResult:
             return False
         return True
@@ -102,30 +103,50 @@ class Stored(Mapping[str, Any]):
 
     def resolve(self, value: Any) -> Any:
         """A part of `tree`, with its arrays read."""
-        if isinstance(value, list):
-            return [self.resolve(item) for item in value]
-        if not isinstance(value, dict):
-            return value
-        if _ARRAY not in value:
-            return {name: self.resolve(item) for name, item in value.items()}
-        values = self._array(value[_ARRAY])
-        if _WHERE not in value:
-            return values
-        where = np.unpackbits(self._array(value[_WHERE]), count=math.prod(value["shape"])).view(bool)
-        if values.dtype == bool:
-            return where.reshape(value["shape"])
-        whole = np.zeros(len(where), values.dtype)
-        whole[where] = values
-        return whole.reshape(value["shape"])
+        with self.reader() as read:
+            return read(value)
 
-    def _array(self, name: str) -> np.ndarray:
-        if (member := self._contents[0].get(name)) is None:
-            raise DamagedResult(self.path)
-        content = _read(self.path, member)
-        header = _NPY_HEADER.search(content[:_LONGEST_NPY_HEADER].tobytes())  # numpy's parser is slow
-        assert header, "the checksum holds"
-        shape = [int(length) for length in header["shape"].split(b",") if length.strip()]
-        return content[header.end() :].view(header["type"].decode()).reshape(shape)
+    @contextmanager
+    def reader(self) -> Iterator[Callable[[Any], Any]]:
+        """Yield a function like `resolve`, which opens the file only once."""
+        with _reading(self.path):
+            members, file = self._contents[0], self.path.open("rb")
+
+        def array(name: str) -> np.ndarray:
+            with _reading(self.path):
+                return _array(_read(file, members[name]))
+
+        with file:
+            yield partial(_resolved, array)
+
+
+def _resolved(array: Callable[[str], np.ndarray], value: Any) -> Any:
+    if isinstance(value, list):
+        return [_resolved(array, item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if _ARRAY not in value:
+        return {name: _resolved(array, item) for name, item in value.items()}
+    values = array(value[_ARRAY])
+    return _unpacked(array(value[_WHERE]), values, value["shape"]) if _WHERE in value else values
+
+
+def _array(content: np.ndarray) -> np.ndarray:
+    """The array of a .npy file."""
+    header = _NPY_HEADER.search(content[:_LONGEST_NPY_HEADER].tobytes())  # numpy's parser is slow
+    assert header, "the checksum holds"
+    shape = [int(length) for length in header["shape"].split(b",") if length.strip()]
+    return content[header.end() :].view(header["type"].decode()).reshape(shape)
+
+
+def _unpacked(bits: np.ndarray, values: np.ndarray, shape: list[int]) -> np.ndarray:
+    from atlas.ops.cpu.packing import unpack  # numba is slow to import, and a plan does not need it
+
+    if values.dtype == bool:
+        return np.unpackbits(bits, count=math.prod(shape)).view(bool).reshape(shape)
+    whole = np.zeros(8 * len(bits), f"u{values.itemsize}")
+    unpack(bits, values.view(whole.dtype), whole)
+    return whole[: math.prod(shape)].view(values.dtype).reshape(shape)
 
 
 @contextmanager
@@ -155,19 +176,18 @@ def _remembered_directory(path: Path, _version: tuple[int, ...]) -> _Directory:
 
 
 def _directory(path: Path) -> _Directory:
-    with _reading(path), zipfile.ZipFile(path) as archive:
+    with _reading(path), path.open("rb") as file, zipfile.ZipFile(file) as archive:
         members = {member.filename: member for member in archive.infolist()}
-        return members, json.loads(_read(path, members[_INDEX]).tobytes())
+        return members, json.loads(_read(file, members[_INDEX]).tobytes())
 
 
-def _read(path: Path, member: zipfile.ZipInfo) -> np.ndarray:
+def _read(file: BufferedReader, member: zipfile.ZipInfo) -> np.ndarray:
     """A member's bytes. zipfile would parse the directory again, copy twice, and check more slowly."""
-    with _reading(path), path.open("rb") as file:
-        file.seek(member.header_offset)
-        file.seek(sum(_LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))), os.SEEK_CUR)
-        content = np.empty(min(member.file_size, os.fstat(file.fileno()).st_size), np.uint8)
-        if file.readinto(content.data) != member.file_size or crc32(content.data) != member.CRC:
-            raise zipfile.BadZipFile(member.filename)
+    file.seek(member.header_offset)
+    file.seek(sum(_LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))), os.SEEK_CUR)
+    content = np.empty(min(member.file_size, os.fstat(file.fileno()).st_size), np.uint8)
+    if file.readinto(content.data) != member.file_size or crc32(content.data) != member.CRC:
+        raise zipfile.BadZipFile(member.filename)
     return content
 
 

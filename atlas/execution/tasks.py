@@ -119,6 +119,8 @@ def _tokens(root: Any, found: list[Task | InputFile]) -> Iterator[bytes]:
         elif isinstance(value, Task | InputFile):
             found.append(value)
             yield (f"task {value.key}" if isinstance(value, Task) else f"file {value.digest}").encode()
+        elif isinstance(value, BaseModel):  # at once, since a release's model has thousands of values
+            yield f"{type(value).__qualname__} {value.model_dump()!a}".encode()
         elif isinstance(value, np.generic):
             pending.append(value.item())
         elif isinstance(value, int | float | str | bytes | Enum | PurePath | range | slice):
@@ -145,13 +147,9 @@ def _parts(value: Any) -> tuple[str, list[Any]]:
         return "set", sorted(value)
     if isinstance(value, dict):
         return "dict", list(value.items())  # in order: a function may treat the first entry specially
-    if isinstance(value, BaseModel):
-        names = [name for name, field in type(value).model_fields.items() if not field.exclude]
-    elif dataclasses.is_dataclass(value):
-        names = [field.name for field in dataclasses.fields(value)]
-    else:
+    if not dataclasses.is_dataclass(value):
         raise TypeError(f"A {type(value).__name__} cannot be a task's argument.")
-    return type(value).__qualname__, [(name, getattr(value, name)) for name in names]
+    return type(value).__qualname__, [(f.name, getattr(value, f.name)) for f in dataclasses.fields(value)]
 
 
 def replaced(value: Any, kinds: tuple[type, ...], by: Callable[[Any], Any]) -> Any:

@@ -168,7 +168,8 @@ class Finished:
         stored = Stored.open(self.folder / str(file))
         tree = codec.subtree(stored.tree, route)
         migrate = _MIGRATIONS.get((self._record.format_version, kind))
-        return codec.decode(kind, migrate(tree) if migrate else tree, stored.resolve)
+        with stored.reader() as read:
+            return codec.decode(kind, migrate(tree) if migrate else tree, read)
 
 
 @lru_cache(1)

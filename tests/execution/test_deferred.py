@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 
+from atlas.execution import store
 from atlas.execution.cluster import open_runner
 from atlas.execution.deferred import Streamed, defer, fetch, tasks_of
-from atlas.execution.store import Stored
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image
 
@@ -45,9 +45,9 @@ def test_a_value_comes_back_with_its_types(runner, high):
 
 
 def test_a_task_reads_only_the_parts_it_was_given(runner, monkeypatch):
-    parts, arrays, original = defer(make, "Making")(2), [], Stored.resolve
+    parts, arrays, original = defer(make, "Making")(2), [], store._array
     runner.compute(tasks_of(parts))
-    monkeypatch.setattr(Stored, "resolve", lambda *args: arrays.append(original(*args)) or arrays[-1])
+    monkeypatch.setattr(store, "_array", lambda *args: arrays.append(original(*args)) or arrays[-1])
     assert fetch(runner, defer(total, "Adding")(Streamed([parts.images[0], parts.images[1]]))) == 552 + 18
     assert sum(np.shape(array) == (2, 3, 4) for array in arrays) == 2
 
