@@ -1,7 +1,7 @@
 """Where voxels lie in the world. Needs numpy alone."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import product
 from typing import Any, Self
 
@@ -42,7 +42,7 @@ class Grid:
     @cached_property
     def inverse(self) -> np.ndarray:
         """The 4×4 map from the world to voxel indices."""
-        return np.linalg.inv(self.affine)
+        return _inverse(self.affine.tobytes())
 
     @cached_property
     def spacing(self) -> np.ndarray:
@@ -73,8 +73,8 @@ class Grid:
 
     def coarser(self, factor: int = 2) -> "Grid":
         """Every `factor`-th voxel from the first, reaching at least as far as the last."""
-        shape = -(-(np.array(self.shape) - 1) // factor) + 1
-        return Grid(tuple(shape), self.affine @ np.diag([factor if n > 1 else 1 for n in self.shape] + [1]))
+        x, y, z = (-((1 - n) // factor) + 1 for n in self.shape)
+        return Grid((x, y, z), self.affine * [*(factor if n > 1 else 1 for n in self.shape), 1])
 
     def finer(self, factor: int = 2) -> "Grid":
         """The same extent, with the spacing divided by `factor`."""
@@ -102,3 +102,9 @@ class Grid:
             return self.shape == other.shape
         gaps = (self.affine - other.affine)[:3] * [*np.subtract(self.shape, 1), 1] @ _UNIT_CORNERS
         return bool(np.abs(gaps).max() <= 1e-3 * self.spacing.min())
+
+
+@lru_cache(256)
+def _inverse(affine: bytes) -> np.ndarray:
+    """Equal grids are made again and again, and share this."""
+    return np.linalg.inv(np.frombuffer(affine).reshape(4, 4))

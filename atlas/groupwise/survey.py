@@ -8,6 +8,7 @@ import torch
 
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, label_volumes, row_ends
+from atlas.ops.masks import quantiles
 from atlas.registration.affine.search import COARSE, Moments
 from atlas.registration.scan import PreparedScan, mask_on
 
@@ -67,7 +68,7 @@ def survey(scan: PreparedScan) -> Surveyed:
             )
             for name, c in scan.channels.items()
         },
-        signature=[*np.percentile(next(iter(tissue.values())), [10, 30, 50, 70, 90]), np.log(radius)],
+        signature=[*quantiles(next(iter(tissue.values())), [0.1, 0.3, 0.5, 0.7, 0.9]), np.log(radius)],
         outline=_outline(scan.mask),
         centre=Moments.of(preview.image).centre,
         grid=scan.mask.grid,

@@ -23,7 +23,20 @@ def selected(volume: Tensor, mask: Tensor) -> Tensor:
     return torch.from_numpy(array(volume)[mask.numpy()])
 
 
-def quantiles(values: Tensor, shares: Sequence[float]) -> list[float]:
-    if use_kernels(values):
-        return np.quantile(array(values), shares).tolist()
-    return values.quantile(constant(shares, values)).tolist()
+def quantiles(values: Tensor | np.ndarray, shares: Sequence[float]) -> list[float]:
+    """Those of a vector, interpolated linearly. numpy sorts several times as fast as it selects."""
+    if isinstance(values, Tensor) and not use_kernels(values):
+        return values.quantile(constant(shares, values)).tolist()
+    ranked = np.sort(array(values) if isinstance(values, Tensor) else values)
+    below, fractions = np.divmod(np.multiply(shares, len(ranked) - 1), 1)
+    low, high = (ranked.take(below.astype(int) + n, mode="clip").astype(float) for n in (0, 1))
+    return (low + fractions * (high - low)).tolist()
+
+
+def median(values: Tensor | np.ndarray) -> float:
+    return quantiles(values, [0.5])[0]
+
+
+def as_floats(mask: Tensor) -> Tensor:
+    """`mask.float()`, which torch does faster from bytes."""
+    return mask.view(torch.uint8).float()

@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional
 
-from atlas.ops import filters, masks, sampling
+from atlas.ops import filters, sampling
 from atlas.ops.backend import array, use_kernels
 from atlas.ops.cpu import matching as cpu
 from atlas.ops.sampling import TO_LATTICE
@@ -40,11 +39,9 @@ class Region:
         trimmed[inner] = weight[inner]
         if not use_kernels(weight) or min(weight.shape) <= 3 * RIM:
             return cls(trimmed, None)
-        counted, length = trimmed.numpy() > 0, weight.shape[2]
-        ends = length - np.stack([counted.argmax(2), counted[..., ::-1].argmax(2)])
-        back, stop = _largest_nearby((ends + 2) * counted.any(2), 2)
-        start = np.minimum(length - back, length - 9)
-        return cls(trimmed, np.stack([start, np.maximum(stop, start + 8)], -1) * (stop > 0)[..., None])
+        return cls(
+            trimmed, _in_blocks(cpu.widened(cpu.row_spans(trimmed.numpy()), 2), 2, weight.shape[2] - 1)
+        )
 
     def scaled(self, factor: float) -> "Region":
         return self if factor == 1 else Region(self.weight * factor, self.spans)
@@ -59,17 +56,19 @@ class Region:
     def lattice_spans(self) -> np.ndarray:
         """The part of each lattice row that the voxels in `spans` are interpolated from."""
         assert self.spans is not None
-        start, stop = np.moveaxis(self.spans, 2, 0)
-        length = self.weight.shape[2]
-        ends = np.zeros((2, *(n + 1 for n in start.shape)), int)  # the lattice may reach one row further
-        ends[:, :-1, :-1] = np.stack([length - start // 2, stop // 2 + 1]) * (stop > 0)
-        back, stop = _largest_nearby(ends, 1)[:, ::2, ::2]
-        return np.stack([length - back, stop], -1)
+        (x, y, z), used = self.weight.shape, self.spans[..., 1:] > 0
+        halves = np.full((x + 1, y + 1, 2), (z, 0))  # the lattice may reach one row further
+        np.copyto(halves[:-1, :-1], self.spans // 2 + (0, 1), where=used)
+        return cpu.widened(halves, 1)[::2, ::2].copy()
 
 
-def _largest_nearby(values: np.ndarray, radius: int) -> np.ndarray:
-    """The maximum of non-negative `values` (2, X, Y) within `radius` along the last two axes."""
-    return ndimage.maximum_filter(values, 2 * radius + 1, mode="constant", axes=(1, 2))
+def _in_blocks(spans: np.ndarray, margin: int, end: int) -> np.ndarray:
+    """Lengthen `row_spans` by a `margin` and to eight voxels, but not beyond `end`. Empty ones become 0."""
+    start, stop = spans[..., 0], spans[..., 1]
+    first = np.minimum(np.maximum(start - margin, 0), end - 8)
+    return (
+        np.stack([first, np.minimum(np.maximum(stop + margin, first + 8), end)], -1) * (stop > 0)[..., None]
+    )
 
 
 def _by_planes(kernel: Callable[..., None], arguments: tuple[Any, ...], work: np.ndarray) -> None:
@@ -117,14 +116,13 @@ def warp_to(image: Tensor, points: Tensor, shape: tuple[int, int, int]) -> Tenso
 
     The kernel skips the background, and with it any speck there that no lattice point meets.
     """
-    if not use_kernels(image) or shape[2] < 8:
+    if not use_kernels(image) or points.shape[2] < 8:
         return sampling.linear(image, sampling.positions(shape, np.zeros((4, 4)), points, TO_LATTICE))
-    displacement = sampling.positions(points.shape[:3], -np.eye(4), points / 2)
-    near = filters.dilate(masks.above(sampling.linear(image, points).abs_(), 0), 1).numpy()
-    start, stop = 2 * near.argmax(2), np.minimum(2 * (near.shape[2] - near[..., ::-1].argmax(2)), shape[2])
-    start = np.minimum(start, shape[2] - 8)
-    spans = np.stack([start, np.maximum(stop, start + 8)], -1) * near.max(2, keepdims=True)
-    spans = np.ascontiguousarray(spans.repeat(2, 0).repeat(2, 1)[: shape[0], : shape[1]])
+    displacement = sampling.affine_positions(points.shape[:3], -np.eye(4), None).add_(points, alpha=0.5)
+    near = _in_blocks(
+        2 * cpu.widened(cpu.row_spans(array(sampling.linear(image, points).abs_())), 1), 2, shape[2]
+    )
+    spans = np.ascontiguousarray(near.repeat(2, 0).repeat(2, 1)[: shape[0], : shape[1]])
     out = image.new_zeros(shape)
     arguments = array(sampling.thickened(image)), displacement.numpy(), spans, out.numpy()
     _by_planes(cpu.warp, arguments, np.diff(spans).sum((1, 2)).cumsum())

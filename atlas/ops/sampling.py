@@ -53,7 +53,9 @@ def on_grid(volume: Tensor, shape: tuple[int, ...], matrix: np.ndarray) -> Tenso
 
 def keeps_axes(matrix: np.ndarray, shape: tuple[int, ...]) -> bool:
     """Whether a 4×4 map of the voxels of `shape` only stretches and shifts each axis."""
-    return bool((np.abs(matrix[:3, :3] * (1 - np.eye(3))) @ shape[:3]).max() < _TINY)
+    (_, a, b), (c, _, d), (e, f, _) = np.abs(matrix[:3, :3]).tolist()
+    x, y, z = shape[:3]
+    return max(a * y + b * z, c * x + d * z, e * x + f * y) < _TINY
 
 
 def along_axes(volume: Tensor, shape: tuple[int, ...], matrix: np.ndarray, *, continued: bool) -> Tensor:

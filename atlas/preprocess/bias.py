@@ -10,6 +10,7 @@ from atlas.geometry import affine
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.ops import filters, sampling
+from atlas.ops.masks import above, median, quantiles
 from atlas.preprocess.sample import TAIL, sample_of
 from atlas.registration.affine.interior import VOXEL, WHOLLY, Interior, InteriorFit
 from atlas.registration.pair import FOREGROUND
@@ -60,10 +61,11 @@ def find_bias(scan: PreparedScan, fit: InteriorFit) -> dict[str, BiasField]:
 def measure_bias(fit: InteriorFit, name: str) -> BiasField | None:
     """Fit a bias field to the ratio of a channel to the reference's. None if they share too little tissue."""
     ours, theirs = fit.reference.channels[name], fit.to_reference(fit.scan.channels[name])
-    index = sample_of(((fit.overlap > WHOLLY) & (ours.minimum(theirs) > FOREGROUND)).nonzero())
+    shared = above(fit.overlap, WHOLLY) & above(ours.minimum(theirs), FOREGROUND)
+    index = sample_of(shared.nonzero())
     if len(index) < _FEWEST_POINTS:
         return None
-    logarithms = (theirs / ours)[index.unbind(1)].log().cpu().numpy()
+    logarithms = (theirs[index.unbind(1)] / ours[index.unbind(1)]).log().cpu().numpy()
     points = affine.apply(fit.matrix, fit.reference.grid.world(index.cpu().numpy()))
     return _fitted(points, logarithms)
 
@@ -114,9 +116,9 @@ def _fitted(points: np.ndarray, logarithms: np.ndarray) -> BiasField:
         weighted = design.T * weights
         terms = np.linalg.pinv(weighted @ design, 1e-8, hermitian=True) @ (weighted @ logarithms)
         residuals = np.abs(logarithms - design @ terms)
-        weights = 1 / (1 + (residuals / (_CAUCHY * np.median(residuals) + 1e-6)) ** 2)
+        weights = 1 / (1 + (residuals / (_CAUCHY * median(residuals) + 1e-6)) ** 2)
     form = np.zeros((4, 4))
     form[rows, columns] = terms
-    least, low, high, most = np.quantile(design @ terms, [0, TAIL, 1 - TAIL, 1]).tolist()
+    least, low, high, most = quantiles(design @ terms, [0, TAIL, 1 - TAIL, 1])
     form = to_unit.T @ (form + form.T) / 2 @ to_unit
     return BiasField(form, (least, most), float(np.exp(high - low)))

@@ -10,6 +10,7 @@ import torch
 
 from atlas.geometry.image import Image
 from atlas.ops import filters
+from atlas.ops.masks import quantiles
 
 _WEIGHTS = (1.0, 2.0)  # of the image as it is, which keeps the outlines together, and of the padded one
 _LEAST_BACKGROUND = 0.1  # the share of exact zeros in the box around a stripped brain
@@ -37,13 +38,13 @@ def fluid_level(image: Image) -> float | None:
 
 def level_of_fluid(values: np.ndarray) -> float:
     """The intensity of fluid among those of a brain whose fluid is bright."""
-    return float(np.percentile(values, 95))
+    return quantiles(values, [0.95])[0]
 
 
 def has_bright_fluid(values: np.ndarray) -> bool:
     """Whether the longer tail of a brain's intensities is the bright one."""
-    darkest, typical, brightest = np.percentile(values, [2, 50, 98])
-    return bool(brightest - typical > typical - darkest)
+    darkest, typical, brightest = quantiles(values, [0.02, 0.5, 0.98])
+    return brightest - typical > typical - darkest
 
 
 def padded(image: Image, level: float) -> Image:

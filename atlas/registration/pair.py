@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from atlas.geometry.grid import Grid
@@ -46,7 +45,7 @@ class Pair:
     def region(self, margin: int = 1) -> Tensor:
         """How much each voxel (X, Y, Z) counts: its coverage near either image's anatomy, 0 elsewhere."""
         anatomy = masks.above(self.fixed[..., 0].abs().maximum(self.moving[..., 0].abs()), FOREGROUND)
-        near = filters.dilate(anatomy, margin).view(torch.uint8).float()
+        near = masks.as_floats(filters.dilate(anatomy, margin))
         if self.coverage is None or self.coverage.min() > 0.999:
             return near
         return near * self.coverage * ~filters.dilate(self.coverage < 0.5, 1)

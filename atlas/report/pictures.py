@@ -12,6 +12,7 @@ from PIL import Image as Picture
 from scipy import ndimage
 
 from atlas.geometry.grid import Grid
+from atlas.ops.masks import quantiles
 
 # By the axis that a plane cuts: its name, and the directions at its left and right edges.
 PLANES = {0: ("sagittal", "P", "A"), 1: ("coronal", "L", "R"), 2: ("axial", "L", "R")}
@@ -91,7 +92,7 @@ def slicer(volume: np.ndarray, grid: Grid) -> Callable[[Grid], np.ndarray]:
 def grey_levels(values: np.ndarray) -> np.ndarray:
     """Scale to uint8, from 0 (or the darkest tissue, if negative) to nearly the brightest value."""
     tissue = values[values != 0]
-    low, high = np.percentile(tissue, [0.5, 99.7]) if tissue.size else (0.0, 1.0)
+    low, high = quantiles(tissue, [0.005, 0.997]) if tissue.size else (0.0, 1.0)
     low = min(low, 0.0)
     levels = np.clip((values - low) * (255 / max(high - low, 1e-20)), 0, 255)
     return (levels * (values != 0)).round().astype(np.uint8)

@@ -102,7 +102,7 @@ def mean_dice(a: np.ndarray, b: np.ndarray) -> float | None:
     """Dice averaged over the labels present in either map."""
     either = (a > 0) | (b > 0)
     both = np.stack([a[either], b[either]])
-    numbered = np.union1d(0, both).searchsorted(both)
+    numbered = both if both.max(initial=0) < both.size else np.union1d(0, both).searchsorted(both)
     return _dice(numbered[0], numbered[1], np.bincount(numbered.ravel()))
 
 

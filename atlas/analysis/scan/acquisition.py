@@ -1,21 +1,21 @@
 """The quality of a scan's own voxels: noise, blur, motion, ghosts, stripes and thick slices."""
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 from typing import Self
 
 import numpy as np
-import torch
 from scipy import fft, ndimage
 from torch import Tensor
 
 from atlas.analysis.scan.regions import coarsened, regional_mean
 from atlas.geometry.image import Image, resample
 from atlas.ops import filters, masks
+from atlas.ops.slices import slice_sums
 from atlas.registration.affine.search import Moments
 from atlas.registration.scan import PreparedScan
 
 _AROUND = 3  # slices on each side, against which a jump is measured
+_SLICE_BLUR = 1.5  # voxels, within a slice, before its shift is measured
 _NEAREST_GHOST = 0.4  # radii: at less, a gyrus meets its neighbour
 _SMALL_SLICE = 0.3  # of the largest slice's area: smaller ones hold too few voxels to judge
 _COARSE = 0.053  # radii: the voxel size at which detail is measured, which gives a brain 60,000 voxels
@@ -39,21 +39,24 @@ class Acquisition:
     @classmethod
     def of(cls, scan: PreparedScan) -> Self:
         data, grid = scan.image.data, scan.image.grid
-        known = scan.mask.data * (data != 0)
+        known = scan.mask.data * data.clone().ne_(0)
         for region in scan.unknown, scan.first.assumed:
             known = known if region is None else known * (1 - region.data)
-        inner, radius = filters.interior(known).float(), Moments.of(scan.mask).radius
-        gaps = [[_differences(data, inner, axis, gap) for gap in (1, 2)] for axis in grid.axes]
+        inner, radius = masks.as_floats(filters.interior(known)), Moments.of(scan.mask).radius
+        by_axis = [
+            slice_sums(data, filters.gaussian(data, _SLICE_BLUR * (np.arange(3) != axis)), inner, axis)
+            for axis in grid.axes
+        ]
         edge = known * (1 - filters.gaussian(scan.mask.data, (_EDGE * radius / grid.spacing).clip(0.5)))
         coarse = coarsened(scan.image, _COARSE * radius)
-        inside = filters.interior((resample(Image(known, grid), coarse.grid).data > 0.5).float())
+        inside = filters.interior(resample(Image(known, grid), coarse.grid).data.gt_(0.5))
         finest, fine, broad = (regional_mean(coarse.data, inside, sigma) for sigma in (0.7, 1.0, 2.0))
         return cls(
             noise=_noise(data, inner, grid.axes),
             blur=_ratio(((fine - broad) * inside).abs(), ((coarse.data - finest) * inside).abs()),
-            jump=max(_jump(*one) for one, _ in gaps),
-            slide=max(_slide(data, inner, axis) for axis in grid.axes),
-            ripple=max(_ratio(one[0], two[0]) for one, two in gaps),
+            jump=max(_jump(*sums[:2]) for sums in by_axis),
+            slide=max(_slide(sums[4:], sums[1]) for sums in by_axis),
+            ripple=max(_ratio(sums[0], sums[2]) for sums in by_axis),
             ghost=_ghost(coarse, inside, radius),
             stripes=_stripes((coarse.data - broad) * inside),
             edge=_ratio(edge * data, edge),
@@ -66,18 +69,8 @@ def _ratio(a: Tensor | np.ndarray, b: Tensor | np.ndarray) -> float:
     return float(a.sum()) / max(float(b.sum()), 1e-9)
 
 
-def _differences(data: Tensor, inner: Tensor, axis: int, gap: int) -> tuple[np.ndarray, np.ndarray]:
-    """By slice: the sum of the absolute differences to the slice `gap` further on, and their number."""
-    length, others = max(data.shape[axis] - gap, 0), [n for n in range(3) if n != axis]
-    (a, b), (here, there) = (
-        (x.narrow(axis, 0, length), x.narrow(axis, x.shape[axis] - length, length)) for x in (data, inner)
-    )
-    both = here * there
-    return (a - b).abs_().mul_(both).sum(others).cpu().numpy(), both.sum(others).cpu().numpy()
-
-
 def _jump(sums: np.ndarray, counts: np.ndarray) -> float:
-    """The sign `jump` along one axis, from the `_differences` of neighbouring slices."""
+    """The sign `jump` along one axis, from the differences of neighbouring slices and their number."""
     large = counts > _SMALL_SLICE * counts.max(initial=0)
     means = sums[large] / counts[large]
     if len(means) <= 2 * _AROUND:
@@ -87,32 +80,18 @@ def _jump(sums: np.ndarray, counts: np.ndarray) -> float:
     return float((means / around.clip(0.2 * means.mean() + 1e-9)).max())
 
 
-def _slide(data: Tensor, inner: Tensor, axis: int) -> float:
+def _slide(products: np.ndarray, counts: np.ndarray) -> float:
     """The sign `slide` along one axis. A slice's shift is its optical flow to the next (Lucas and Kanade)."""
-    plane, length = [n for n in range(3) if n != axis], data.shape[axis] - 1
-    both = inner.narrow(axis, 0, length) * inner.narrow(axis, 1, length)
-    counts = both.sum(plane).cpu().numpy()
     large = counts > _SMALL_SLICE * counts.max(initial=0)
     if large.sum() <= 2 * _AROUND:
         return 0.0
-    sums, terms = np.empty((length, 3, 3)), [term.mul_(both) for term in _slopes(data, axis)]
-    for m, n in combinations_with_replacement(range(3), 2):
-        sums[:, m, n] = sums[:, n, m] = torch.mul(terms[m], terms[n], out=both).sum(plane).cpu().numpy()
-    means = sums[large] / counts[large, None, None]
+    means = (products[:, large] / counts[large]).T[:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
     slopes, differences = means[:, :2, :2], means[:, 2, 2]
     shifts = (np.linalg.pinv(slopes) @ means[:, :2, 2:])[..., 0]
     shifts -= ndimage.median_filter(shifts, (2 * _AROUND + 1, 1), mode="nearest")  # a tilt shifts them all
     explained = np.einsum("ni,nij,nj->n", shifts, slopes, shifts)
     usual = ndimage.median_filter(differences, 2 * _AROUND + 1, mode="nearest")
     return float(np.sqrt(explained / usual.clip(0.2 * differences.mean() + 1e-12)).max())
-
-
-def _slopes(data: Tensor, axis: int) -> list[Tensor]:
-    """Between neighbouring smoothed slices: the two derivatives within them, and the change across."""
-    smooth = filters.gaussian(data, [0.0 if n == axis else 1.5 for n in range(3)])
-    a, b = (smooth.narrow(axis, first, data.shape[axis] - 1) for first in (0, 1))
-    middle = a.lerp(b, 0.5)
-    return [*(filters.derivative(middle, n) for n in range(3) if n != axis), b - a]
 
 
 def _stripes(detail: Tensor) -> float:
@@ -146,5 +125,5 @@ def _noise(data: Tensor, inner: Tensor, axes: tuple[int, ...]) -> float:
         length = data.shape[axis] // 2 * 2
         even, odd = ([slice(None)] * axis + [slice(first, length, 2)] for first in (0, 1))
         data, inner = (data[*even] - data[*odd]) / 2**0.5, inner[*even] * inner[*odd]
-    values = masks.selected(data, inner > 0).abs()
-    return float(values.median()) / 0.6745 if len(values) else 0.0
+    values = masks.selected(data, masks.above(inner, 0)).abs().cpu().numpy()
+    return masks.median(values) / 0.6745 if len(values) else 0.0

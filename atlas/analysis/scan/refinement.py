@@ -16,7 +16,6 @@ from typing import Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import resample
@@ -80,7 +79,7 @@ class Evidence:
             # Assumed fluid counts beside the known brain, or fluid would learn its intensity from the cortex.
             beside = filters.dilate(known * inside > 0.5, 2)
             known = known.maximum(sampling.linear(scan.first.assumed.data, points).round() * beside)
-        outside = ((1 - 2 * inside) * log(_MASK_ODDS)).exp_().where((known > 0) & (not scan.is_head), 1.0)
+        outside = ((1 - 2 * inside) * known * (0 if scan.is_head else log(_MASK_ODDS))).exp_()
         return cls(values.cpu(), known.cpu(), outside.cpu(), grid)
 
 
@@ -96,26 +95,32 @@ def refine(carried: dict[int, Patch], brain: np.ndarray, scan: Evidence, strengt
     blur = np.clip(strength - 1, 0, 1) * _BLUR * width * grid.voxel_size / grid.spacing
     stride = max(3, round(_REACH * width))
     patches = [_padded(patch, np.ceil(2 * blur).astype(int), shape) for patch in carried.values()]
-    boxes, found = [patch.box for patch in patches], [torch.from_numpy(patch.values) for patch in patches]
+    boxes, found = [patch.box for patch in patches], [patch.values for patch in patches]
     labelled = _total(found, boxes, shape)
-    whole = torch.from_numpy(brain).maximum(labelled)
-    labelled /= whole + (1 - whole).clamp(min=0) * scan.outside + 1e-12
-    priors = first = [filters.gaussian(part, blur) for part in found] if blur.any() else found
+    whole = np.maximum(brain, labelled)
+    labelled /= whole + np.maximum(1 - whole, 0) * scan.outside.numpy() + 1e-12
+    values, known = scan.values.numpy(), scan.known.numpy()
+    knowns = [None] * len(boxes) if known.min() == 1 else [known[box] for box in boxes]
+    priors = first = [_blurred(part, blur) for part in found] if blur.any() else found
     for done in range(_PASSES if blur.any() else 1):
-        tissues = [_Tissue.of(scan, box, part, stride) for part, box in zip(found, boxes, strict=True)]
+        tissues = [
+            _Tissue.of(values[box], seen, part, stride)
+            for box, seen, part in zip(boxes, knowns, found, strict=True)
+        ]
         alike = _alike(tissues) if blur.any() else np.eye(len(tissues))  # an edge travels only with blur
         if done and strength > 2:
             rows = zip(first, found, alike.diagonal().tolist(), strict=True)
             priors = [_relaxed(prior, part, blur, strength - 2, own) for prior, part, own in rows]
         variances = (alike @ [tissue.variance for tissue in tissues]).tolist()
         found = [
-            prior * _likelihood(scan.known[box], tissue.residuals, variance, min(strength, 1))
-            for prior, tissue, variance, box in zip(priors, tissues, variances, boxes, strict=True)
+            tissue.posterior(prior, variance, min(strength, 1))
+            for prior, tissue, variance in zip(priors, tissues, variances, strict=True)
         ]
-        found = _scaled_to(labelled, found, boxes)
+        _scale_to(labelled, found, boxes)
     if blur.any():  # a wide prior no longer keeps noise out
-        found = _scaled_to(labelled, [filters.gaussian(part, 0.6 * blur) for part in found], boxes)
-    return {v: Patch(p.start, part.numpy()) for v, p, part in zip(carried, patches, found, strict=True)}
+        found = [_blurred(part, 0.6 * blur) for part in found]
+        _scale_to(labelled, found, boxes)
+    return {v: Patch(p.start, part) for v, p, part in zip(carried, patches, found, strict=True)}
 
 
 def with_carried_volumes(
@@ -125,39 +130,46 @@ def with_carried_volumes(
 
     Labels and voxels are scaled in turn (Sinkhorn's iteration). Volumes end within about 1% of their aim.
     """
-    boxes, parts = (
-        [patch.box for patch in refined.values()],
-        [torch.tensor(p.values) for p in refined.values()],
-    )
-    total = _total(
-        [torch.from_numpy(p.values) for p in carried.values()], [p.box for p in carried.values()], shape
-    )
+    boxes, parts = [p.box for p in refined.values()], [p.values.copy() for p in refined.values()]
+    total = _total([p.values for p in carried.values()], [p.box for p in carried.values()], shape)
     for _ in range(_PASSES):
         for index, part in zip(refined, parts, strict=True):
-            part.mul_(float(carried[index].values.sum()) / (float(part.sum()) + 1e-6))
-        _scaled_to(total, parts, boxes)
-    return {v: Patch(p.start, part.numpy()) for (v, p), part in zip(refined.items(), parts, strict=True)}
+            part *= float(carried[index].values.sum()) / (float(part.sum()) + 1e-6)
+        _scale_to(total, parts, boxes)
+    return {v: Patch(p.start, part) for (v, p), part in zip(refined.items(), parts, strict=True)}
 
 
 @dataclass(frozen=True, eq=False)
 class _Tissue:
-    """The Gaussian that one label's known values fit."""
+    """The Gaussian that one label's known values fit. Arrays cover the label's box."""
 
     level: float
-    residuals: Tensor  # within the label's box, from a mean that varies smoothly about `level`
+    squares: np.ndarray  # of the residuals from a mean that varies smoothly about `level`
+    known: np.ndarray | None  # None if everything is
     variance: float
     size: float
 
     @classmethod
-    def of(cls, scan: Evidence, box: tuple[slice, ...], label: Tensor, stride: int) -> Self:
-        values, weights = scan.values[box], label * scan.known[box]
-        size = float(weights.sum()) + 1e-6
-        level = float((weights * values).sum()) / size
-        residuals = values - level
-        near, mass = (filters.reduce(x, stride) for x in (weights * residuals, weights))
-        residuals -= filters.enlarge(near / (mass + 0.02), values.shape, stride)
-        return cls(
-            level, residuals, float((weights * residuals.square()).sum()) / size + _LEAST_SPREAD**2, size
+    def of(cls, values: np.ndarray, known: np.ndarray | None, label: np.ndarray, stride: int) -> Self:
+        residuals, weights = values.copy(), label if known is None else label * known
+        size = _sum(weights) + 1e-6
+        level = _sum(weights, residuals) / size
+        residuals -= level
+        near, mass = (filters.reduce(torch.from_numpy(x), stride) for x in (weights * residuals, weights))
+        residuals -= filters.enlarge(near.div_(mass + 0.02), values.shape, stride).numpy()
+        residuals *= residuals
+        return cls(level, residuals, known, _sum(weights, residuals) / size + _LEAST_SPREAD**2, size)
+
+    def posterior(self, prior: np.ndarray, variance: float, power: float) -> np.ndarray:
+        """The `prior` times a power of the density of each known residual. It uses up `squares`."""
+        density = self.squares
+        density *= -0.5 / variance
+        np.exp(density.clip(-20, 0, out=density), out=density)
+        density += _STRAY * variance**0.5
+        density **= power
+        density *= variance ** (-power / 2)
+        return np.multiply(
+            density if self.known is None else (density - 1) * self.known + 1, prior, out=density
         )
 
 
@@ -170,36 +182,41 @@ def _alike(tissues: list[_Tissue]) -> np.ndarray:
     return shares / shares.sum(1, keepdims=True)
 
 
-def _relaxed(prior: Tensor, found: Tensor, blur: np.ndarray, degree: float, distinct: float) -> Tensor:
+def _relaxed(
+    prior: np.ndarray, found: np.ndarray, blur: np.ndarray, degree: float, distinct: float
+) -> np.ndarray:
     """A label's prior, moved towards where it was `found`. As far as it is `distinct`, its volume follows."""
-    change = float(found.sum()) / (float(prior.sum()) + 1e-6)
-    return prior.lerp(filters.gaussian(found, blur), _GIVE * degree).mul_(change ** (degree * distinct))
+    change = _sum(found) / (_sum(prior) + 1e-6)
+    return (prior + _GIVE * degree * (_blurred(found, blur) - prior)) * change ** (degree * distinct)
 
 
-def _likelihood(known: Tensor, residuals: Tensor, variance: float, power: float) -> Tensor:
-    """A power of the density of each known residual, and 1 elsewhere."""
-    density = (
-        residuals.square().mul_(-0.5 / variance).clamp_(min=-20).exp_().mul_(variance**-0.5).add_(_STRAY)
-    )
-    return density.pow_(power).sub_(1).mul_(known).add_(1)
+def _sum(*factors: np.ndarray) -> float:
+    """The sum of the product of some volumes. It goes by planes, or a large sum would lose digits."""
+    return sum(np.einsum(",".join(["ijk"] * len(factors)) + "->i", *factors).tolist())
 
 
-def _total(parts: list[Tensor], boxes: list[tuple[slice, ...]], shape: tuple[int, ...]) -> Tensor:
-    total = torch.zeros(shape)
+def _blurred(part: np.ndarray, blur: np.ndarray) -> np.ndarray:
+    return filters.gaussian(torch.from_numpy(part), blur).numpy()
+
+
+def _total(parts: list[np.ndarray], boxes: list[tuple[slice, ...]], shape: tuple[int, ...]) -> np.ndarray:
+    total = np.zeros(shape, np.float32)
     for part, box in zip(parts, boxes, strict=True):
         total[box] += part
     return total
 
 
-def _scaled_to(total: Tensor, parts: list[Tensor], boxes: list[tuple[slice, ...]]) -> list[Tensor]:
-    factor = total / _total(parts, boxes, total.shape).add_(1e-12)
-    return [part.mul_(factor[box]) for part, box in zip(parts, boxes, strict=True)]
+def _scale_to(total: np.ndarray, parts: list[np.ndarray], boxes: list[tuple[slice, ...]]) -> None:
+    factor = total / (_total(parts, boxes, total.shape) + 1e-12)
+    for part, box in zip(parts, boxes, strict=True):
+        part *= factor[box]
 
 
 def _padded(patch: Patch, margin: np.ndarray, shape: tuple[int, ...]) -> Patch:
+    if not margin.any():
+        return patch
     before = np.minimum(margin, patch.start)
     after = np.minimum(margin, np.subtract(shape, patch.start) - patch.values.shape)
-    widths = np.column_stack([before, after])[::-1].ravel().tolist()
     return Patch(
-        tuple((patch.start - before).tolist()), functional.pad(torch.from_numpy(patch.values), widths).numpy()
+        tuple((patch.start - before).tolist()), np.pad(patch.values, np.column_stack([before, after]))
     )

@@ -34,19 +34,19 @@ def coarsened(image: Image, size: float) -> Image:
 
 def regional_mean(values: Tensor, region: Tensor, sigma: float) -> Tensor:
     """The Gaussian mean around each voxel of those `values` that lie in `region`. `sigma` is in voxels."""
-    weight = region.float()
+    weight = masks.as_floats(region)
     return filters.gaussian(values * weight, sigma) / filters.gaussian(weight, sigma).clamp_(min=1e-6)
 
 
 def matched(template: Tensor, scan: Tensor, inner: Tensor) -> Tensor:
     """The template with the scan's contrast: its median and range between deciles in the mask `inner`."""
-    (a, b, c), (x, y, z) = (np.percentile(_within(v, inner), [10, 50, 90]) for v in (template, scan))
-    return (template - b) * float((z - x) / max(c - a, 1e-6)) + y
+    (a, b, c), (x, y, z) = (masks.quantiles(_within(v, inner), [0.1, 0.5, 0.9]) for v in (template, scan))
+    return (template - b) * ((z - x) / max(c - a, 1e-6)) + y
 
 
 def outlying_patches(expected: Tensor, scan: Tensor, inner: Tensor) -> Tensor:
     """A mask of the solid patches that are far brighter or darker than the `matched` template near them."""
-    spread = float(masks.selected(scan - expected, inner).abs().median()) / 0.6745
+    spread = masks.median(np.abs(_within(scan - expected, inner))) / 0.6745
     high, low = _highest_nearby(expected), -_highest_nearby(-expected)
     beyond = ((scan - high).maximum(low - scan) > max(3 * spread, 0.2)) & inner
     return filters.dilate(filters.window_mean(beyond.float(), 1) > 0.5, 1) & beyond
@@ -60,10 +60,12 @@ def outlying_regions(template: Tensor, scan: Tensor, inner: Tensor) -> Tensor:
     """
     theirs, ours = (_within(volume, inner) for volume in (template, scan))
     groups = np.array_split(theirs.argsort(), min(_CURVE_POINTS, len(theirs)))
-    x, y = ([np.median(values[group]) for group in groups] for values in (theirs, ours))
-    expected = scan.new_tensor(np.interp(template.cpu().numpy(), x, y))
-    found, usual = (filters.gaussian(volume * inner, 2.0).clamp(min=1e-6) for volume in (scan, expected))
-    return ((found / usual).log().abs() > _MOST_LOG_RATIO) & inner
+    x, y = ([masks.median(values[group]) for group in groups] for values in (theirs, ours))
+    expected = np.zeros(scan.shape, np.float32)
+    expected[inner.cpu().numpy()] = np.interp(theirs, x, y)
+    volumes = scan * masks.as_floats(inner), scan.new_tensor(expected)
+    found, usual = (filters.gaussian(volume, 2.0).clamp_(min=1e-6) for volume in volumes)
+    return masks.above((found / usual).log_().abs_(), _MOST_LOG_RATIO) & inner
 
 
 def departures(
@@ -91,7 +93,7 @@ def departures(
         box = labels[index].box
         if slope > 0 and sign * (level - 1) < _FLUID:
             around = inside[box]
-            usual = np.median(scan[box][around][::7] / slope - template[box][around][::7])
+            usual = masks.median(scan[box][around][::7] / slope - template[box][around][::7])
             found[index] = sign * float(own / slope - level - usual)
     return found
 

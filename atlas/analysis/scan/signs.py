@@ -19,14 +19,14 @@ from atlas.geometry.image import Image, bounding_box, resample, sample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.warp import bounded_jacobian
 from atlas.ops import filters, sampling
-from atlas.ops.masks import selected
+from atlas.ops.masks import as_floats, median, quantiles, selected
 from atlas.registration.affine.search import align_images
 from atlas.registration.intensity import normalise
 from atlas.registration.scan import PreparedScan
 from atlas.registration.similarity.measures import local_correlation, overall_correlation
 
 _VOXELS = 60_000  # about as many as a brain is given
-_PERCENTILES = (5, 25, 50, 75, 95)
+_QUANTILES = (0.05, 0.25, 0.5, 0.75, 0.95)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +102,7 @@ def measure_signs(
     inner = _interior(seen_or_all)
     local = local_correlation(template, warped)
     regional = regional_mean(local, inner, 2.5)
-    typical = float(selected(regional, inner).median())
+    typical = median(selected(regional, inner).cpu().numpy())
 
     own = coarsened(image, size)
     expected = matched(template, warped, inner)
@@ -142,9 +142,11 @@ def intensity_profile(scan: Image, mask: Image) -> tuple[float, ...]:
     sparse = mask.grid.coarser(max(1, round((mask.data.numel() / _VOXELS) ** (1 / len(mask.grid.axes)))))
     values = resample(scan, sparse).numpy()[resample(mask, sparse).numpy() > 0.5]
     if not values.size:
-        return (0.0,) * len(_PERCENTILES)
-    values = np.clip(values, *np.percentile(values, [0.5, 99.5]))
-    return tuple(((np.percentile(values, _PERCENTILES) - values.mean()) / max(values.std(), 1e-6)).tolist())
+        return (0.0,) * len(_QUANTILES)
+    values = np.clip(values, *quantiles(values, [0.005, 0.995]))
+    return tuple(
+        ((np.array(quantiles(values, _QUANTILES)) - values.mean()) / max(values.std(), 1e-6)).tolist()
+    )
 
 
 def _mirror(template: Image) -> np.ndarray:
@@ -156,7 +158,7 @@ def _mirror(template: Image) -> np.ndarray:
 
 def _interior(brain: Tensor) -> Tensor:
     """A mask without its outermost voxels, where any two brains correlate because both end there."""
-    interior = filters.interior(brain.float())
+    interior = filters.interior(as_floats(brain))
     return interior if interior.any() else brain
 
 
@@ -188,7 +190,7 @@ def _asymmetry(log_jacobians: Tensor, seen: Tensor, target: Target) -> float:
         for volume in (sizes, seen.float())
     )
     ratios = selected(sizes - other, seen & (also_seen > 0.5)).cpu().numpy()
-    return float(np.percentile(ratios, 99)) if ratios.size else 0.0
+    return quantiles(ratios, [0.99])[0] if ratios.size else 0.0
 
 
 def _distortion(points: Tensor, landed: Tensor, dimensions: int) -> float:

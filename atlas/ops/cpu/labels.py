@@ -25,8 +25,12 @@ def paste(boxes: ndarray, offsets: ndarray, flat: ndarray, tally: Any) -> None:
         for i in range(boxes[label, 0, 0], boxes[label, 1, 0]):
             for j in range(boxes[label, 0, 1], boxes[label, 1, 1]):
                 source, target = _row(boxes, offsets, label, i, j), _row(wider, places, label, i, j)
-                for k in range(boxes[label, 0, 2], boxes[label, 1, 2]):
-                    votes[uintp(target + k)] += flat[uintp(source + k)]
+                k, stop = boxes[label, 0, 2], boxes[label, 1, 2]
+                while k + 8 <= stop:
+                    store8(votes, target + k, load8(votes, target + k) + load8(flat, source + k))
+                    k += 8
+                for rest in range(k, stop):
+                    votes[uintp(target + rest)] += flat[uintp(source + rest)]
 
 
 @kernel

@@ -8,7 +8,7 @@ The lattice holds every second voxel. A kernel computes the planes `first` to `l
 from typing import Any
 
 import numpy as np
-from numpy import float32, ndarray, uintp
+from numpy import float32, int64, ndarray, uintp
 
 from atlas.ops.cpu.compiling import inline, kernel
 from atlas.ops.cpu.sampling import interpolate_row, note_cells, row_of_cells, vector_buffers, vectors_at
@@ -16,6 +16,7 @@ from atlas.ops.cpu.simd import (
     WIDE,
     at_least,
     at_most,
+    lane,
     load3,
     load4,
     load8,
@@ -55,6 +56,42 @@ def _ramp(start: int) -> Any:
 def _before(stop: int, voxels: Any) -> Any:
     """1 in the lanes whose `voxels` lie before `stop`, and 0 in the others."""
     return at_least(at_most(stop - voxels, 1), 0)
+
+
+@kernel
+def row_spans(marks: ndarray) -> ndarray:
+    """The start and stop (X, Y, 2) of the positive values in each row. An empty row's start is its length."""
+    nx, ny, nz = marks.shape
+    spans = np.empty((nx, ny, 2), np.int64)
+    for i in range(nx):
+        for j in range(ny):
+            start, stop, n = _ramp(0) * 0 + nz, _ramp(0) * 0, (i * ny + j) * nz
+            for block in range(0, nz, 8):
+                k = min(block, nz - 8)
+                marked = at_most(at_least(load8(marks, n + k) * 1e38, 0) * 1e38, 1)
+                start, stop = (
+                    at_most(nz + (_ramp(k) - nz) * marked, start),
+                    at_least(_ramp(k + 1) * marked, stop),
+                )
+            low, high = lane(start, 0), lane(stop, 0)
+            for m in range(1, 8):
+                low, high = min(low, lane(start, m)), max(high, lane(stop, m))
+            spans[i, j, 0], spans[i, j, 1] = low, high
+    return spans
+
+
+@kernel
+def widened(spans: ndarray, radius: int) -> ndarray:
+    """The `row_spans` that hold those of all rows within `radius`."""
+    nx, ny, _ = spans.shape
+    out = spans.copy()
+    for a in range(-radius, radius + 1):
+        for i in range(max(-a, 0), min(nx - a, nx)):
+            for b in range(-radius, radius + 1):
+                for j in range(uintp(max(-b, 0)), uintp(min(ny - b, ny))):
+                    out[i, j, 0] = min(out[i, j, 0], spans[i + a, uintp(int64(j) + b), 0])
+                    out[i, j, 1] = max(out[i, j, 1], spans[i + a, uintp(int64(j) + b), 1])
+    return out
 
 
 @kernel
@@ -314,30 +351,40 @@ def _laplacian(field: ndarray, n: int, around: Any, length: int, out: ndarray, t
 @kernel
 def add_penalties(field: ndarray, weights: Any, out: ndarray, first: int, last: int) -> None:
     """Add the gradient of `matching.penalty` to `out`. `weights` is (diffusion, bending, volume)."""
-    diffusion, bending, volume = weights
+    diffusion, bending, volume = float32(weights[0]), float32(weights[1]), float32(weights[2])
     nx, ny, nz, _ = field.shape
     low, high, length, flat = max(first - 1, 0), min(last + 1, nx), 3 * nz, field.ravel()
     curvature, bends = np.empty((high - low, ny, length), float32), np.empty(length, float32)
-    divergence = np.zeros((high - low + 1, ny + 1, nz + 1), float32)
+    # Each cell's divergence stands three times, at its vector. A plane, a row and a vector of 0 come first.
+    row, plane = length + 3, (ny + 1) * (length + 3)
+    divergence, masks = np.zeros((high - low + 1) * plane + 8, float32), np.zeros((2, length + 8), float32)
+    for axis in range(2):
+        masks[axis, axis::3] = 1
     for i in range(low, high):
         for j in range(ny):
             n, around = (i * ny + j) * length, _neighbours(field.shape, i, j)
             _laplacian(field, n, around, length, curvature, n - low * ny * length)
-            cells = divergence[i - low + 1, j + 1]
-            for k in range(nz - 1 if around[1] * around[3] else 0):
-                m = n + 3 * k
+            cells = (i - low + 1) * plane + (j + 1) * row + 3
+            for k in range(0, length - 3 if around[1] * around[3] else 0, 3):
+                m = n + k
                 ahead = flat[uintp(m + around[1])] + flat[uintp(m + around[3] + 1)] + flat[uintp(m + 5)]
-                cells[uintp(k + 1)] = ahead - (flat[uintp(m)] + flat[uintp(m + 1)] + flat[uintp(m + 2)])
+                cell = ahead - (flat[uintp(m)] + flat[uintp(m + 1)] + flat[uintp(m + 2)])
+                store4(divergence, cells + k, vector((cell, cell, cell, 0)))
     for i in range(first, last):
         for j in range(ny):
             n, m = (i * ny + j) * length, ((i - low) * ny + j) * length
             _laplacian(curvature, m, _neighbours(field.shape, i, j), length, bends, 0)
-            here, south = divergence[i - low + 1, j + 1], divergence[i - low + 1, j]
-            west = divergence[i - low, j + 1]
-            for k in range(nz):
-                behind = vector((west[uintp(k + 1)], south[uintp(k + 1)], here[uintp(k)], 0))
-                total = load3(bends, 3 * k) * bending - load3(curvature, m + 3 * k) * diffusion
-                store3(out, n + 3 * k, load3(out, n + 3 * k) + total + (behind - here[uintp(k + 1)]) * volume)
+            cells = (i - low + 1) * plane + (j + 1) * row + 3
+            for k in range(0, length - 7, 8):
+                d, x, y = cells + k, load8(masks, k), load8(masks, length + 8 + k)
+                behind = x * load8(divergence, d - plane) + y * load8(divergence, d - row)
+                spread = behind + (1 - x - y) * load8(divergence, d - 3) - load8(divergence, d)
+                total = load8(bends, k) * bending - load8(curvature, m + k) * diffusion + spread * volume
+                store8(out, n + k, load8(out, n + k) + total)
+            for k in range(length // 8 * 8, length):
+                change = divergence[uintp(cells + k - (plane, row, 3)[k % 3])] - divergence[uintp(cells + k)]
+                own = bends[uintp(k)] * bending - curvature.flat[uintp(m + k)] * diffusion
+                out.flat[uintp(n + k)] += own + change * volume
 
 
 @kernel
