@@ -4,7 +4,7 @@ No round's settings depend on the number of rounds, so a finished build can be c
 """
 
 from dataclasses import dataclass, replace
-from math import log2
+from math import ceil, log2
 
 from atlas.geometry.grid import Grid
 from atlas.registration.settings import Settings, is_large_enough
@@ -41,6 +41,8 @@ class Schedule:
         iterations, stiffness = ROUNDS[min(index, len(ROUNDS) - 1)]
         while wanted is not None and not iterations[-1]:  # the recipe says which levels to skip
             iterations = iterations[:-1]
+        if brief := self.method == "svffd" and self.iterations is None:  # its longer steps make up for it
+            iterations = tuple(ceil(2 * count / 3) for count in iterations)
         return Settings(
             method=self.method,
             similarity=self.similarity,
@@ -52,6 +54,7 @@ class Schedule:
             diffusion=(_in_round(self.diffusion, index) or 0.0) * stiffness,
             jacobian=_in_round(self.jacobian, index) or 0.0,
             difference=False,  # the first templates are too blurred for it
+            brief=brief,
         )
 
     def halvings(self, index: int, grid: Grid) -> int:

@@ -75,7 +75,7 @@ class RoundGraph:
             return state.with_growth_velocities([found[k] for k in range(count)])
         if warm and not self.halvings:  # unbiasing has already added most of the fine detail
             *coarse, fine = settings.iterations
-            settings = replace(settings, iterations=(*coarse, ceil(fine / 3)))
+            settings = replace(settings, iterations=(*coarse, ceil(fine / 2)), brief=False)
         register = defer(steps.estimate_growth, stage, cost=12, half=True)
         ends = zip(pairwise(state.templates), starts, strict=True)
         return state.with_growth_velocities(

@@ -19,6 +19,7 @@ class Settings:
     diffusion: float = 1.0
     jacobian: float = 1.0
     difference: bool = True  # whether a cold start also uses the intensity-difference term
+    brief: bool = False  # whether `svffd` takes the long steps that suit a few iterations of an atlas's round
 
 
 def is_large_enough(grid: Grid) -> bool:

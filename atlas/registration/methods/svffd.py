@@ -18,9 +18,10 @@ from atlas.registration.similarity.difference import Difference
 from atlas.registration.similarity.measures import SIMILARITIES, VARIANCE_FLOOR
 
 DIFFUSION, BENDING, JACOBIAN = 0.4, 0.005, 0.15  # per lattice point, against a similarity summed over voxels
-FIRST_STEP, LAST_STEP = 0.17, 0.03  # in units of the lattice's spacing
 GRADIENT_FLOOR = 0.4
-MEMORY = (0.8, 0.95)
+# The first and the last step, in units of the lattice's spacing, and the memory of Adam's two moments. With
+# the brief ones, templates of adults, mice and fetuses reach the same Dice in a third fewer iterations.
+USUAL_PACE, BRIEF_PACE = (0.17, 0.03, (0.8, 0.95)), (0.24, 0.1, (0.65, 0.95))
 
 
 def register(pair: Pair, settings: Settings, initial: Field | None = None) -> Field:
@@ -41,7 +42,8 @@ def register(pair: Pair, settings: Settings, initial: Field | None = None) -> Fi
 def _optimise(forces: "ImageForces", start: Field, settings: Settings, iterations: int) -> Field:
     spline = Spline(start.grid.shape, max(1.0, settings.spacing / 2))
     coefficients = spline.fit(start.in_voxels()).contiguous()
-    adam = matching.Adam(coefficients, GRADIENT_FLOOR, MEMORY)
+    first_step, last_step, memory = BRIEF_PACE if settings.brief else USUAL_PACE
+    adam = matching.Adam(coefficients, GRADIENT_FLOOR, memory)
     # The penalties are taken on the coefficients: convert differences between them to lattice units.
     h, dimensions = spline.spacing, len(start.grid.axes)
     per_point = (2 * h) ** dimensions / 8
@@ -53,7 +55,7 @@ def _optimise(forces: "ImageForces", start: Field, settings: Settings, iteration
     for iteration in range(iterations):
         gradient = spline.adjoint(forces.gradient(spline.evaluate(coefficients))).contiguous()
         matching.add_penalty_gradient(coefficients, *penalties, gradient)
-        adam.step(gradient, FIRST_STEP + (LAST_STEP - FIRST_STEP) * iteration / max(iterations - 1, 1))
+        adam.step(gradient, first_step + (last_step - first_step) * iteration / max(iterations - 1, 1))
     return Field.from_voxels(spline.evaluate(coefficients), start.grid)
 
 
