@@ -14,6 +14,7 @@ from atlas.execution.device import check_request, visible_gpus
 from atlas.execution.graph import Connection, run_on_cluster
 from atlas.execution.helpers import Helper, run_with_helpers
 from atlas.execution.lock import hold_folder
+from atlas.execution.processes import end_spares
 from atlas.execution.progress import Progress
 from atlas.execution.resources import (
     MOST_SHORT_WORKERS,
@@ -96,6 +97,7 @@ def open_runner(
             else:
                 nannies = local.launch_nannies(stack, *modules)
                 execute = on_cluster(partial(local.connect, stack, nannies, planned))
+        end_spares()
         yield Runner(store, execute, device, progress)
 
 

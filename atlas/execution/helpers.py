@@ -8,7 +8,6 @@ import gc
 import os
 import pickle
 import queue
-import subprocess
 import sys
 import threading
 from collections.abc import Collection, Mapping, Sequence
@@ -20,7 +19,7 @@ from typing import Any, BinaryIO, NoReturn
 import psutil
 
 from atlas.execution.calls import Call, Outcomes, Waiting, thread_limit
-from atlas.execution.processes import launch, private_stream
+from atlas.execution.processes import launch_helper, private_stream
 from atlas.execution.progress import Progress
 
 _WATCH_INTERVAL = 2.0  # seconds
@@ -30,7 +29,7 @@ class Helper:
     """The caller's end of a helper process."""
 
     def __init__(self, stack: ExitStack, modules: Sequence[str]) -> None:
-        self._process = stack.enter_context(launch(__name__, *modules, stdout=subprocess.PIPE))
+        self._process = stack.enter_context(launch_helper(modules))
         self._thread = stack.enter_context(ThreadPoolExecutor(1, "atlas-helper"))
         stack.callback(self._process.kill)
         self.reply = self._thread.submit(self._exchange, b"")  # the first says that it is ready

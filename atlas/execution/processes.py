@@ -3,11 +3,37 @@
 import os
 import subprocess
 import sys
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from atlas.execution.allocator import allocator_environment
 
 _ONE_THREAD = {f"{library}_NUM_THREADS": "1" for library in ("OMP", "MKL", "OPENBLAS")}
+_spares: dict[tuple[str, ...], subprocess.Popen[bytes]] = {}
+
+
+@contextmanager
+def spare_helper(*modules: str) -> Iterator[None]:
+    """Start a helper for a command that is likely to want one, since its imports take seconds."""
+    _spares[modules] = launch_helper(modules)
+    try:
+        yield
+    finally:
+        end_spares()
+
+
+def launch_helper(modules: Sequence[str]) -> subprocess.Popen[bytes]:
+    """Return the spare helper that imports these modules, or else a new one."""
+    return _spares.pop(tuple(modules), None) or launch(
+        "atlas.execution.helpers", *modules, stdout=subprocess.PIPE
+    )
+
+
+def end_spares() -> None:
+    while _spares:
+        with _spares.popitem()[1] as process:
+            process.kill()
 
 
 def launch(module: str, *arguments: str, stdout: int = subprocess.DEVNULL) -> subprocess.Popen[bytes]:

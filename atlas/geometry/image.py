@@ -108,10 +108,12 @@ def row_ends(mask: np.ndarray) -> np.ndarray:
 
 def label_volumes(labels: Image, scale: Tensor | None = None) -> dict[int, float]:
     """The volume of each label in mm³, with each voxel counted `scale` times."""
-    inside = labels.numpy() > 0
-    voxels = labels.numpy()[inside]
-    starts = np.flatnonzero(np.diff(voxels, prepend=0))  # of runs, which are far fewer to sort than voxels
-    sizes = np.ones(len(voxels)) if scale is None else scale.cpu().numpy()[inside].astype(float)
-    values, places = np.unique(voxels[starts], return_inverse=True)
-    sums = np.bincount(places, np.add.reduceat(sizes, starts))
-    return dict(zip(values.tolist(), (sums * labels.grid.voxel_volume).tolist(), strict=True))
+    voxels = labels.numpy().ravel()
+    starts = np.flatnonzero(np.r_[True, voxels[1:] != voxels[:-1]])  # of runs, which are far fewer to sort
+    if scale is None:
+        sizes = np.diff(starts, append=len(voxels))
+    else:
+        sizes = np.add.reduceat(scale.cpu().numpy().ravel(), starts, dtype=float)
+    values = np.unique(voxels[starts])
+    sums = np.bincount(values.searchsorted(voxels[starts]), sizes) * labels.grid.voxel_volume
+    return {value: size for value, size in zip(values.tolist(), sums.tolist(), strict=True) if value > 0}

@@ -4,8 +4,8 @@ from functools import lru_cache
 from itertools import product
 
 import numpy as np
+import scipy  # its subpackages load on first use
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from atlas.ops import filters, sampling
@@ -63,6 +63,6 @@ def _taps(positions: Tensor, length: int) -> list[tuple[Tensor, Tensor, Tensor]]
 @lru_cache(64)
 def _prefilter(length: int) -> filters.Band:
     continued = np.pad(np.eye(length), ((1 + _REACH,) * 2, (0, 0)), "edge")
-    matrix = ndimage.spline_filter1d(continued, axis=0)[_REACH:-_REACH]
+    matrix = scipy.ndimage.spline_filter1d(continued, axis=0)[_REACH:-_REACH]
     matrix *= np.abs(np.arange(-1, length + 1)[:, None] - np.arange(length)) <= _REACH
     return filters.Band(matrix / matrix.sum(1, keepdims=True))

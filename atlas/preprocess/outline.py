@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import scipy  # its subpackages load on first use
 import torch
-from scipy import ndimage
 from torch import Tensor
 
 from atlas.geometry import affine, field
@@ -214,7 +214,7 @@ def _local(difference: Tensor, side: Tensor, own: Tensor) -> float:
     cap = round(2 * _DEEP)  # for speed alone: it suffices for any outline that is about right
     squares = _squared_depth(marked, cap)
     if (far := _DEEP + np.median(np.sqrt(squares[edge], dtype=float))) >= cap:
-        squares = ndimage.distance_transform_edt(marked) ** 2
+        squares = scipy.ndimage.distance_transform_edt(marked) ** 2
         far = _DEEP + np.median(np.sqrt(squares[edge]))
     return float(difference.cpu().numpy()[squares > far**2].sum())
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+import scipy  # its subpackages load on first use
 from PIL import Image as Picture
-from scipy import ndimage
 
 from atlas.geometry.grid import Grid
 from atlas.ops.masks import quantiles
@@ -106,7 +106,7 @@ def outlined_picture(values: np.ndarray, own: np.ndarray, used: np.ndarray) -> s
     """A grey montage with the edges of two masks: the scan's `own` in orange, and the one `used` in green."""
     colours = np.repeat(grey_levels(values)[..., None], 3, -1)
     for mask, colour in (own, (255, 150, 30)), (used, (60, 230, 110)):
-        colours[(mask > 0.5) & ~ndimage.binary_erosion(mask > 0.5)] = colour
+        colours[(mask > 0.5) & ~scipy.ndimage.binary_erosion(mask > 0.5)] = colour
     return _data_url(Picture.fromarray(colours), "JPEG", quality=85, subsampling=0)
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import fft, ndimage
+from scipy import fft
 from torch import Tensor
 
 from atlas.analysis.scan.regions import coarsened, regional_mean
@@ -69,14 +69,18 @@ def _ratio(a: Tensor | np.ndarray, b: Tensor | np.ndarray) -> float:
     return float(a.sum()) / max(float(b.sum()), 1e-9)
 
 
+def _nearby(values: np.ndarray) -> np.ndarray:
+    """In a new second axis, the values of the slices around each one. The first and last are repeated."""
+    return values.take(np.arange(len(values))[:, None] + np.arange(-_AROUND, _AROUND + 1), 0, mode="clip")
+
+
 def _jump(sums: np.ndarray, counts: np.ndarray) -> float:
     """The sign `jump` along one axis, from the differences of neighbouring slices and their number."""
     large = counts > _SMALL_SLICE * counts.max(initial=0)
     means = sums[large] / counts[large]
     if len(means) <= 2 * _AROUND:
         return 1.0
-    windows = np.lib.stride_tricks.sliding_window_view(np.pad(means, _AROUND, "edge"), 2 * _AROUND + 1)
-    around = np.delete(windows, [_AROUND - 1, _AROUND, _AROUND + 1], 1).max(1)  # a jump may be smeared
+    around = np.delete(_nearby(means), [_AROUND - 1, _AROUND, _AROUND + 1], 1).max(1)  # a jump may be smeared
     return float((means / around.clip(0.2 * means.mean() + 1e-9)).max())
 
 
@@ -88,9 +92,9 @@ def _slide(products: np.ndarray, counts: np.ndarray) -> float:
     means = (products[:, large] / counts[large]).T[:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
     slopes, differences = means[:, :2, :2], means[:, 2, 2]
     shifts = (np.linalg.pinv(slopes) @ means[:, :2, 2:])[..., 0]
-    shifts -= ndimage.median_filter(shifts, (2 * _AROUND + 1, 1), mode="nearest")  # a tilt shifts them all
+    shifts -= np.median(_nearby(shifts), 1)  # a tilt shifts them all
     explained = np.einsum("ni,nij,nj->n", shifts, slopes, shifts)
-    usual = ndimage.median_filter(differences, 2 * _AROUND + 1, mode="nearest")
+    usual = np.median(_nearby(differences), 1)
     return float(np.sqrt(explained / usual.clip(0.2 * differences.mean() + 1e-12)).max())
 
 
@@ -98,10 +102,10 @@ def _stripes(detail: Tensor) -> float:
     """The largest share of a volume's power spectrum that 3×3×3 neighbouring frequencies hold."""
     values = detail.cpu().numpy()
     power = np.abs(fft.fftn(values, [fft.next_fast_len(length) for length in values.shape])) ** 2
-    window = np.minimum(power.shape, 3)
-    return float(
-        ndimage.uniform_filter(power, window, mode="wrap").max() * window.prod() / (power.sum() + 1e-9)
-    )
+    total = float(power.sum())
+    for axis in np.flatnonzero(np.array(power.shape) > 1).tolist():
+        power = power + np.roll(power, 1, axis) + (np.roll(power, -1, axis) if power.shape[axis] > 2 else 0)
+    return float(power.max()) / (total + 1e-9)
 
 
 def _ghost(coarse: Image, inside: Tensor, radius: float) -> float:

@@ -8,7 +8,7 @@ import torch
 from atlas.errors import InputError
 from atlas.geometry.image import Image
 from atlas.io.images.headers import Source, open_image
-from atlas.io.images.volumes import canonical, read_image, read_labels, read_mask
+from atlas.io.images.volumes import read_image, read_labels, read_mask
 from atlas.preprocess.image import EmptyImage
 from atlas.preprocess.settings import PreprocessSettings
 from atlas.preprocess.steps import prepare
@@ -26,10 +26,10 @@ def read_scan(
     settings: PreprocessSettings | None = None,
 ) -> PreparedScan:
     """Read and prepare a scan on the CPU. `background` lists, by label set, the values to read as 0."""
-    brain, ignored = (None if m is None else Image.of(*canonical(*read_mask(m))) for m in (mask, ignore))
-    channels = {name: Image.of(*canonical(*read_image(source))) for name, source in images.items()}
+    brain, ignored = (None if m is None else Image.of(*read_mask(m, ras=True)) for m in (mask, ignore))
+    channels = {name: Image.of(*read_image(source, ras=True)) for name, source in images.items()}
     maps = {
-        name: Image.of(*canonical(*read_labels(source, (background or {}).get(name, ()))))
+        name: Image.of(*read_labels(source, (background or {}).get(name, ()), ras=True))
         for name, source in (labels or {}).items()
     }
     try:

@@ -13,8 +13,8 @@ from atlas.errors import InputError
 from atlas.geometry.grid import Grid
 from atlas.io.files import atomic
 from atlas.io.images.compression import GzipWriter
+from atlas.io.images.headers import Header, open_image
 from atlas.io.images.headers import Source as Source
-from atlas.io.images.headers import open_image
 from atlas.io.images.shear import straightened
 
 _LABEL_TOLERANCE = 0.05  # scaled 16-bit storage of labels up to 6,000 stays within this
@@ -24,29 +24,46 @@ def read_grid(source: Source) -> Grid:
     return open_image(source).grid
 
 
-def read_image(source: Source) -> tuple[np.ndarray, Grid]:
-    """float32 intensities, with NaN for every voxel that is not finite."""
-    header = open_image(source)
+def read_image(source: Source, *, ras: bool = False) -> tuple[np.ndarray, Grid]:
+    """float32 intensities, with NaN for every voxel that is not finite. With `ras`, they are `canonical`."""
+    stored, grid = _stored(open_image(source), ras)
     with np.errstate(over="ignore"):
-        values = np.array(voxels(header.name, header.image).reshape(header.grid.shape), np.float32, order="C")
-    values[np.isinf(values)] = np.nan
-    return values, header.grid
+        values = stored.astype(np.float32)
+    if stored.dtype.kind == "f":
+        values[np.isinf(values)] = np.nan
+    return values, grid
 
 
-def read_labels(source: Source, background: Collection[int] = ()) -> tuple[np.ndarray, Grid]:
+def read_labels(
+    source: Source, background: Collection[int] = (), *, ras: bool = False
+) -> tuple[np.ndarray, Grid]:
     """int32 labels. Voxels that are not finite, and the labels in `background`, become 0."""
     header = open_image(source)
-    values = whole_numbers(header.name, voxels(header.name, header.image))
-    labels = np.array(values.reshape(header.grid.shape), np.int32, order="C")
+    stored, grid = _stored(header, ras)
+    labels = whole_numbers(header.name, stored).astype(np.int32)
     if background:
         labels[np.isin(labels, list(background))] = 0
-    return labels, header.grid
+    return labels, grid
 
 
-def read_mask(source: Source) -> tuple[np.ndarray, Grid]:
-    header = open_image(source)
-    mask = inside(voxels(header.name, header.image))
-    return np.ascontiguousarray(mask.reshape(header.grid.shape)), header.grid
+def read_mask(source: Source, *, ras: bool = False) -> tuple[np.ndarray, Grid]:
+    stored, grid = _stored(open_image(source), ras)
+    return inside(stored), grid
+
+
+def _stored(header: Header, ras: bool) -> tuple[np.ndarray, Grid]:
+    """The voxels in C order and in their stored type, which is the cheapest to reorder."""
+    values = voxels(header.name, header.image).reshape(header.grid.shape)
+    return canonical(values, header.grid) if ras else (_in_c_order(values), header.grid)
+
+
+def _in_c_order(array: np.ndarray) -> np.ndarray:
+    """A copy. It is made plane by plane, so that the transposition stays in the cache."""
+    copy = np.empty(array.shape, array.dtype)
+    across = 1 if np.abs(array.strides[1]) > np.abs(array.strides[0]) else 0
+    for index in range(array.shape[across]):
+        copy.swapaxes(0, across)[index] = array.swapaxes(0, across)[index]
+    return copy
 
 
 def inside(values: np.ndarray) -> np.ndarray:
@@ -138,6 +155,6 @@ def nifti_image(array: np.ndarray, grid: Grid, *, intent: str = "none") -> nib.N
 def canonical(array: np.ndarray, grid: Grid) -> tuple[np.ndarray, Grid]:
     """The same voxels with the first three axes reordered and flipped to the closest RAS."""
     orientation = nib.orientations.io_orientation(grid.affine)
-    turned = np.array(nib.orientations.apply_orientation(array, orientation), order="C")
+    turned = _in_c_order(nib.orientations.apply_orientation(array, orientation))
     affine = grid.affine @ nib.orientations.inv_ornt_aff(orientation, grid.shape)
     return turned, Grid(turned.shape[:3], affine)

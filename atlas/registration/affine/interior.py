@@ -7,7 +7,6 @@ inside both outlines count, and that region follows the map as it changes.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
 from typing import Self
 
 import numpy as np
@@ -20,6 +19,7 @@ from atlas.geometry.image import Image, resample, sample
 from atlas.geometry.transform import Transform
 from atlas.ops import filters, sampling
 from atlas.ops.inpainting import spread
+from atlas.ops.masks import above, as_floats, selected
 from atlas.ops.matching import RIM
 from atlas.registration.affine.pose import nearest_affine
 from atlas.registration.affine.search import Moments, find_within
@@ -82,11 +82,11 @@ class Interior:
         channels = {name: coarse(channel.image.channel(0)) for name, channel in scan.channels.items()}
         outline, first = coarse(mask), scan.image.channel(0)
         known = mask.data if scan.unknown is None else mask.data * (1 - scan.unknown.data)
-        known = known * (first.data.abs() > 2 * FOREGROUND)  # bone and air are as background
+        known = known * first.data.abs().gt_(2 * FOREGROUND)  # bone and air are as background
         fluid = reference.fluid if reference else _fluid(next(iter(channels.values())), outline)
         if fluid is None:  # within bright fluid, the cortex is such a dark sheet too
-            known = known * ~_thin_skull(first, moments.centre)
-        inner = filters.interior(known).float()  # the outermost voxels are partly background
+            known = known * as_floats(~_thin_skull(first, moments.centre))
+        inner = as_floats(filters.interior(known))  # the outermost voxels are partly background
         inside, values = (coarse(Image(x, source)) for x in (inner, inner * first.data))
         usable = (inside > PARTLY).float()
         continued = spread(values * usable / inside.clamp(min=PARTLY), usable)
@@ -114,7 +114,7 @@ class Interior:
             sample(self.continued, points, "cubic"),
             sample(self.inside, points),
             sample(self.outline, points),
-            sample(self.beyond, points),
+            sample(self.beyond, points) if self.beyond.amax() else points.new_zeros(grid.shape),
             grid,
             self.is_head,
         )
@@ -170,7 +170,7 @@ class InteriorFit:
     def correlation(self) -> float:
         """The correlation over the whole interior. Unlike `score`, it tells opposite contrasts apart."""
         pair = self.reference.continued, self.to_reference(self.scan.continued)
-        return overall_correlation(*(x[self.overlap > WHOLLY] for x in pair))
+        return overall_correlation(*(selected(x, above(self.overlap, WHOLLY)) for x in pair))
 
     def misfit(self) -> float:
         """What ranks fits: 0 at best. Where none is good, a wrong pose can reach as high a `score`.
@@ -262,7 +262,7 @@ class _WeightedPair(Pair):
 
 
 def _fluid(image: Tensor, outline: Tensor) -> float | None:
-    values = (image / outline)[outline > WHOLLY].cpu().numpy()
+    values = selected(image / outline, above(outline, WHOLLY)).cpu().numpy()
     return level_of_fluid(values) if values.size and has_bright_fluid(values) else None
 
 
@@ -276,12 +276,13 @@ def _thin_skull(image: Image, centre: np.ndarray) -> Tensor:
         sampling.on_grid(image.data, image.grid.shape, affine.from_parts(np.eye(3) * scale, 0, middle))
         for scale in (1 - VOXEL, 1 + VOXEL)
     )
-    return image.data < _DIP * inner.minimum(outer)
+    return above(inner.minimum(outer).mul_(_DIP).sub_(image.data), 0)
 
 
 def _median(volumes: Sequence[Tensor]) -> Tensor:
     """By a sorting network, which for a few volumes is many times as fast as `torch.median`."""
     ranked = list(volumes)
-    for a, b in combinations(range(len(ranked)), 2):
-        ranked[a], ranked[b] = ranked[a].minimum(ranked[b]), ranked[a].maximum(ranked[b])
+    for a in range(len(ranked) // 2 + 1):
+        for b in range(a + 1, len(ranked)):
+            ranked[a], ranked[b] = ranked[a].minimum(ranked[b]), ranked[a].maximum(ranked[b])
     return (ranked[len(ranked) // 2] + ranked[(len(ranked) - 1) // 2]) / 2

@@ -30,8 +30,10 @@ def distinct(fits: np.ndarray, costs: np.ndarray, most: int) -> list[int]:
     """Return the indices of up to `most` best `fits` (S, 4, 4), skipping any rotated like a better one."""
     kept: dict[int, np.ndarray] = {}
     for n in np.argsort(costs, kind="stable").tolist():
+        if len(kept) == most:
+            break
         turn = affine.nearest_rotation(fits[n, :3, :3])
-        if len(kept) < most and not any(_alike(turn, other) for other in kept.values()):
+        if not any(_alike(turn, other) for other in kept.values()):
             kept[n] = turn
     return list(kept)
 

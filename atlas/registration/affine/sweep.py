@@ -4,7 +4,7 @@ A local optimiser cannot do this, since a neck or a mother's tissue may put the 
 """
 
 import numpy as np
-from scipy import fft, ndimage
+import scipy  # its subpackages load on first use
 from torch import Tensor
 
 from atlas.geometry import affine
@@ -83,10 +83,12 @@ class Sweep:
         """The indices of the voxels at which the mean pattern of all rotations fits best."""
         kernels = np.zeros((2, *self.ball.shape), np.float32)
         kernels[:, self.ball] = self.patterns.mean(0), self.weights.mean(0)
-        shape = [fft.next_fast_len(n, real=True) for n in detail.shape]
-        spectra = fft.rfftn(np.stack([detail, detail**2]), shape) * fft.rfftn(kernels, shape).conj()
+        shape = [scipy.fft.next_fast_len(n, real=True) for n in detail.shape]
+        spectra = (
+            scipy.fft.rfftn(np.stack([detail, detail**2]), shape) * scipy.fft.rfftn(kernels, shape).conj()
+        )
         x, y, z = detail.shape - 2 * self.reach
-        product, square = fft.irfftn(spectra, shape)[:, :x, :y, :z]
+        product, square = scipy.fft.irfftn(spectra, shape)[:, :x, :y, :z]
         return np.unravel_index(np.argsort(-product / _deviation(square), None)[:_PLACES], product.shape)
 
 
@@ -128,7 +130,7 @@ def cubic_grid(grid: Grid, size: float, margin: int = 0) -> Grid:
 
 def eroded(image: Image) -> Image:
     """The darkest value around each voxel. It widens a thin, dark skull until coarse voxels show it."""
-    return Image.of(ndimage.grey_erosion(image.numpy(), 3), image.grid, image.data.device)
+    return Image.of(scipy.ndimage.grey_erosion(image.numpy(), 3), image.grid, image.data.device)
 
 
 def _deviation(variance: np.ndarray) -> np.ndarray:
