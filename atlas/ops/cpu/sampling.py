@@ -22,6 +22,7 @@ from atlas.ops.cpu.simd import (
     load_fourths,
     load_thirds,
     picker,
+    prefetch,
     rotate,
     store3,
     store4,
@@ -236,6 +237,8 @@ def linear_scalar(volume: ndarray, points: ndarray, out: ndarray) -> None:
     for block in range(0, len(points), count):
         first = min(block, len(points) - count)
         note_points(volume.shape, points, first, count, cells)
+        for k in range(0, count, 8):
+            prefetch(volume, cells[0][uintp(k)] + (volume.shape[1] + 3) * volume.shape[2])
         interpolate_row(volume, cells, 0, count, out, first)
 
 
@@ -379,6 +382,8 @@ def cubic(padded: ndarray, needed: ndarray, points: ndarray, out: ndarray) -> No
             for m in range(k, k + 8):
                 any_needed |= needed[uintp(firsts[uintp(m)])]
             if any_needed:
+                for plane in range(5):
+                    prefetch(padded, firsts[uintp(k)] + (plane * ny + 6) * nz)
                 _note_catmull_rom(x, nx, weights, k)
                 _note_catmull_rom(y, ny, weights, k + 4 * _BLOCK)
                 _note_catmull_rom(z, nz, weights, k + 8 * _BLOCK)
