@@ -81,7 +81,8 @@ def weighted_sum(terms: Iterable[tuple[float, Field]]) -> Field:
 
 def exp(velocity: Field, time: float = 1.0, squarings: int = SQUARINGS) -> Field:
     """The displacement of a velocity's flow after `time`, by scaling and squaring."""
-    return Field.from_voxels(sampling.exponential(velocity.in_voxels(), squarings, time), velocity.grid)
+    vectors, voxel = _along_axes(velocity)
+    return _from_axes(sampling.exponential(vectors, squarings, time, voxel), velocity.grid)
 
 
 def exp_finely(velocity: Field, time: float = 1.0) -> Field:
@@ -90,14 +91,14 @@ def exp_finely(velocity: Field, time: float = 1.0) -> Field:
     Interpolation errors come from the last squarings, so only those are made on the fine grid.
     """
     fine = velocity.grid.finer()
-    displacement = exp(velocity, time / 8, 0).on(fine).in_voxels()
-    return Field.from_voxels(sampling.squared(displacement, 3), fine)
+    vectors, voxel = _along_axes(exp(velocity, time / 8, 0).on(fine))
+    return _from_axes(sampling.squared(vectors, 3, voxel), fine)
 
 
 def compose(outer: Field, inner: Field) -> Field:
     """The displacement of `inner` followed by `outer`, on the grid of `inner`."""
-    voxels = sampling.compose(outer.on(inner.grid).in_voxels(), inner.in_voxels())
-    return Field.from_voxels(voxels, inner.grid)
+    (a, _), (b, voxel) = _along_axes(Field(outer.on(inner.grid).vectors, inner.grid)), _along_axes(inner)
+    return _from_axes(sampling.compose(a, b, voxel), inner.grid)
 
 
 def compose_cubic(outer: Field, inner: Field) -> Field:
@@ -112,8 +113,8 @@ def compose_cubic(outer: Field, inner: Field) -> Field:
 
 def bch(outer: Field, inner: Field) -> Field:
     """The velocity of exp(outer)∘exp(inner), by Baker-Campbell-Hausdorff to second order."""
-    a, b = outer.on(inner.grid).in_voxels(), inner.in_voxels()
-    return Field.from_voxels((a + b).add(filters.bracket(a, b), alpha=0.5), inner.grid)
+    (a, _), (b, voxel) = _along_axes(Field(outer.on(inner.grid).vectors, inner.grid)), _along_axes(inner)
+    return _from_axes((a + b).add_(filters.bracket(a, b), alpha=0.5 / voxel), inner.grid)
 
 
 def log(displacement: Field, iterations: int = 12) -> Field:
@@ -142,4 +143,13 @@ def invert(displacement: Field, start: Field | None = None, iterations: int = 20
 
 def jacobian(displacement: Field) -> Tensor:
     """The Jacobian determinant (X, Y, Z) of the map, by central differences."""
-    return filters.determinant(displacement.in_voxels())
+    return filters.determinant(*_along_axes(displacement))
+
+
+def _along_axes(field: Field) -> tuple[Tensor, float]:
+    """The vectors along the grid's axes, and a voxel's length in their unit. An atlas's need no change."""
+    return (field.vectors, field.grid.cube) if field.grid.cube else (field.in_voxels(), 1.0)
+
+
+def _from_axes(vectors: Tensor, grid: Grid) -> Field:
+    return Field(vectors, grid) if grid.cube else Field.from_voxels(vectors, grid)

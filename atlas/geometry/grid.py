@@ -58,6 +58,14 @@ class Grid:
         """The geometric mean of the spacing along `axes`, in mm."""
         return float(np.exp(np.log(self.spacing[list(self.axes) or [0]]).mean()))
 
+    @cached_property
+    def cube(self) -> float | None:
+        """The side of a voxel in mm, if voxels are cubes whose axes point right, forward and up."""
+        side = float(self.affine[0, 0])
+        return (
+            side if side > 0 and np.abs(self.affine[:3, :3] - side * np.eye(3)).max() < 1e-9 * side else None
+        )
+
     @property
     def voxel_volume(self) -> float:
         """In mm³."""

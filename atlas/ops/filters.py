@@ -155,14 +155,18 @@ def laplacian(volume: Tensor) -> Tensor:
     return x + y + z
 
 
-def determinant(displacement: Tensor) -> Tensor:
-    """The Jacobian determinant (X, Y, Z) of x + displacement(x), all in voxels. Differentiable."""
+def determinant(displacement: Tensor, voxel: float = 1.0) -> Tensor:
+    """The Jacobian determinant (X, Y, Z) of x + displacement(x), in voxels of that length. Differentiable."""
     if use_kernels(displacement) and not needs_gradient(displacement):
         vectors, out = array(displacement), np.empty(displacement.shape[:3], np.float32)
-        share(lambda part: cpu.determinant(vectors, part.start, part.stop, out), len(out), out.size)
+        share(
+            lambda part: cpu.determinant(vectors, float(voxel), part.start, part.stop, out),
+            len(out),
+            out.size,
+        )
         return torch.from_numpy(out)
     unit = torch.eye(3, dtype=displacement.dtype, device=displacement.device)
-    a, b, c = (derivative(displacement, axis) + unit[axis] for axis in range(3))
+    a, b, c = (derivative(displacement, axis) / voxel + unit[axis] for axis in range(3))
     return (a * torch.linalg.cross(b, c)).sum(-1)
 
 

@@ -171,29 +171,37 @@ def transform_vectors(matrix: np.ndarray, vectors: Tensor) -> Tensor:
     return transform_points(matrix * (1, 1, 1, 0), vectors)
 
 
-def compose(outer: Tensor, inner: Tensor) -> Tensor:
-    """The displacement (X, Y, Z, 3) of `inner` followed by `outer`, on one grid. Differentiable."""
-    if use_kernels(inner) and not needs_gradient(outer, inner) and inner.shape[1] * inner.shape[2] >= 8:
-        return _displace(outer, _IDENTITY, array(inner), inner.shape[:3])
-    return inner + linear(outer, identity(inner.shape, inner) + inner)
+def compose(outer: Tensor, inner: Tensor, voxel: float = 1.0) -> Tensor:
+    """The displacement (X, Y, Z, 3) of `inner` followed by `outer`, on one grid. Differentiable.
+
+    `voxel` is the length of a voxel, in the unit of the vectors.
+    """
+    return _carried(outer, inner, (1.0, 1.0, 1 / voxel))
 
 
-def exponential(velocity: Tensor, squarings: int, time: float = 1.0) -> Tensor:
+def exponential(velocity: Tensor, squarings: int, time: float = 1.0, voxel: float = 1.0) -> Tensor:
     """The displacement of a stationary velocity's flow after `time`. Differentiable.
 
     The flow over the first 2^−squarings of the time is found by the midpoint rule. That is of second order,
     so it needs half the squarings of the usual first-order start.
     """
-    half = velocity * (time / 2 ** (squarings + 1))
-    displacement = compose(2 * half, half) - half
-    return squared(displacement, squarings)
+    step = time / 2**squarings
+    return squared(_carried(velocity, velocity, (0.0, step, step / 2 / voxel)), squarings, voxel)
 
 
-def squared(displacement: Tensor, times: int) -> Tensor:
+def squared(displacement: Tensor, times: int, voxel: float = 1.0) -> Tensor:
     """A displacement composed with itself, and the result again, so many `times`. Differentiable."""
     for _ in range(times):
-        displacement = compose(displacement, displacement)
+        displacement = compose(displacement, displacement, voxel)
     return displacement
+
+
+def _carried(outer: Tensor, inner: Tensor, factors: tuple[float, float, float]) -> Tensor:
+    """a·inner + b·outer(i + c·inner) at each voxel i, for the `factors` a, b and c."""
+    if use_kernels(inner) and not needs_gradient(outer, inner) and inner.shape[1] * inner.shape[2] >= 8:
+        return _displace(outer, _IDENTITY, array(inner), inner.shape[:3], factors)
+    a, b, c = factors
+    return torch.add(a * inner, linear(outer, identity(inner.shape, inner).add(inner, alpha=c)), alpha=b)
 
 
 def thickened(volume: Tensor) -> Tensor:
@@ -203,11 +211,17 @@ def thickened(volume: Tensor) -> Tensor:
     return volume.expand(*(max(n, 2) for n in volume.shape[:3]), *volume.shape[3:])
 
 
-def _displace(field: Tensor, matrices: np.ndarray, inner: np.ndarray, shape: tuple[int, ...]) -> Tensor:
+def _displace(
+    field: Tensor,
+    matrices: np.ndarray,
+    inner: np.ndarray,
+    shape: tuple[int, ...],
+    factors: tuple[float, ...] = (1, 1, 1),
+) -> Tensor:
     vectors, result = array(thickened(field)), field.new_empty((*shape, 3))
-    out = result.numpy()
+    out, numbers = result.numpy(), tuple(map(float, factors))
     share(
-        lambda part: cpu.displace(vectors, matrices, inner[part], part.start, out[part]),
+        lambda part: cpu.displace(vectors, matrices, inner[part], numbers, part.start, out[part]),
         len(out),
         out.size // 3,
     )

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import ceil, sqrt
 
 import numpy as np
 
@@ -24,7 +25,6 @@ from atlas.pipeline.finished import Finished
 from atlas.pipeline.preparation import Prepared
 
 _STAGE = "Measuring the cohort"
-_BATCH = 2  # scans per task, or more in a large cohort
 # Replaces the name and credits in task arguments, so that editing them does not repeat the measurements.
 _UNCREDITED = {
     "name": "",
@@ -67,8 +67,10 @@ class NormGraph:
     def measured(self, runner: Runner) -> Measured:
         finished, members, probes = self.finished, self._members, fetch(runner, self.probes)
         model, batches = _with_strengths(self._model, list(probes.values())), []
-        for batch in np.array_split(np.arange(len(members)), min(-(-len(members) // _BATCH), 64)):
+        # A task reads the templates once for its scans, so both the tasks and their scans grow in number.
+        for batch in np.array_split(np.arange(len(members)), min(ceil(sqrt(3 * len(members))), len(members))):
             atlas = self._atlas(model, batch.tolist(), [members[n].placement.age for n in batch])
+            atlas = replace(atlas, templates={k: _labels_of(own) for k, own in atlas.templates.items()})
             measure = defer(measure_members, _STAGE, keep=True, cost=len(batch))
             batches.append(measure(atlas, Streamed([members[n] for n in batch]), finished.is_deformable))
         rows = [row for batch in fetch(runner, batches) for row in batch]
@@ -102,6 +104,11 @@ class NormGraph:
         return BuiltAtlas(
             model.model_copy(update=_UNCREDITED), near, self.state.growth.spanning(span), effects
         )
+
+
+def _labels_of(template: Template) -> Template:
+    """Only the mask and labels of a placeholder, so that a task does not read its other volumes."""
+    return Template(template.grid, {}, {}, template.mask, np.zeros(0), np.zeros(0), template.labels)
 
 
 def _probed(finished: Finished, summaries: Sequence[Summary]) -> dict[int, int]:

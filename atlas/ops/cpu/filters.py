@@ -157,14 +157,15 @@ def _slopes(field: ndarray, i: int, j: int, k: int) -> tuple[Any, Any, Any]:
 
 
 @kernel
-def determinant(displacement: ndarray, first: int, stop: int, out: ndarray) -> None:
-    """Compute the Jacobian determinant in planes `first` to `stop`."""
-    _, ny, nz = out.shape
+def determinant(displacement: ndarray, voxel: float, first: int, stop: int, out: ndarray) -> None:
+    """Compute the Jacobian determinant in planes `first` to `stop`. A voxel has the length `voxel`."""
+    (_, ny, nz), scale = out.shape, float32(1 / voxel)
     for i in range(first, stop):
         for j in range(ny):
             for k in range(nz):
                 a, b, c = _slopes(displacement, i, j, k)
-                a, b, c = a + vector((1, 0, 0, 0)), b + vector((0, 1, 0, 0)), c + vector((0, 0, 1, 0))
+                a, b = a * scale + vector((1, 0, 0, 0)), b * scale + vector((0, 1, 0, 0))
+                c = c * scale + vector((0, 0, 1, 0))
                 terms = a * _turned(b * _turned(c, c) - _turned(b, b) * c, a)
                 out[i, j, k] = lane(terms, 0) + lane(terms, 1) + lane(terms, 2)
 

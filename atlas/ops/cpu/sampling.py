@@ -162,13 +162,15 @@ def _tabulate(matrix: ndarray, ny: int, nz: int, out: ndarray, increments: ndarr
 
 
 @kernel
-def displace(field: ndarray, matrices: ndarray, inner: ndarray, plane: int, out: ndarray) -> None:
-    """inner + field(A·i + inner) at each voxel i, or B·i + field(A·i) if `inner` is empty.
+def displace(
+    field: ndarray, matrices: ndarray, inner: ndarray, factors: Any, plane: int, out: ndarray
+) -> None:
+    """a·inner + b·field(A·i + c·inner) at each voxel i, or B·i + b·field(A·i) if `inner` is empty.
 
-    `matrices` holds A and B. A plane of `out` has at least eight voxels.
+    `matrices` holds A and B, and `factors` a, b and c. A plane of `out` has at least eight voxels.
     """
     nx, ny, nz, _ = out.shape
-    size, length = ny * nz, 3 * _BLOCK + 8
+    size, length, (a, b, c) = ny * nz, 3 * _BLOCK + 8, factors
     tables, increments = np.empty((2, 3 * size), float32), np.empty((2, length), float32)
     points, scratch = vector_buffers(field, _BLOCK)
     for which in range(1 if inner.size else 2):
@@ -180,14 +182,14 @@ def displace(field: ndarray, matrices: ndarray, inner: ndarray, plane: int, out:
             n = 3 * i * size + start
             for m in range(0, 3 * count, 8):
                 here = load8(tables, start + m) + load8(increments, m) * (plane + i)
-                store8(points, m, here + load8(inner, n + m) if inner.size else here)
+                store8(points, m, here + load8(inner, n + m) * c if inner.size else here)
             vectors_at(field, count, points, scratch)
             for m in range(0, 3 * count, 8):
                 if inner.size:
-                    base = load8(inner, n + m)
+                    base = load8(inner, n + m) * a
                 else:
                     base = load8(tables, 3 * size + start + m) + load8(increments, length + m) * (plane + i)
-                store8(out, n + m, base + load8(points, m))
+                store8(out, n + m, base + load8(points, m) * b)
 
 
 @kernel
