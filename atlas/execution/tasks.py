@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from enum import Enum
 from pathlib import Path, PurePath
 from typing import Any, NoReturn
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from pydantic import BaseModel
@@ -20,6 +21,7 @@ Stamp = tuple[tuple[int, int], ...]
 
 _PLAIN = (str, float, int, np.ndarray, type(None))  # most values, which hold no others
 _HASHING_THREADS = 8  # they mostly wait for the disk
+_descriptions: "WeakKeyDictionary[Any, tuple[str, list[Task | InputFile]]]" = WeakKeyDictionary()
 
 
 class InputFile:
@@ -57,7 +59,8 @@ class Task:
     `InputFile`, at any depth of lists, tuples, dicts and dataclasses. `stage` and `label` name the task to
     the user. `keep` spares its result from pruning, and a `transient` one goes as soon as it has been used.
     `cost` is its run time relative to other tasks. Those of a higher `wave` start first, whatever their cost.
-    `io` marks one that mostly reads or writes files, which `--device auto` leaves to the CPU.
+    `io` marks one that mostly reads or writes files, which `--device auto` leaves to the CPU. No argument may
+    be changed afterwards.
     """
 
     def __init__(
@@ -78,10 +81,7 @@ class Task:
         self.stage, self.label, self.keep, self.cost, self.io = stage, label, keep, cost, io
         self.transient, self.wave = transient, wave
         found: list[Task | InputFile] = []
-        digest = hashlib.sha256()
-        for token in _tokens((code_digest(), function, args, keep), found):
-            digest.update(b"%d:%b" % (len(token), token))
-        self.key = digest.hexdigest()[:32]
+        self.key = _digest(_described((code_digest(), function, args, keep), found))
         self.dependencies = tuple({item.key: item for item in found if isinstance(item, Task)}.values())
         self.inputs = tuple(item for item in found if isinstance(item, InputFile))
 
@@ -109,64 +109,74 @@ def upstream(tasks: Iterable[Task], stop: Callable[[Task], bool] = lambda _: Fal
     return found
 
 
-def _tokens(root: Any, found: list[Task | InputFile]) -> Iterator[bytes]:
+def _described(value: Any, found: list[Task | InputFile]) -> str:
     """An unambiguous description of a value. Tasks and input files met on the way are added to `found`."""
-    pending = [root]
-    while pending:
-        value = pending.pop()
-        if value is None or type(value) in (float, int, str):
-            yield ascii(value).encode()
-        elif isinstance(value, Task | InputFile):
-            found.append(value)
-            yield (f"task {value.key}" if isinstance(value, Task) else f"file {value.digest}").encode()
-        elif isinstance(value, BaseModel):  # at once, since a release's model has thousands of values
-            yield f"{type(value).__qualname__} {value.model_dump()!a}".encode()
-        elif isinstance(value, np.generic):
-            pending.append(value.item())
-        elif isinstance(value, int | float | str | bytes | Enum | PurePath | range | slice):
-            yield ascii(value).encode()
-        elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
-            yield f"array {value.dtype.str} {value.shape}".encode()
-            yield value.tobytes()
-        elif (
-            hasattr(value, "__qualname__")
-            and "<" not in value.__qualname__
-            and not hasattr(value, "__self__")
-        ):
-            yield f"name {value.__module__}.{value.__qualname__}".encode()
-        else:
-            kind, parts = _parts(value)
-            yield f"{kind} {len(parts)}".encode()
-            pending.extend(reversed(parts))
-
-
-def _parts(value: Any) -> tuple[str, list[Any]]:
+    if value is None or type(value) in (float, int, str):
+        return ascii(value)
     if isinstance(value, list | tuple):
-        return "list", list(value)
+        return f"[{','.join([_described(item, found) for item in value])}]"
+    if _field_names(value.__class__) is not None:
+        description, inner = _dataclass_described(value)
+        found += inner
+        return description
+    if isinstance(value, Task | InputFile):
+        found.append(value)
+        return f"task {value.key}" if isinstance(value, Task) else f"file {value.digest}"
+    if isinstance(value, np.generic):
+        return _described(value.item(), found)
+    if isinstance(value, int | float | str | bytes | Enum | PurePath | range | slice):
+        return ascii(value)
+    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
+        return f"array {value.dtype.str} {value.shape} {hashlib.sha256(value.tobytes()).hexdigest()}"
+    if isinstance(value, dict):  # in order: a function may treat the first entry specially
+        return f"dict {_described(list(value.items()), found)}"
     if isinstance(value, set | frozenset):
-        return "set", sorted(value)
-    if isinstance(value, dict):
-        return "dict", list(value.items())  # in order: a function may treat the first entry specially
-    if not dataclasses.is_dataclass(value):
-        raise TypeError(f"A {type(value).__name__} cannot be a task's argument.")
-    return type(value).__qualname__, [(f.name, getattr(value, f.name)) for f in dataclasses.fields(value)]
+        return f"set {_described(sorted(value), found)}"
+    if isinstance(value, BaseModel):
+        return f"{type(value).__qualname__} {value.model_dump()!a}"
+    if hasattr(value, "__qualname__") and "<" not in value.__qualname__ and not hasattr(value, "__self__"):
+        return f"name {value.__module__}.{value.__qualname__}"
+    raise TypeError(f"A {type(value).__name__} cannot be a task's argument.")
+
+
+def _dataclass_described(value: Any) -> tuple[str, list[Task | InputFile]]:
+    """One that is compared by identity is described only once, since many tasks take the same scan."""
+    is_remembered = type(value).__eq__ is object.__eq__
+    if not (known := is_remembered and _descriptions.get(value)):
+        found: list[Task | InputFile] = []
+        fields = [(name, getattr(value, name)) for name in _field_names(value.__class__) or ()]
+        known = f"{type(value).__qualname__} {_digest(_described(fields, found))}", list(dict.fromkeys(found))
+        if is_remembered:
+            _descriptions[value] = known
+    return known
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
+@functools.cache
+def _field_names(kind: type) -> tuple[str, ...] | None:
+    """Those of a dataclass, or None for any other type."""
+    return tuple(field.name for field in dataclasses.fields(kind)) if dataclasses.is_dataclass(kind) else None
 
 
 def replaced(value: Any, kinds: tuple[type, ...], by: Callable[[Any], Any]) -> Any:
     """`value` with `by(x)` for each x of `kinds`, at any depth of lists, tuples, dicts and dataclasses."""
 
-    def changed(entries: Mapping[Any, Any]) -> dict[Any, Any]:
-        return {name: new for name, old in entries.items() if (new := replaced(old, kinds, by)) is not old}
+    def changed(entries: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
+        return {name: new for name, old in entries if (new := visit(old)) is not old}
 
-    if isinstance(value, kinds):
-        return by(value)
-    if isinstance(value, _PLAIN):
-        return value
-    if isinstance(value, list | tuple) and (items := changed(dict(enumerate(value)))):
-        return getattr(value, "_make", type(value))(items.get(n, old) for n, old in enumerate(value))
-    if isinstance(value, dict) and (items := changed(value)):
-        return value | items
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        items = changed({field.name: getattr(value, field.name) for field in dataclasses.fields(value)})
+    def visit(value: Any) -> Any:
+        if isinstance(value, kinds):
+            return by(value)
+        if isinstance(value, _PLAIN):
+            return value
+        if isinstance(value, list | tuple) and (items := changed(enumerate(value))):
+            return getattr(value, "_make", type(value))([items.get(n, old) for n, old in enumerate(value)])
+        if isinstance(value, dict) and (items := changed(value.items())):
+            return value | items
+        items = changed([(name, getattr(value, name)) for name in _field_names(value.__class__) or ()])
         return dataclasses.replace(value, **items) if items else value
-    return value
+
+    return visit(value)

@@ -67,6 +67,16 @@ class Kernel:
         """The kernel's standard deviation at `age`, continuous in age."""
         if self.listed is not None:
             return float(np.interp(age, *self.listed))
+        if age not in self._widths:
+            self._widths[age] = self._adaptive_width(age)
+        return self._widths[age]
+
+    @cached_property
+    def _widths(self) -> dict[float, float]:
+        """Those that were asked for, by age."""
+        return {}
+
+    def _adaptive_width(self, age: float) -> float:
         nearest = float(np.abs(self.ages - age).min())
         low, high = max(self.step / 2, nearest), max(2 * self.step, nearest)
         for _ in range(30):

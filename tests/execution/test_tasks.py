@@ -115,3 +115,17 @@ def test_a_long_history_is_neither_recursed_into_nor_pickled():
     assert len(upstream([last])) == 9001
     with pytest.raises(TypeError, match="whole history"):
         pickle.dumps(last)
+
+
+@dataclass(frozen=True, eq=False)
+class Shared:
+    part: object
+
+
+def test_an_argument_that_was_described_before_keeps_its_key_and_its_dependencies():
+    earlier = Task(add, 1)
+    shared = Shared([Shared(earlier), np.ones(2)])
+    first, again = (Task(add, shared) for _ in range(2))
+    assert first.key == again.key == Task(add, Shared([Shared(Task(add, 1)), np.ones(2)])).key
+    assert first.dependencies == again.dependencies == (earlier,)
+    assert Task(add, Shared([Shared(Task(add, 2)), np.ones(2)])).key != first.key
