@@ -24,7 +24,7 @@ from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.preparation import Prepared
 from atlas.pipeline.publish import publish
 from atlas.pipeline.reporting import write_reports
-from atlas.pipeline.reviewing import review_results
+from atlas.pipeline.reviewing import acquisitions, review_results
 from atlas.pipeline.rounds import RoundGraph
 from atlas.pipeline.symmetry import SymmetricRoundGraph, pair_labels
 from atlas.pipeline.templates import covariate_effects, final_templates, scan_units
@@ -62,7 +62,10 @@ def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> 
     progress.phase("Templates", 0.12)
     effects = covariate_effects(plan, state)
     templates = final_templates(plan, scans, summaries, state, space, partners, effects)
-    runner.compute(tasks_of([templates, state, effects]))
+    acquired = acquisitions(
+        [only(scan, list(plan.drivers)[:1]) for scan in scans], [s.id for s in plan.cohort.scans]
+    )
+    runner.compute(tasks_of([templates, state, effects, acquired]))
     finished = record_build(
         runner, plan, folder, prepared, state, effects, templates, history, space.released
     )
@@ -70,7 +73,9 @@ def run_stages(runner: Runner, plan: Plan, folder: Path, progress: Progress) -> 
     progress.phase("Norms", 0.1)
     norms = NormGraph(finished, prepared, scan_units(plan, summaries), state, templates, effects)
     # The reviews keep the workers busy while the few, long probes run.
-    _, (views, reviews) = fetch(runner, (norms.probes, review_results(finished, scans, state, templates)))
+    _, (views, reviews) = fetch(
+        runner, (norms.probes, review_results(finished, scans, acquired, state, templates))
+    )
     measured = norms.measured(runner)
     runner.prune(tasks_of([templates, state, effects]), final=True)
 

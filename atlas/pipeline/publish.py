@@ -37,8 +37,9 @@ def publish(
     recover(target, progress.note)
     if not _is_current(target, stamp, sources):
         with staged(target, progress.note) as root:
+            plain = _without_norms(model)
             runner.run(
-                Task(_publish_knot, finished, model, knot, root, stage="Writing the release", io=True)
+                Task(_publish_knot, finished, plain, knot, root, stage="Writing the release", io=True)
                 for knot in range(len(model.knots))
             )
             write_documents(root, model, recipe, extra_files)
@@ -47,6 +48,12 @@ def publish(
     if warning := model.privacy_warning():
         progress.note(f"warning: {warning} Check that you may share it.")
     return target
+
+
+def _without_norms(model: Model) -> Model:
+    """The images do not need them, and they are slow to send to a task."""
+    nothing: dict[str, dict] = {"label_volumes": {}, "carried_volumes": {}, "strongest_volumes": {}}
+    return model.model_copy(update={"knots": tuple(knot.model_copy(update=nothing) for knot in model.knots)})
 
 
 def _is_current(release: Path, stamp: Path, sources: bytes) -> bool:

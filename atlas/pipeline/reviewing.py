@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from atlas.analysis.scan.acquisition import Acquisition
 from atlas.analysis.scan.signs import Signs, Target, measure_signs
 from atlas.execution import device
 from atlas.execution.deferred import defer
@@ -41,8 +42,20 @@ class _Seen:
     extent: Extent
 
 
+def acquisitions(scans: Sequence[PreparedScan], names: Sequence[str]) -> list[Acquisition]:
+    """Return placeholders for the signs that need no template. They go last, to fill any idle time."""
+    return [
+        defer(_acquisition, _STAGE, label=f"scan {name}", keep=True, io=True, cost=0.3, wave=-1)(scan)
+        for name, scan in zip(names, scans, strict=True)
+    ]
+
+
 def review_results(
-    finished: Finished, scans: Sequence[PreparedScan], state: AtlasState, templates: Sequence[Template]
+    finished: Finished,
+    scans: Sequence[PreparedScan],
+    acquired: Sequence[Acquisition],
+    state: AtlasState,
+    templates: Sequence[Template],
 ) -> tuple[list[TemplateView], list[ScanReview]]:
     """Return placeholders for the view of each knot's template, and for the review of each scan."""
     knots, nearest, driver = state.knots, nearest_knots(finished), next(iter(finished.drivers))
@@ -58,7 +71,16 @@ def review_results(
         growth = state.growth.spanning([knots[k], member.placement.age])
         review = defer(_review, _STAGE, label=label, keep=True, io=True)
         reviews.append(
-            review(member, growth, knots[k], shares[k, n], seen[k].target, finished.grid, seen[k].extent)
+            review(
+                member,
+                acquired[n],
+                growth,
+                knots[k],
+                shares[k, n],
+                seen[k].target,
+                finished.grid,
+                seen[k].extent,
+            )
         )
     return [each.view for each in seen], reviews
 
@@ -68,6 +90,10 @@ def nearest_knots(finished: Finished) -> np.ndarray:
     return np.abs(finished.kernel.ages[:, None] - finished.knots).argmin(1)
 
 
+def _acquisition(scan: PreparedScan) -> Acquisition:
+    return Acquisition.of(scan)
+
+
 def _see(template: Template, driver: str, growth: Growth, knot: int) -> _Seen:
     plain = Image.of((template.means or template.channels)[driver], template.grid, device.current())
     target = Target.of(plain, template.mask)
@@ -75,13 +101,22 @@ def _see(template: Template, driver: str, growth: Growth, knot: int) -> _Seen:
 
 
 def _review(
-    member: Member, growth: Growth, age: float, share: float, target: Target, grid: Grid, extent: Extent
+    member: Member,
+    acquisition: Acquisition,
+    growth: Growth,
+    age: float,
+    share: float,
+    target: Target,
+    grid: Grid,
+    extent: Extent,
 ) -> ScanReview:
     scan, place, to_shape = member.scan, member.placement, np.linalg.inv(growth.size(age))
     forward = Transform(place.affine, place.coarse_deformation(growth, age), to_shape)
     where = posed(place.affine @ to_shape, grid, extent), grid, extent
+    inverse = place.coarse_from_atlas(growth, age)
+    signs, _ = measure_signs(scan, forward, inverse, target, float(share), acquisition)
     return ScanReview(
-        measure_signs(scan, forward, place.coarse_from_atlas(growth, age), target, float(share))[0],
+        signs,
         thumbnail(scan.image, *where),
         repair_picture(scan, *where),
         scan.repair_keys,

@@ -83,11 +83,17 @@ class Misfits:
 
 
 def measure_signs(
-    scan: PreparedScan, forward: Transform, inverse: Transform, target: Target, share: float = 0
+    scan: PreparedScan,
+    forward: Transform,
+    inverse: Transform,
+    target: Target,
+    share: float = 0,
+    acquisition: Acquisition | None = None,
 ) -> tuple[Signs, Misfits]:
     """Compare a scan with a template. `forward` leads from the template into the scan, and `inverse` back.
 
     `share` is a member's weight in the template. It is taken out, so that no scan is compared with itself.
+    The scan's `acquisition` may have been measured already.
     """
     grid, image = target.grid, scan.image
     template, brain = image.data.new_tensor(target.values), image.data.new_tensor(target.brain) > 0
@@ -129,7 +135,7 @@ def measure_signs(
         deformation=maps.root_mean_square(maps.carry(Transform(np.linalg.inv(matrix)), landed) - points),
         distortion=_distortion(points, landed, len(grid.axes)),
         profile=intensity_profile(image, scan.mask),
-        acquisition=Acquisition.of(scan),
+        acquisition=acquisition or Acquisition.of(scan),
     )
     unexplained = patches | (resample(regions, grid, forward).data > 0) if outlying else patches
     return signs, Misfits(
@@ -143,7 +149,8 @@ def intensity_profile(scan: Image, mask: Image) -> tuple[float, ...]:
     values = resample(scan, sparse).numpy()[resample(mask, sparse).numpy() > 0.5]
     if not values.size:
         return (0.0,) * len(_QUANTILES)
-    values = np.clip(values, *quantiles(values, [0.005, 0.995]))
+    low, high = quantiles(values, [0.005, 0.995])
+    values = np.clip(values, low, high)
     return tuple(
         ((np.array(quantiles(values, _QUANTILES)) - values.mean()) / max(values.std(), 1e-6)).tolist()
     )
