@@ -10,6 +10,7 @@ import pytest
 import atlas
 from atlas.errors import InputError
 from atlas.execution import cluster, helpers
+from atlas.execution.processes import spare_helper
 from atlas.execution.tasks import Task
 from tests.execution import toy_tasks as toy
 from tests.execution.processes import is_alive, python
@@ -98,3 +99,25 @@ def test_a_short_build_starts_no_dask_and_gives_the_same_release(
     )
     atlas.build(cohort_of_two, tmp_path, device="cpu", settings=SETTINGS)
     assert release_digests(tmp_path) == plain_release
+
+
+@pytest.mark.parametrize("core_seconds, is_used", [(1, True), (1e6, False)])
+def test_a_spare_helper_serves_a_short_job_and_ends_before_a_long_one(tmp_path, core_seconds, is_used):
+    before, options = set(psutil.Process().children()), {"device": "cpu", "worker_memory": 1}
+    with spare_helper("json"):
+        (spare,) = set(psutil.Process().children()) - before
+        with cluster.open_runner(
+            tmp_path / "work", core_seconds=core_seconds, modules=["json"], **options
+        ) as runner:
+            assert is_alive(spare) == is_used
+            if is_used:
+                results = runner.compute(toy.meeting(tmp_path / "meeting", 2))
+                assert {result["pid"] for result in results} == {os.getpid(), spare.pid}
+
+
+def test_a_spare_helper_ends_with_a_command_that_fails():
+    before = set(psutil.Process().children())
+    with pytest.raises(InputError), spare_helper("json"):
+        (spare,) = set(psutil.Process().children()) - before
+        raise InputError("bad input")
+    assert not is_alive(spare)

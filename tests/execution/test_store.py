@@ -89,3 +89,17 @@ def test_zeros_and_repeats_take_next_to_no_room(path, kind):
     for name, expected in (("volume", volume), ("again", volume), ("turned", volume.T)):
         np.testing.assert_array_equal(stored[name], expected, strict=True)
     assert path.stat().st_size < 2.1 * (volume.size / 8 + np.count_nonzero(volume) * volume.itemsize)
+
+
+@pytest.mark.parametrize("kind", [bool, np.uint8, np.int16, np.float16, np.float32, np.int64, np.float64])
+@pytest.mark.parametrize("share", [0, 0.03, 0.5])
+def test_a_volume_with_many_zeros_takes_less_room_and_keeps_every_bit(path, kind, share):
+    random = np.random.default_rng(0)
+    values = (
+        random.integers(1, 2**62, (31, 29, 27)) if kind is np.int64 else 1 + 99 * random.random((31, 29, 27))
+    )
+    volume = (values * (random.random(values.shape) < share)).astype(kind)
+    volume[:, 3, 2:21] = volume[-1, -1, -1] = bool(share)  # whole bytes of set bits, and the very last bit
+    write_result(path, {"volume": volume})
+    np.testing.assert_array_equal(Stored.open(path)["volume"], volume, strict=True)
+    assert path.stat().st_size < 0.8 * volume.nbytes

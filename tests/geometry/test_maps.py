@@ -118,3 +118,15 @@ def test_resampling_through_a_whole_transform_is_simpleitks(tmp_path):
     expected = scoring.resample_image(tmp_path / "image.nii", tmp_path / "field.nii")
     assert sitk.ReadImage(tmp_path / "field.nii").GetSize() == target.shape
     np.testing.assert_allclose(resample(image, target, transform).data, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("operation", [field.compose, field.bch, lambda a, _: field.exp_finely(a, -0.7)])
+def test_cubic_upright_voxels_give_the_same_fields_as_turned_ones(operation):
+    """Only the turned grid's vectors are converted to voxels."""
+    upright, rotation = Grid(GRID.shape, affine.from_parts(1.7 * np.eye(3), (4, -7, 1))), turn(20, -35, 10)
+    turned, back = upright.moved(affine.from_parts(rotation)), torch.tensor(rotation, dtype=torch.float32)
+    assert upright.cube == 1.7 and turned.cube is None
+    a, b = velocity(upright, 2.0), velocity(upright, 2.0, seed=1)
+    found, expected = operation(a, b), operation(*(Field(v.vectors @ back.T, turned) for v in (a, b)))
+    torch.testing.assert_close(found.vectors, expected.vectors @ back, atol=1e-3, rtol=0)
+    torch.testing.assert_close(field.jacobian(found), field.jacobian(expected), atol=1e-3, rtol=0)

@@ -5,11 +5,12 @@ import pytest
 import torch
 from scipy import ndimage
 
-from atlas.ops import filters, interpolant, matching, sampling
+from atlas.ops import filters, interpolant, masks, matching, sampling
 from atlas.ops.gram import alignment_gram
 from atlas.ops.histogram import joint_histogram
 from atlas.ops.labels import Ballot, Votes
 from atlas.ops.patches import PatchSampler
+from atlas.ops.slices import slice_sums
 from tests.shapes import oblique, smooth
 
 SHAPES = [(13, 12, 19), (12, 15, 10), (14, 11, 1), (1, 9, 17)]
@@ -296,3 +297,61 @@ def test_a_patch_is_interpolated_as_a_volume_that_is_zero_around_it(twins, shape
 
     expected = ndimage.map_coordinates(whole, at.movedim(-1, 0).numpy(), order=1, mode="grid-constant")
     np.testing.assert_allclose(twins(dense), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("length", [1, 5, 16, 23, 70])
+@pytest.mark.parametrize("channels", [(), (3,)])
+@pytest.mark.parametrize("scale, shift", [(1, 0), (1, 4), (1, -30), (0.5, 0), (2, 1)])
+def test_any_band_is_its_matrix_along_each_axis(twins, length, channels, scale, shift):
+    """With a scale of 1 the kernel goes by diagonals, and otherwise by columns. Some rows are empty."""
+    rows = np.arange(max(1, int(length / scale)))[:, None]
+    matrix = np.random.default_rng(0).random((len(rows), length))
+    matrix *= np.abs(rows * scale + shift - np.arange(length)) <= 2
+    for axis in range(3):
+        volume = smooth((*np.roll((length, 6, 7), axis), *channels), 0)
+        expected = np.moveaxis(np.tensordot(matrix, volume.numpy(), (1, axis)), 0, axis)
+        found = twins(lambda v=volume, a=axis: filters.along(v, filters.Band(matrix), a))
+        np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [*SHAPES, (6, 7, 30), (5, 2, 11)])
+def test_sums_over_slices_are_numpys(twins, shape):
+    data, blurred = smooth(shape, 0.5), smooth(shape, 1, seed=1)
+    inner = (smooth(shape, 1, seed=2) > -0.5).float()
+    for axis in np.flatnonzero(np.array(shape) > 1).tolist():
+        found = twins(lambda a=axis: slice_sums(data, blurred, inner, a))
+        values, soft, marks = (np.moveaxis(volume.numpy(), axis, 0) for volume in (data, blurred, inner))
+        both, far, middle = marks[1:] * marks[:-1], marks[2:] * marks[:-2], (soft[1:] + soft[:-1]) / 2
+        x, y = (np.gradient(middle, axis=n) if middle.shape[n] > 1 else 0 * middle for n in (1, 2))
+        t = np.diff(soft, axis=0)
+        terms = [np.abs(np.diff(values, axis=0)) * both, both, np.abs(values[2:] - values[:-2]) * far, far]
+        terms += [both * product for product in (x * x, x * y, x * t, y * y, y * t, t * t)]
+        expected = [np.pad(term.sum((1, 2)), (0, len(values) - len(term))) for term in terms]
+        np.testing.assert_allclose(found, expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("shape", [(7, 6, 9), (2, 3, 2), (4, 5, 8), (5, 4, 16)])
+def test_the_penalties_have_autograds_gradient_for_rows_of_any_length(twins, shape):
+    def slope():
+        out = torch.ones((*shape, 3))
+        matching.add_penalty_gradient(smooth((*shape, 3), 0.7), 0.7, 0.2, 0.5, out)
+        return out
+
+    twins(slope)
+
+
+def test_a_region_spans_every_voxel_within_two_of_its_weight():
+    weight = 1e-12 * (smooth((21, 18, 27), 1) > 1.5).float()
+    region = matching.Region.of(weight)
+    needed, voxels = filters.dilate(region.weight > 0, 2).numpy(), np.arange(27)
+    spanned = (voxels >= region.spans[..., :1]) & (voxels < region.spans[..., 1:])
+    assert needed.any() and spanned[needed].all()
+    np.testing.assert_array_equal(spanned.any(2), needed.any(2))
+
+
+@pytest.mark.parametrize("count", [1, 2, 101, 1000])
+def test_quantiles_are_numpys(twins, count):
+    values, shares = smooth((1000, 1, 1), 0).ravel()[:count], [0, 0.005, 0.5, 0.73, 1]
+    expected = np.quantile(values.numpy(), shares)
+    np.testing.assert_allclose(twins(lambda: masks.quantiles(values, shares)), expected, atol=1e-5)
+    assert masks.median(values.numpy()) == pytest.approx(expected[2], abs=1e-5)

@@ -16,6 +16,6 @@ def unpack(bits: ndarray, values: ndarray, out: ndarray) -> None:
             n += 8
         elif bits[byte]:
             for k in range(8):
-                is_set = bits[byte] >> (7 - k) & 1
-                out[uintp(8 * byte + k)] = values[uintp(n - 1 + is_set if n else 0)] * is_set
-                n += is_set
+                if bits[byte] >> (7 - k) & 1:
+                    out[uintp(8 * byte + k)] = values[uintp(n)]
+                    n += 1

@@ -109,10 +109,17 @@ def _storer(count: int) -> Any:
     return store
 
 
+def _register_lanes() -> int:
+    try:
+        return 16 if binding.get_host_cpu_features().get("avx512f") else 8
+    except RuntimeError:  # LLVM cannot list the features of every processor
+        return 8
+
+
 load8, store8 = _loader(8, tuple(range(8))), _storer(8)
 load16, store16 = _loader(16, tuple(range(16))), _storer(16)
 # The lanes of one register, for a kernel that holds so many values that a vector must not take two.
-WIDE = 16 if binding.get_host_cpu_features().get("avx512f") else 8
+WIDE = _register_lanes()
 load_wide, store_wide = _loader(WIDE, tuple(range(WIDE))), _storer(WIDE)
 # A 3-vector travels in four lanes. `load4` is quicker than `load3`, but reads one value further.
 load4, load3, store3 = _loader(4, (0, 1, 2, 3)), _loader(3, (0, 1, 2, 2)), _storer(3)

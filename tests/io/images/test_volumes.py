@@ -72,9 +72,10 @@ def test_all_48_storage_orders_have_one_canonical_form():
     for order, flips in itertools.product(
         itertools.permutations(range(3)), itertools.product((1, -1), repeat=3)
     ):
-        values, grid = canonical(*read_image(nifti().as_reoriented(np.c_[order, flips])))
-        np.testing.assert_array_equal(values, brain())
-        assert grid.matches(GRID)
+        image = nifti().as_reoriented(np.c_[order, flips])
+        for values, grid in canonical(*read_image(image)), read_image(image, ras=True):
+            np.testing.assert_array_equal(values, brain())
+            assert grid.matches(GRID) and values.flags.c_contiguous
 
 
 def test_a_slice_is_a_volume_one_voxel_thick(tmp_path):
