@@ -22,6 +22,7 @@ import psutil
 
 import atlas
 from atlas.execution.progress import Progress
+from atlas.io.shipped import shipped
 from atlas.phantom.brain import Brain
 from atlas.phantom.cohort import write_cohort
 from benchmarks import phantom_truth
@@ -72,7 +73,8 @@ def write_phantoms(recipe: Path, count: int, voxel_size: float) -> None:
     )
     brains = {id: asdict(brain) | {"pose": brain.pose.tolist()} for id, brain in cohort.brains.items()}
     (recipe.parent / "brains.json").write_text(json.dumps(brains))
-    atlas.init(cohort.table, preset="neonatal", out=recipe)
+    # The preset lacks the newer keys that `atlas init` adds, so earlier versions can read this too.
+    recipe.write_text(f'cohort = "cohort/{cohort.table.name}"\n' + shipped("recipes")["neonatal"].read_text())
 
 
 def main() -> None:

@@ -122,7 +122,7 @@ def compare(jobs: list[Job], tools: list[str], out: Path) -> None:
     outcomes: dict[str, list[Outcome]] = {tool: [] for tool in tools}
     for (n, job), tool in product(enumerate(jobs), tools):
         outcomes[tool].append(outcome := job(tool, out / tool / str(n)))
-        print(f"{n} {tool}: {outcome.cost.core_seconds:.1f} core-s, Dice {outcome.dice:.4f}", file=sys.stderr)
+        print(f"{n} {tool}: {outcome.cost.seconds:.1f} s, Dice {outcome.dice:.4f}", file=sys.stderr)
     scoring.print_table(HEADER, (row(tool, outcomes[tool]) for tool in tools))
 
 
@@ -156,6 +156,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*")
     parser.add_argument("--tools", nargs="+", choices=TOOLS, default=TOOLS[:3])
     parser.add_argument("--most", type=int, help="the number of pairs to register in each part")
+    parser.add_argument("--repeats", type=int, default=1, help="how often the tools take turns on each job")
     options, jobs = parser.parse_args(), comparisons()
     if unknown := set(options.parts) - {*jobs, *OURS}:
         parser.error(f"there is no part {', '.join(sorted(unknown))}")
@@ -170,7 +171,7 @@ def main() -> None:
             OURS[part](options.folder / part)
         else:
             tools = [tool for tool in options.tools if tool != "fireants" or part.endswith("pairs")]
-            compare(jobs[part][: options.most], tools, options.folder / part)
+            compare(jobs[part][: options.most] * options.repeats, tools, options.folder / part)
 
 
 if __name__ == "__main__":
