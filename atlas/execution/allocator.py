@@ -1,6 +1,6 @@
 """Makes glibc reuse freed volumes. By default it returns them to the system, and reuse costs page faults.
 
-Only the command line and the workers apply this, never a user's own program.
+Only the command line and the workers change its settings, never a user's own program.
 """
 
 import ctypes
@@ -9,6 +9,8 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+
+import psutil
 
 # By environment variable: the parameter's number for `mallopt`, our value, and a dask worker's usual value.
 _PARAMETERS = {
@@ -20,6 +22,7 @@ _PARAMETERS = {
 # The fragments that glibc cuts off an aligned block must merge with it when it is freed. Cached, they leave
 # a hole that is just too small for the next volume of that size. This can only be set at a process's start.
 _TUNABLES = "glibc.malloc.tcache_count=0:glibc.malloc.mxfast=0"
+_MOST_KEPT = 2_500_000_000  # bytes. Tasks that need so much are long, so fresh pages add little to them
 _LIBC = ctypes.CDLL(None) if sys.platform == "linux" else None
 _busy_threads: set[int] = set()
 
@@ -35,6 +38,12 @@ def keep_freed_memory(keep: bool = True) -> None:
     for name, (parameter, ours, usual) in _PARAMETERS.items():
         if _LIBC and hasattr(_LIBC, "mallopt") and os.environ.get(name, str(usual)) == str(usual):
             _LIBC.mallopt(parameter, ours if keep else usual)
+
+
+def limit_kept_memory(most: int = _MOST_KEPT) -> None:
+    """Return the freed memory of a large process. Its holes would otherwise add up from task to task."""
+    if _LIBC and hasattr(_LIBC, "malloc_trim") and psutil.Process().memory_info().rss > most:
+        _LIBC.malloc_trim(0)
 
 
 @contextmanager

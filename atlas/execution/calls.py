@@ -12,6 +12,7 @@ from typing import Any
 
 from atlas.errors import InputError, RunError
 from atlas.execution import device
+from atlas.execution.allocator import limit_kept_memory
 from atlas.execution.store import DamagedResult, Stored, write_result
 from atlas.execution.tasks import InputFile
 
@@ -52,6 +53,7 @@ class Call:
         if self.target and Stored(self.target).is_intact():
             return None  # dask repeats the calls of a worker that it has lost, though their files remain
         self._check_inputs()
+        limit_kept_memory()
         with device.using(self.device):
             result = self.function(*self.args)
         self._check_inputs()

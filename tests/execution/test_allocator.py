@@ -42,3 +42,17 @@ def test_freed_memory_is_reused(code, environment):
 def test_an_aligned_volume_takes_the_place_of_the_last_one():
     spread = subprocess.check_output([sys.executable, "-c", PLACES], env=os.environ | allocator_environment())
     assert int(spread) < 50_000_000
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="glibc's setting")
+def test_only_a_large_process_returns_freed_memory():
+    code = """
+from atlas.execution.allocator import limit_kept_memory
+for most in (10**9, 10**7):
+    limit_kept_memory(most)
+    print(faults())
+"""
+    environment = os.environ | allocator_environment()
+    output = subprocess.check_output([sys.executable, "-c", FAULTS + code], env=environment)
+    first, _, kept, returned = map(int, output.split())
+    assert kept < first / 10 and returned > first / 2
