@@ -22,7 +22,7 @@ _COSTS = {
     "iteration": (0.0004, 9),
     "warp": (0.003, 14),
     "final warp": (0.002, 17),
-    "template": (0.03, 70),
+    "template": (0.03, 170),
 }
 _SLOWER = {
     "nmi": 2.4,
