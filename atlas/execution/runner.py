@@ -27,6 +27,10 @@ class Runner:
         """Whether the task's result is stored."""
         return self._store.result(task).is_intact()
 
+    def forget(self, task: Task) -> None:
+        """Delete the task's result, so that it runs again."""
+        self._store.result(task).path.unlink(missing_ok=True)
+
     def compute(self, tasks: Iterable[Task], spent: Iterable[Task] = ()) -> list[Stored]:
         """The tasks' results, after running whatever is needed for those that are missing or damaged.
 
@@ -100,7 +104,7 @@ class Runner:
         for earlier in ended.dependencies:
             users[earlier.key] -= 1
             if (earlier.transient or earlier.key in spent) and not users[earlier.key]:
-                self._store.result(earlier).path.unlink(missing_ok=True)
+                self.forget(earlier)
 
     def _call(self, task: Task, missing: Collection[str], *, store: bool) -> Call:
         results = {earlier.key: self._store.result(earlier) for earlier in task.dependencies}  # opened once
