@@ -66,7 +66,7 @@ def _tasks(finished: Finished, knot: int) -> dict[tuple[str, ...], Task]:
 
     def task(function: Any, *column: str) -> Task:
         label = f"age {finished.knots[knot]:g}" if finished.has_ages else ""
-        return Task(function, finished, knot, *column, stage="Measuring", label=label)
+        return Task(function, finished, knot, *column, stage="Measuring", label=label, gpu=True)
 
     return {
         **{("intensity", name): task(figures.intensities, name) for name in finished.cohort.channels},

@@ -87,7 +87,7 @@ def export(
                 jacobians,
                 format,
                 stage="Writing",
-                io=True,
+                gpu=True,
                 label=f"scan {scan.id}",
             )
             for n, scan in enumerate(scans)

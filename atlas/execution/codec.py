@@ -14,24 +14,29 @@ import numpy as np
 import torch
 
 from atlas.execution import device
+from atlas.geometry.field import Field
+from atlas.geometry.image import Image
+
+_LARGE = 100_000  # values. Fewer take no room or time worth saving
 
 hints: Callable[[Any], dict[str, Any]] = cache(get_type_hints)
 
 
-def encode(value: Any, half: bool = False) -> Any:
+def encode(value: Any) -> Any:
     """Convert a value to a tree. Label maps and masks shrink to the smallest type that holds them.
 
-    With `half`, tensors of floats are rounded to half precision, which keeps three digits.
+    A large image or field is rounded to half precision, by at most 0.05%. Bare tensors and arrays, such as
+    partial sums and final templates, stay exact.
     """
     if dataclasses.is_dataclass(value):
-        return {field.name: encode(getattr(value, field.name), half) for field in dataclasses.fields(value)}
+        parts = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        is_volume = isinstance(value, Image | Field)
+        return {name: encode(_halved(part) if is_volume else part) for name, part in parts.items()}
     if isinstance(value, dict):
-        return {str(key): encode(item, half) for key, item in value.items()}
+        return {str(key): encode(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [encode(item, half) for item in value]
-    if not isinstance(value, torch.Tensor):
-        return value
-    return _narrowed((value.half() if half and value.is_floating_point() else value).detach().cpu().numpy())
+        return [encode(item) for item in value]
+    return _narrowed(value.detach().cpu().numpy()) if isinstance(value, torch.Tensor) else value
 
 
 def decode(kind: Any, tree: Any, read: Callable[[Any], Any]) -> Any:
@@ -81,11 +86,22 @@ def _without_none(kind: Any) -> Any:
     return next(m for m in get_args(kind) if m is not NoneType) if isinstance(kind, UnionType) else kind
 
 
+def _halved(part: Any) -> Any:
+    """A large tensor of floats in half precision, if its greatest value is in that type's range."""
+    if not isinstance(part, torch.Tensor) or not part.is_floating_point() or part.numel() < _LARGE:
+        return part
+    limits, peak = torch.finfo(torch.float16), float(torch.stack(part.detach().aminmax()).abs().max())
+    return part.half() if limits.tiny <= peak <= limits.max else part
+
+
 def _narrowed(array: np.ndarray) -> np.ndarray:
     if array.dtype == np.int32 and array.size:
         return array.astype(np.result_type(*map(np.min_scalar_type, (array.min(), array.max()))))
-    if array.dtype == np.float32 and all(((a == 0) | (a == 1)).all() for a in (array.ravel()[::97], array)):
-        return array.astype(bool)
+    if array.dtype in (np.float16, np.float32):
+        kind = f"u{array.itemsize}"  # numpy compares halves slowly
+        bits, one = array.view(kind), array.dtype.type(1).view(kind)
+        if all(((some == 0) | (some == one)).all() for some in (bits.ravel()[::97], bits)):
+            return np.asarray(bits != 0)
     return array
 
 

@@ -26,14 +26,10 @@ def defer(
     keep: bool = False,
     transient: bool = False,
     cost: float = 1,
-    io: bool = False,
+    gpu: bool = False,
     wave: int = 0,
-    half: bool = False,
 ) -> Callable[Arguments, Value]:
-    """Wrap `function` so that a call returns a placeholder.
-
-    With `half`, its result is stored in half precision. The other arguments are those of `Task`.
-    """
+    """Wrap `function` so that a call returns a placeholder. The other arguments are those of `Task`."""
 
     def call(*args: Any, **options: Any) -> Value:
         task = Task(
@@ -41,13 +37,12 @@ def defer(
             function,
             args,
             options,
-            half,
             stage=stage,
             label=label,
             keep=keep,
             transient=transient,
             cost=cost,
-            io=io,
+            gpu=gpu,
             wave=wave,
         )
         return cast(Value, _Placeholder(task, codec.hints(function)["return"], ()))
@@ -135,10 +130,8 @@ class _Placeholder:
             return codec.decode(kind, codec.subtree(self._source.tree["value"], self._route), read)
 
 
-def _evaluate(
-    function: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any], half: bool
-) -> dict[str, Any]:
-    return {"value": codec.encode(function(*_loaded(args), **_loaded(options)), half)}
+def _evaluate(function: Callable[..., Any], args: tuple[Any, ...], options: dict[str, Any]) -> dict[str, Any]:
+    return {"value": codec.encode(function(*_loaded(args), **_loaded(options)))}
 
 
 def _copy(part: Any) -> dict[str, Any]:

@@ -113,7 +113,7 @@ class Runner:
             function=task.function,
             args=task.arguments(lambda earlier: results[earlier.key]),
             inputs=task.inputs,
-            device="cpu" if task.io and self._device == "auto" else self._device,
+            device=self._device if task.gpu else "cpu",
             target=self._store.result(task).path if store else None,
             after=tuple(earlier.key for earlier in task.dependencies if earlier.key in missing),
             priority=_WAVE * task.wave

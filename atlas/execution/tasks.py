@@ -59,8 +59,8 @@ class Task:
     `InputFile`, at any depth of lists, tuples, dicts and dataclasses. `stage` and `label` name the task to
     the user. `keep` spares its result from pruning, and a `transient` one goes as soon as it has been used.
     `cost` is its run time relative to other tasks. Those of a higher `wave` start first, whatever their cost.
-    `io` marks one that mostly reads or writes files, which `--device auto` leaves to the CPU. No argument may
-    be changed afterwards.
+    `gpu` marks registration and averaging, which go to the GPU if the run uses one, while the cores do the
+    rest. No argument may be changed afterwards.
     """
 
     def __init__(
@@ -72,13 +72,13 @@ class Task:
         keep: bool = False,
         transient: bool = False,
         cost: float = 1.0,
-        io: bool = False,
+        gpu: bool = False,
         wave: int = 0,
     ) -> None:
         if "<" in function.__qualname__:
             raise TypeError(f"A task needs a module-level function, not {function.__qualname__}.")
         self.function, self.args = function, args
-        self.stage, self.label, self.keep, self.cost, self.io = stage, label, keep, cost, io
+        self.stage, self.label, self.keep, self.cost, self.gpu = stage, label, keep, cost, gpu
         self.transient, self.wave = transient, wave
         found: list[Task | InputFile] = []
         self.key = _digest(_described((code_digest(), function, args, keep), found))

@@ -81,7 +81,7 @@ def anchored(
         return state
     earlier = {k: _earlier_template(plan, k) for k in shared}
     settings = plan.schedule.from_scratch(plan.recipe.rounds - 1)
-    register = defer(anchor.offset, _STAGE, cost=12)
+    register = defer(anchor.offset, _STAGE, cost=12, gpu=True)
     nearest = np.clip(np.arange(len(plan.knots)), shared[0], shared[-1]).tolist()
     for _ in range(anchor.PASSES):
         offsets = {k: register(state.templates[k], earlier[k], settings) for k in shared}

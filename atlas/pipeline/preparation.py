@@ -10,7 +10,6 @@ import numpy as np
 from atlas.execution.deferred import defer, extracted, fetch, input_file
 from atlas.execution.runner import Runner
 from atlas.execution.tasks import hash_inputs
-from atlas.geometry.image import Image
 from atlas.groupwise.frame import choose_seed
 from atlas.groupwise.survey import Summary, Surveyed, survey
 from atlas.io.cohort.model import Cohort, Scan
@@ -20,8 +19,6 @@ from atlas.preprocess.outline import Disagreement
 from atlas.preprocess.settings import PreprocessSettings
 from atlas.recipe.model import Recipe
 from atlas.registration.scan import PreparedScan
-
-_LARGE = 3_000_000  # voxels around the brain, as a newborn has at 0.6 mm
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +111,7 @@ def _surveyed(
 ) -> Surveyed:
     images = {name: input_file(scan.images[name]) for name in sorted(scan.images, key=lambda n: n != driver)}
     labels = {name: input_file(path) for name, path in scan.labels.items()}
-    read = defer(_read, "Reading scans", label=f"scan {scan.id}", io=True)
+    read = defer(_read, "Reading scans", label=f"scan {scan.id}")
     return read(
         images,
         scan.mask and input_file(scan.mask),
@@ -138,12 +135,4 @@ def _read(
     is_head: bool | None,
 ) -> Surveyed:
     scan = read_scan(images, mask, labels, background, ignore, quantitative, settings)
-    surveyed = survey(scan if is_head is None else replace(scan, is_head=is_head))
-    channels = {name: replace(own, image=_compact(own.image)) for name, own in scan.channels.items()}
-    return replace(surveyed, scan=replace(surveyed.scan, channels=channels))
-
-
-def _compact(image: Image) -> Image:
-    """A large image in half precision, for storing. That rounds a value by at most 0.05%."""
-    is_large = image.data.numel() > _LARGE and float(image.data.abs().amax()) < np.finfo(np.float16).max
-    return Image(image.data.half(), image.grid) if is_large else image
+    return survey(scan if is_head is None else replace(scan, is_head=is_head))

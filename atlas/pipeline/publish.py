@@ -39,7 +39,7 @@ def publish(
         with staged(target, progress.note) as root:
             plain = _without_norms(model)
             runner.run(
-                Task(_publish_knot, finished, plain, knot, root, stage="Writing the release", io=True)
+                Task(_publish_knot, finished, plain, knot, root, stage="Writing the release")
                 for knot in range(len(model.knots))
             )
             write_documents(root, model, recipe, extra_files)

@@ -81,7 +81,7 @@ class PeerGraph:
     @cached_property
     def _interiors(self) -> list[Interior]:
         return [
-            defer(_interior, _STAGE, label=name, half=True)(each.scan)
+            defer(_interior, _STAGE, label=name)(each.scan)
             for name, each in zip(self.names, self.surveyed, strict=True)
         ]
 

@@ -45,7 +45,7 @@ class _Seen:
 def acquisitions(scans: Sequence[PreparedScan], names: Sequence[str]) -> list[Acquisition]:
     """Return placeholders for the signs that need no template. They go last, to fill any idle time."""
     return [
-        defer(_acquisition, _STAGE, label=f"scan {name}", keep=True, io=True, cost=0.3, wave=-1)(scan)
+        defer(_acquisition, _STAGE, label=f"scan {name}", keep=True, cost=0.3, wave=-1)(scan)
         for name, scan in zip(names, scans, strict=True)
     ]
 
@@ -59,7 +59,7 @@ def review_results(
 ) -> tuple[list[TemplateView], list[ScanReview]]:
     """Return placeholders for the view of each knot's template, and for the review of each scan."""
     knots, nearest, driver = state.knots, nearest_knots(finished), next(iter(finished.drivers))
-    look = defer(_see, _STAGE, keep=True, io=True, cost=3)
+    look = defer(_see, _STAGE, keep=True, cost=3)
     seen = [
         look(template, driver, state.growth.spanning(knots[max(k - 1, 0) : k + 2]), k)
         for k, template in enumerate(templates)
@@ -69,7 +69,7 @@ def review_results(
     for n, member in enumerate(state.nearest_members(scans, np.array(knots)[nearest])):
         k, label = nearest[n], f"scan {finished.cohort.scans[n].id}"
         growth = state.growth.spanning([knots[k], member.placement.age])
-        review = defer(_review, _STAGE, label=label, keep=True, io=True)
+        review = defer(_review, _STAGE, label=label, keep=True)
         reviews.append(
             review(
                 member,

@@ -70,13 +70,13 @@ class RoundGraph:
             return state
         starts = [state.growth.steps[k] for k in range(count)]
         if method != "register":
-            estimate = defer(estimate_steps, stage, cost=20 * count)
+            estimate = defer(estimate_steps, stage, cost=20 * count, gpu=True)
             found = estimate(method, state.templates, state.knots, starts if warm else None, self.weights)
             return state.with_growth_velocities([found[k] for k in range(count)])
         if warm and not self.halvings:  # unbiasing has already added most of the fine detail
             *coarse, fine = settings.iterations
             settings = replace(settings, iterations=(*coarse, ceil(fine / 2)), brief=False)
-        register = defer(steps.estimate_growth, stage, cost=12, half=True)
+        register = defer(steps.estimate_growth, stage, cost=12, gpu=True)
         ends = zip(pairwise(state.templates), starts, strict=True)
         return state.with_growth_velocities(
             [register(a, b, v if warm else None, self.weights, settings) for (a, b), v in ends]
@@ -89,7 +89,7 @@ class RoundGraph:
             templates = {k: state.templates[k] for k in neighbours(state.knots, member.placement.age)}
             growth = state.growth.spanning([member.placement.age, *(state.knots[k] for k in templates)])
             register = defer(
-                steps.register_member, "Registering", label=name, cost=10, half=True, transient=True
+                steps.register_member, "Registering", label=name, cost=10, gpu=True, transient=True
             )
             fits.append(
                 register(
@@ -104,19 +104,19 @@ class RoundGraph:
         for knot, weights in zip(state.knots, state.membership.shape_weights, strict=True):
             near = [(weights[m], state.members[m].placement) for m in np.flatnonzero(weights)]
             growth = state.growth.spanning([knot, *(place.age for _, place in near)])
-            biases.append(defer(steps.mean_velocity, "Unbiasing", half=True)(knot, Streamed(near), growth))
+            biases.append(defer(steps.mean_velocity, "Unbiasing", gpu=True)(knot, Streamed(near), growth))
         return biases
 
     def unbiased(self, state: AtlasState, biases: list[Field]) -> AtlasState:
         """Step 5: remove the biases from the members' velocities and from growth."""
-        carry = defer(steps.unbias_growth, "Unbiasing", half=True)
+        carry = defer(steps.unbias_growth, "Unbiasing")
         carried = [carry(state.growth.steps[k], *ends) for k, ends in enumerate(pairwise(biases))]
         velocities = []
         for member, name in zip(state.members, self.names, strict=True):
             around = [
                 (share, biases[k]) for k, share in line_shares(state.knots, member.placement.age).items()
             ]
-            centre = defer(steps.centre_member, "Unbiasing", label=name, half=True)
+            centre = defer(steps.centre_member, "Unbiasing", label=name)
             velocities.append(centre(member.placement.velocity, around))
         return state.with_velocities(velocities).with_growth_velocities(carried)
 
@@ -124,7 +124,7 @@ class RoundGraph:
         """Step 6: recompute every template from its members."""
         knot_maps = []
         for member, wave in zip(state.members, waves(state), strict=True):
-            knot_map = defer(steps.knot_map_of, "Averaging", transient=True, half=True, wave=wave)
+            knot_map = defer(steps.knot_map_of, "Averaging", transient=True, gpu=True, wave=wave)
             knot_maps.append(knot_map(member.placement, growth_to_knot(state, member.placement), self.grid))
         return replace(
             state, templates=[self._template(state, knot_maps, k) for k in range(len(state.knots))]
@@ -138,14 +138,14 @@ class RoundGraph:
             if rows[m] > rows[n]:
                 return -1.0, between(n, m)[1]
             two = state.members[m], state.members[n]
-            register = defer(register_pair, "Registering pairs", label=self.names[m], cost=10)
+            register = defer(register_pair, "Registering pairs", label=self.names[m], cost=10, gpu=True)
             affines = np.array([member.placement.affine for member in two])
             return 1.0, register([member.scan for member in two], affines, self.grid, self.weights, settings)
 
         for m, member in enumerate(state.members):
             weights = state.membership.shape_weights[state.knots.index(member.placement.age)]
             maps = [(weights[n], *between(m, n)) for n in np.flatnonzero(weights).tolist() if n != m]
-            undo = defer(undo_mean, "Averaging maps")
+            undo = defer(undo_mean, "Averaging maps", gpu=True)
             velocities.append(undo(Streamed(maps), mean) if maps else member.placement.velocity)
         return self.averaged(state.with_velocities(velocities))
 
@@ -157,10 +157,10 @@ class RoundGraph:
         ]
         task = partial(defer, stage="Averaging", wave=knot)
         if len(parts) == 1:
-            return task(_average, cost=len(parts[0][0]), half=True)(age, *parts[0], self.grid)
-        add = partial(task, steps.sum_members, transient=True)
+            return task(_average, cost=len(parts[0][0]), gpu=True)(age, *parts[0], self.grid)
+        add = partial(task, steps.sum_members, transient=True, gpu=True)
         sums = [add(cost=len(members))(age, members, growth, self.grid) for members, growth in parts]
-        return task(steps.update_template, half=True)(Streamed(sums), self.grid)
+        return task(steps.update_template)(Streamed(sums), self.grid)
 
 
 def _without_lightest(weights: np.ndarray) -> np.ndarray:

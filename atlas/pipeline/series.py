@@ -41,7 +41,7 @@ def solve(runner: Runner, plan: SeriesPlan, settings: SeriesSettings, progress: 
     guides = choose_guides(prepared.labels_in(plan.drivers), plan.recipe.registration.guides)
     driving = [only(scan, plan.drivers, guides) for scan in prepared.scans]
     weights = channel_weights(plan.drivers, guides)
-    motion = defer(_estimate, "Registering")(driving, space, plan.times, weights, settings)
+    motion = defer(_estimate, "Registering", gpu=True)(driving, space, plan.times, weights, settings)
     return fetch(runner, Solved(prepared.scans, space, motion, doubts))
 
 

@@ -51,7 +51,7 @@ def final_templates(
         if plan.kernel.terms is not None:
             shares = effects.shares(place.age, plan.kernel.terms[row])
             expected = defer(weighted_sum, _STAGE, transient=True, wave=wave)(shares)
-        return defer(final.shape_of, _STAGE, transient=True, half=True, wave=wave)(
+        return defer(final.shape_of, _STAGE, transient=True, gpu=True, wave=wave)(
             place, growth_to_knot(state, place), expected
         )
 
@@ -69,12 +69,12 @@ def final_templates(
         parts = [(Streamed([term(k, m) for m in group]), growth) for group, growth in groups]
         if len(parts) == 1:
             templates.append(
-                defer(_sum_and_finish, _STAGE, cost=len(parts[0][0]), wave=k)(
+                defer(_sum_and_finish, _STAGE, cost=len(parts[0][0]), gpu=True, wave=k)(
                     knot, *parts[0], contents, partners, grid
                 )
             )
         else:
-            add = partial(defer, _partial_sums, _STAGE, transient=True, wave=k)
+            add = partial(defer, _partial_sums, _STAGE, transient=True, gpu=True, wave=k)
             sums = [add(cost=len(terms))(knot, terms, growth, contents) for terms, growth in parts]
             templates.append(defer(_finish, _STAGE, wave=k)(Streamed(sums), contents, partners, grid))
     return templates

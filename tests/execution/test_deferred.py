@@ -7,6 +7,7 @@ import torch
 from atlas.execution import store
 from atlas.execution.cluster import open_runner
 from atlas.execution.deferred import Streamed, defer, fetch, tasks_of
+from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image
 
@@ -57,8 +58,27 @@ def test_a_placeholder_cannot_be_mistaken_for_its_items():
         list(defer(make, "Making")(1).images)
 
 
-def test_half_precision_keeps_three_digits_and_every_label(runner):
-    found, expected = fetch(runner, defer(make, "Making", half=True)(70000)), make(70000)
-    for n, image in expected.images.items():
-        torch.testing.assert_close(found.images[n].data, image.data, rtol=5e-4 * (n == 2), atol=0)
-    assert not torch.equal(found.images[2].data, expected.images[2].data)
+NEWBORN = (200, 240, 190)  # voxels of 0.5 mm
+
+
+def volumes(peak: float) -> tuple[Image, Image, Image, Field, torch.Tensor]:
+    """A scan, its labels and mask, a velocity field, and a partial sum."""
+    grid, generator = Grid(NEWBORN, np.diag([0.5, 0.5, 0.5, 1])), torch.Generator().manual_seed(0)
+    noise, lattice = torch.rand(NEWBORN, generator=generator), grid.coarser()
+    vectors = torch.rand((*lattice.shape, 3), generator=generator) - 0.5
+    images = (Image(each, grid) for each in (noise * peak, (noise * 3000).int(), (noise > 0.5).float()))
+    return *images, Field(vectors, lattice), noise[:50] * peak
+
+
+@pytest.mark.parametrize(("peak", "bytes_per_voxel"), [(4.0, 2), (1e6, 4), (1e-7, 4)])
+def test_a_newborns_scan_is_stored_in_half_precision_if_that_keeps_three_digits(
+    runner, peak, bytes_per_voxel
+):
+    stored = defer(volumes, "Making")(peak)
+    (scan, labels, mask, velocity, total), expected = fetch(runner, stored), volumes(peak)
+    torch.testing.assert_close(scan.data, expected[0].data, rtol=5e-4, atol=peak * 1e-7)
+    torch.testing.assert_close(velocity.vectors, expected[3].vectors, rtol=5e-4, atol=1e-7)
+    assert labels.data.equal(expected[1].data) and mask.data.equal(expected[2].data)
+    assert total.equal(expected[4])
+    size = (bytes_per_voxel + 2 + 1 / 8) * scan.data.numel() + 2 * velocity.vectors.numel() + total.nbytes
+    assert runner.compute(tasks_of(stored))[0].path.stat().st_size == pytest.approx(size, rel=1e-3)

@@ -12,6 +12,10 @@ def where():
     return {"device": device.current().type}
 
 
+def where_else():
+    return where()
+
+
 def exhaust_gpu():
     raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB.")
 
@@ -45,7 +49,7 @@ def test_only_the_gpus_that_we_were_given_are_shared_out(monkeypatch, listed, ex
 def test_a_task_sees_its_device(monkeypatch, gpus, asked, used):
     pretend(monkeypatch, *[8e9] * gpus)
     with FakeGpu(), open_runner(None, workers=1, device=asked) as runner:
-        assert runner.run([Task(where)]) == [{"device": used}]
+        assert runner.run([Task(where, gpu=True), Task(where_else)]) == [{"device": used}, {"device": "cpu"}]
     assert device.current().type == "cpu"
 
 

@@ -124,8 +124,8 @@ def test_each_gpu_has_one_worker_and_the_others_only_read_and_write(tmp_path, mo
     monkeypatch.setattr(cluster, "visible_gpus", lambda _: {"3": 8e9, "4": 1, "GPU-8f2": 8e9})
     monkeypatch.setattr(cluster, "available_cores", lambda: 3)
     with open_runner(tmp_path, worker_memory=2) as runner:
-        reading = runner.compute(meeting(tmp_path / "reading", 3, io=True))
-        computing = runner.compute(meeting(tmp_path / "computing", 2, tasks=12))
+        reading = runner.compute(meeting(tmp_path / "reading", 3))
+        computing = runner.compute(meeting(tmp_path / "computing", 2, tasks=12, gpu=True))
     assert {result["gpu"] for result in reading} == {"3", "GPU-8f2", ""}
     assert {result["gpu"] for result in computing} == {"3", "GPU-8f2"}
 
