@@ -26,7 +26,7 @@ class Field:
 
     @classmethod
     def zeros(cls, grid: Grid, device: torch.device | str = "cpu") -> Self:
-        return cls(torch.zeros((*grid.shape, 3), device=device), grid)
+        return cls(torch.zeros((*grid.shape, 3), dtype=torch.float32, device=device), grid)
 
     @classmethod
     def from_voxels(cls, vectors: Tensor, grid: Grid) -> Self:

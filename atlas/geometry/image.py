@@ -59,16 +59,9 @@ def resample(
         matrix = image.grid.inverse @ transform.after @ transform.before @ grid.affine
         if sampling.keeps_axes(matrix, grid.shape):
             return Image(sampling.along_axes(image.data, grid.shape, matrix, continued=False), grid)
-    interpolate = sampling.sampler(image.data, mode)
-
-    def values_on(slab: Grid) -> Tensor:
-        points = transform.voxels(slab, image.grid, image.data.device)
-        if mode == "nearest":
-            return interpolate(points)
-        values, seen = interpolate(points), sampling.inside(points, image.grid.shape)
-        return values * (seen if values.ndim == 3 else seen[..., None])
-
-    return Image(by_slabs(values_on, grid, image.data.device), grid)
+    interpolate, device = sampling.bounded_sampler(image.data, mode), image.data.device
+    values = by_slabs(lambda slab: interpolate(transform.voxels(slab, image.grid, device)), grid, device)
+    return Image(values, grid)
 
 
 def slabs(grid: Grid, device: torch.device, voxels: int = _SLAB) -> list[tuple[int, int]]:

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from atlas.ops.backend import array, needs_gradient, use_kernels
+from atlas.ops import gpu
+from atlas.ops.backend import array, needs_gradient, use_fused, use_kernels
 from atlas.ops.cpu import filters as cpu
 from atlas.ops.masks import above
 from atlas.ops.threads import share
@@ -31,6 +32,7 @@ class Band:
         self.weights = self._exact.astype(np.float32)
         self._blocks: dict[int, tuple[np.ndarray, np.ndarray, int]] = {}
         self._taps: dict[tuple[torch.dtype, torch.device], list[tuple[Tensor, Tensor]]] = {}
+        self._tables: dict[torch.device, tuple[Tensor, Tensor]] = {}
 
     @property
     def matrix(self) -> np.ndarray:
@@ -46,6 +48,13 @@ class Band:
             columns, weights = self._inputs.T.copy(), like.new_tensor(self._exact.T.copy())
             self._taps[key] = list(zip(torch.tensor(columns, device=like.device), weights, strict=True))
         return self._taps[key]
+
+    def tables(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The starts and the weights (taps, outputs) for the fused kernel, cached on the device."""
+        if device not in self._tables:
+            starts = torch.tensor(self.starts, dtype=torch.int32, device=device)
+            self._tables[device] = starts, torch.tensor(self.weights.T.copy(), device=device)
+        return self._tables[device]
 
     def blocks(self, channels: int) -> tuple[np.ndarray, np.ndarray, int]:
         """The matrix for a line of interleaved `channels`, in blocks of `LANES` outputs, for the kernel.
@@ -89,6 +98,11 @@ def along(volume: Tensor, band: Band, axis: int) -> Tensor:
     """`band` applied along one axis. Differentiable."""
     if needs_gradient(volume):
         return _Along.apply(volume, band, axis)
+    if use_fused(volume, makes=volume.numel() // band.shape[1] * band.shape[0]):
+        out = volume.new_empty((*volume.shape[:axis], band.shape[0], *volume.shape[axis + 1 :]))
+        sizes = *band.shape, band.weights.shape[1], prod(volume.shape[axis + 1 :])
+        gpu.launch("filters.along", out.numel(), [out], volume, *band.tables(volume.device), *sizes)
+        return out
     if not use_kernels(volume):
         return _along_torch(volume, band, axis)
     return _separable_cpu(volume, [band if n == axis else _window(volume.shape[n], 0) for n in range(3)])

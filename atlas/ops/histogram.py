@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from atlas.ops import sums
 from atlas.ops.backend import array, use_kernels
 from atlas.ops.cpu import histogram as cpu
 from atlas.ops.threads import share
@@ -25,7 +26,9 @@ def joint_histogram(a: Tensor, b: Tensor, weight: Tensor, bins: int) -> Tensor:
     first, joint = row * bins + column, weight.new_zeros(bins * bins)
     for i, row_share in enumerate(row_shares):
         for j, column_share in enumerate(column_shares):
-            joint = joint.index_add(0, first + (i * bins + j), weight * row_share * column_share)
+            joint = joint + _Sums.apply(
+                first + (i * bins + j), weight * row_share * column_share, bins * bins
+            )
     return joint.reshape(bins, bins)
 
 
@@ -38,6 +41,17 @@ def _windows(values: Tensor, bins: int) -> tuple[Tensor, list[Tensor]]:
     return first.long(), [(1 - t) ** 2 / 2, 0.5 + t * (1 - t), t**2 / 2]
 
 
+class _Sums(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, index: Tensor, values: Tensor, length: int) -> Tensor:
+        ctx.save_for_backward(index)
+        return sums.by_index(index, values, length)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, None]:
+        return None, gradient[ctx.saved_tensors[0]], None
+
+
 class _JointHistogram(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, weight: Tensor, bins: int) -> Tensor:
@@ -46,9 +60,9 @@ class _JointHistogram(torch.autograd.Function):
         out = np.zeros((len(starts), bins, bins))
 
         def count(groups: slice) -> None:
-            for start, sums in zip(starts[groups], out[groups], strict=True):
+            for start, counts in zip(starts[groups], out[groups], strict=True):
                 voxels = (x[start : start + _GROUP] for x in inputs)
-                cpu.joint_histogram(*voxels, np.zeros((bins, bins), np.float32), sums)
+                cpu.joint_histogram(*voxels, np.zeros((bins, bins), np.float32), counts)
 
         share(count, len(starts), len(a))
         return torch.from_numpy(out.sum(0)).float()

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from atlas.ops import sampling
-from atlas.ops.backend import array, use_kernels
+from atlas.ops import gpu, sampling
+from atlas.ops.backend import array, use_fused, use_kernels
 from atlas.ops.cpu import labels as cpu
 from atlas.ops.threads import share
 
@@ -44,10 +44,13 @@ class Votes:
     def __init__(self, values: Sequence[int], shape: tuple[int, int, int], device: torch.device) -> None:
         self.values, self.shape = np.array(values, np.int32), np.array(shape)
         self.boxes = np.tile([shape, (0, 0, 0)], (len(values), 1, 1))  # start and stop; empty at first
-        self.flat = torch.zeros(0, device=device)
+        self.flat = torch.zeros(0, dtype=torch.float32, device=device)
 
     def add(self, voter: Ballot, points: Tensor, weight: Tensor) -> None:
         """Interpolate its labels linearly at `points` (X, Y, Z, 3), with `weight` (X, Y, Z)."""
+        if use_fused(points, weight, makes=voter.labels.numel()):
+            self._add_fused(voter.labels, points, weight)
+            return
         if not use_kernels(weight) or weight.shape[2] < 8 or len(self.values) >= 2**16 - 1:
             self._add_torch(sampling.thickened(voter.labels), points, weight)
             return
@@ -121,6 +124,20 @@ class Votes:
         for n, patch in _patches(boxes, flat):
             ours[n][tuple(map(slice, *(boxes[n] - self.boxes[n, 0])))] += patch
 
+    def _add_fused(self, labels: Tensor, points: Tensor, weight: Tensor) -> None:
+        """The boxes that the votes need are read back once, for all labels together."""
+        ranks = torch.searchsorted(
+            labels.new_tensor(self.values), labels.contiguous(), right=True, out_int32=True
+        )
+        ballot, needed = (
+            (points, weight, *weight.shape[1:], ranks, *ranks.shape),
+            ranks.new_tensor(self.boxes),
+        )
+        gpu.launch("labels.widen", weight.numel(), [needed], *ballot)
+        self._widen(needed.cpu().numpy())
+        boxes, offsets = ranks.new_tensor(self.boxes), ranks.new_tensor(self._offsets(), dtype=torch.int64)
+        gpu.launch("labels.vote", weight.numel(), [self.flat], boxes, offsets, *ballot)
+
     def _add_torch(self, labels: Tensor, points: Tensor, weight: Tensor) -> None:
         last = points.new_tensor(labels.shape) - 1
         inside = points.clamp(min=0).minimum(last)
@@ -137,7 +154,7 @@ class Votes:
             start, stop = where.new_tensor(self.boxes)[label].unbind(1)
             (i, j, k), (_, rows, columns) = (where - start).unbind(1), (stop - start).unbind(1)
             index = where.new_tensor(self._offsets())[label] + (i * rows + j) * columns + k
-            self.flat.index_add_(0, index, portion[value != 0])
+            self.flat[index] += portion[value != 0]  # no index occurs twice
 
 
 def _offsets(boxes: np.ndarray) -> np.ndarray:

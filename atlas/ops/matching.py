@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from atlas.ops import filters, sampling
-from atlas.ops.backend import array, use_kernels
+from atlas.ops import filters, gpu, sampling
+from atlas.ops.backend import array, use_fused, use_kernels
 from atlas.ops.cpu import matching as cpu
 from atlas.ops.sampling import TO_LATTICE
 from atlas.ops.threads import share, side_by_side
@@ -78,6 +78,10 @@ def _by_planes(kernel: Callable[..., None], arguments: tuple[Any, ...], work: np
 
 def warp(image: Tensor, displacement: Tensor, region: Region, out: Tensor) -> Tensor:
     """Resample the image through a displacement on the lattice. The result may be written into `out`."""
+    if use_fused(image, displacement):
+        out, read = image.new_empty(image.shape), (image, *image.shape, displacement)
+        gpu.launch("sampling.warp", out.numel(), [out], *read, *displacement.shape[:3])
+        return out
     if region.spans is None:
         return sampling.linear(
             image, sampling.positions(image.shape, np.eye(4), 2 * displacement, TO_LATTICE)
@@ -105,7 +109,7 @@ def _flow(velocity: Tensor, time: float, region: Region) -> Tensor:
     """The displacement after `time` by the midpoint rule, where `warp` needs it."""
     if region.spans is None:
         return sampling.exponential(velocity, 0, time)
-    out = torch.empty(velocity.shape)
+    out = velocity.new_empty(velocity.shape)
     arguments = array(velocity), time, region.lattice_spans, out.numpy()
     _by_planes(cpu.flow, arguments, np.arange(1, len(out) + 1) * (out[0].numel() // 6))
     return out
@@ -146,6 +150,11 @@ def correlation_gradients(
 
     If `signed`, cov·|cov| takes the place of cov², so that an edge cannot match its negative.
     """
+    if use_fused(a, b, region.weight, *out, makes=5 * a.numel()):
+        terms, numbers = a.new_empty((5, *a.shape)), np.array([floor, signed])
+        gpu.launch("matching.window_terms", a.numel(), [terms], a, b, region.weight, *a.shape, numbers)
+        gpu.launch("matching.correlation_gradients", a.numel(), out, a, b, terms, *a.shape)
+        return out
     if region.spans is None:
         with torch.enable_grad():
             a, b = a.detach().requires_grad_(), b.detach().requires_grad_()
@@ -173,6 +182,11 @@ def add_difference(
     with `slope` for a further `span`. With `response` = (least, most, strength), the difference is shrunk by
     `least`, clamped to ±`most`, and multiplied by `strength`.
     """
+    if use_fused(a, b, region.weight, *out):
+        gpu.launch(
+            "matching.add_difference", a.numel(), out, a, b, region.weight, np.array([*curves, response])
+        )
+        return
     if region.spans is not None:
         numbers, arrays = np.array([*curves, response], np.float32), (out[0].numpy(), out[1].numpy())
         arguments = a.numpy(), b.numpy(), region.weight.numpy(), region.spans, numbers, arrays
@@ -190,6 +204,9 @@ def add_difference(
 
 def add_force(a: Tensor, b: Tensor, to_a: Tensor, to_b: Tensor, region: Region, out: Tensor) -> None:
     """Add to_b·∇b − to_a·∇a to the lattice field `out`, by the adjoint of linear up-sampling."""
+    if use_fused(a, b, to_a, to_b, out):
+        gpu.launch("matching.add_force", out.numel() // 3, [out], a, b, to_a, to_b, *a.shape)
+        return
     if region.spans is not None:
         arguments = a.numpy(), b.numpy(), array(to_a), array(to_b), region.spans, out.numpy()
         _by_planes(cpu.force, arguments, region.work.take(2 * np.arange(len(out)) + 1, mode="clip"))
@@ -215,11 +232,18 @@ def penalty(field: Tensor, diffusion: float, bending: float, volume: float) -> T
         (volume, divergence),
     ]
     return (
-        torch.stack([weight * torch.square(torch.as_tensor(term)).sum() for weight, term in terms]).sum() / 2
+        torch.stack(
+            [weight * torch.square(torch.as_tensor(term, dtype=field.dtype)).sum() for weight, term in terms]
+        ).sum()
+        / 2
     )
 
 
 def add_penalty_gradient(field: Tensor, diffusion: float, bending: float, volume: float, out: Tensor) -> None:
+    if use_fused(field, out):
+        weights = np.array([diffusion, bending, volume])
+        gpu.launch("matching.add_penalty_gradient", out.numel(), [out], field, *field.shape[:3], weights)
+        return
     if use_kernels(field) and min(field.shape) > 1:
         arguments = field.numpy(), (float(diffusion), float(bending), float(volume)), out.numpy()
         share(lambda part: cpu.add_penalties(*arguments, part.start, part.stop), len(out), out.numel() / 3)
@@ -239,6 +263,13 @@ class Adam:
     def step(self, gradient: Tensor, size: float) -> None:
         self.count += 1
         first, second = ((1 - memory) / (1 - memory**self.count) for memory in self.memory)
+        if use_fused(self.values, gradient):
+            written, numbers = (
+                [self.values, self.mean, self.square],
+                np.array([size, first, second, self.floor]),
+            )
+            gpu.launch("matching.adam", gradient.numel(), written, gradient, numbers)
+            return
         if use_kernels(gradient):
             state = [array(tensor).ravel() for tensor in (self.values, gradient, self.mean, self.square)]
             rates, count = (size, first, second, self.floor), gradient.numel()

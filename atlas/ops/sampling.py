@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import product
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -9,8 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from atlas.ops import filters
-from atlas.ops.backend import array, constant, needs_gradient, use_kernels
+from atlas.ops import filters, gpu, sums
+from atlas.ops.backend import array, constant, needs_gradient, use_fused, use_kernels
 from atlas.ops.cpu import sampling as cpu
 from atlas.ops.threads import share
 
@@ -31,6 +33,8 @@ def linear(volume: Tensor, points: Tensor) -> Tensor:
 
     Differentiable in both arguments.
     """
+    if _can_fuse(volume, points):
+        return _interpolate_fused(volume, points, "linear")
     stack = thickened(volume.reshape(*volume.shape[:3], -1))
     flat = points.reshape(-1, 3)
     if not use_kernels(volume):
@@ -44,6 +48,8 @@ def on_grid(volume: Tensor, shape: tuple[int, ...], matrix: np.ndarray) -> Tenso
     """A scalar volume, interpolated linearly at `matrix·i` for every voxel index i of `shape`."""
     if keeps_axes(matrix, shape):
         return along_axes(volume, shape, matrix, continued=True)
+    if use_fused(volume):
+        return linear(volume, affine_positions(shape, matrix, volume.device))
     if not use_kernels(volume) or needs_gradient(volume) or shape[2] < 8:
         return linear(volume, transform_points(matrix, identity(shape, volume)))
     out, inputs = np.empty(shape, np.float32), (array(thickened(volume)), np.ascontiguousarray(matrix))
@@ -70,6 +76,8 @@ def along_axes(volume: Tensor, shape: tuple[int, ...], matrix: np.ndarray, *, co
 
 def cubic(volume: Tensor, points: Tensor) -> Tensor:
     """Catmull-Rom interpolation of a volume (X, Y, Z) or (X, Y, Z, C), continued by its edge values."""
+    if _can_fuse(volume, points):
+        return _interpolate_fused(volume, points, "cubic")
     if use_kernels(volume) and points.numel() >= 3 * _LANES and volume.shape[3:] == (3,):
         field = np.pad(array(thickened(volume)), [(1, 1)] * 3 + [(0, 0)], "edge")
         return _at_points(cpu.cubic_vectors, (field,), points, points.new_empty(points.shape), 3)
@@ -89,11 +97,26 @@ def sampler(volume: Tensor, mode: str) -> Callable[[Tensor], Tensor]:
     padded = cpu.padded_for_cubic(array(thickened(volume))) if use_kernels(volume) else ()
 
     def at(points: Tensor) -> Tensor:
+        if _can_fuse(volume, points):
+            return _interpolate_fused(volume, points, mode)
         if padded and points.numel() >= 3 * _LANES:
             return _at_points(cpu.cubic, padded, points, points.new_empty(points.shape[:-1]))
         return _cubic_torch(functional.pad(thickened(volume)[None], (1,) * 6, mode="replicate")[0], points)
 
     return at
+
+
+def bounded_sampler(volume: Tensor, mode: str) -> Callable[[Tensor], Tensor]:
+    """`sampler`, but 0 more than half a voxel outside the volume."""
+    interpolate = sampler(volume, mode)
+
+    def at(points: Tensor) -> Tensor:
+        if _can_fuse(volume, points):
+            return _interpolate_fused(volume, points, mode, continued=False)
+        values, seen = interpolate(points), inside(points, volume.shape)
+        return values * (seen if volume.ndim == 3 else seen[..., None])
+
+    return interpolate if mode == "nearest" else at
 
 
 def nearest(volume: Tensor, points: Tensor) -> Tensor:
@@ -108,6 +131,10 @@ def nearest(volume: Tensor, points: Tensor) -> Tensor:
 def inside(points: Tensor, shape: tuple[int, ...], corner: np.ndarray | float = 0.0) -> Tensor:
     """1 where a position is within half a voxel of the box of `shape` voxels from `corner`, otherwise 0."""
     low = np.zeros(3) + corner - 0.5
+    if use_fused(points):
+        out = points.new_empty(points.shape[:-1])
+        gpu.launch("sampling.inside", out.numel(), [out], points, np.array([low, low + shape[:3]]))
+        return out
     if use_kernels(points):
         box = tuple(np.array([low, low + shape[:3]], np.float32))
         return _at_points(cpu.inside, box, points, points.new_empty(points.shape[:-1]))
@@ -123,6 +150,12 @@ def positions(
 ) -> Tensor:
     """`matrix·i + field(to_field·i)` for every voxel index i of `shape`. Both matrices are 4×4."""
     to_field = np.eye(4) if to_field is None else to_field
+    if use_fused(field, makes=3 * prod(shape[:3])):
+        out, matrices = field.new_empty((*shape[:3], 3)), (matrix[:3], to_field[:3])
+        gpu.launch(
+            "sampling.positions", prod(shape[:3]), [out], *shape[1:3], *matrices, field, *field.shape[:3]
+        )
+        return out
     if use_kernels(field) and not needs_gradient(field) and shape[1] * shape[2] >= 8:
         if field.shape[:3] == shape[:3] and np.abs(to_field - _IDENTITY).max() < 1e-9:
             return affine_positions(shape, matrix, None).add_(field)
@@ -149,7 +182,10 @@ def positions(
 
 def affine_positions(shape: tuple[int, ...], matrix: np.ndarray, device: torch.device | None) -> Tensor:
     """`matrix·i` for every voxel index i of `shape`."""
-    out = torch.empty((*shape, 3), device=device)
+    out = torch.empty((*shape, 3), dtype=torch.float32, device=device)
+    if use_fused(out):
+        gpu.launch("sampling.affine_positions", prod(shape), [out], *shape[1:], matrix[:3])
+        return out
     if not use_kernels(out):
         return transform_points(matrix, identity(shape, out))
     matrix, planes = np.ascontiguousarray(matrix), out.numpy()
@@ -159,6 +195,10 @@ def affine_positions(shape: tuple[int, ...], matrix: np.ndarray, device: torch.d
 
 def transform_points(matrix: np.ndarray, points: Tensor) -> Tensor:
     """A 4×4 affine applied to points (..., 3)."""
+    if use_fused(points):
+        out = points.new_empty(points.shape)
+        gpu.launch("sampling.transform_points", out.numel() // 3, [out], points, matrix[:3])
+        return out
     if use_kernels(points) and not needs_gradient(points):
         inputs = (np.ascontiguousarray(matrix),)
         return _at_points(cpu.transform_points, inputs, points, points.new_empty(points.shape), 3)
@@ -198,6 +238,10 @@ def squared(displacement: Tensor, times: int, voxel: float = 1.0) -> Tensor:
 
 def _carried(outer: Tensor, inner: Tensor, factors: tuple[float, float, float]) -> Tensor:
     """a·inner + b·outer(i + c·inner) at each voxel i, for the `factors` a, b and c."""
+    if use_fused(outer, inner):
+        out, read = inner.new_empty(inner.shape), (inner, *inner.shape[1:3], np.array(factors), outer)
+        gpu.launch("sampling.carry", out.numel() // 3, [out], *read, *outer.shape[:3])
+        return out
     if use_kernels(inner) and not needs_gradient(outer, inner) and inner.shape[1] * inner.shape[2] >= 8:
         return _displace(outer, _IDENTITY, array(inner), inner.shape[:3], factors)
     a, b, c = factors
@@ -209,6 +253,17 @@ def thickened(volume: Tensor) -> Tensor:
     if min(volume.shape[:3]) > 1:
         return volume
     return volume.expand(*(max(n, 2) for n in volume.shape[:3]), *volume.shape[3:])
+
+
+def _can_fuse(volume: Tensor, points: Tensor) -> bool:
+    return use_fused(volume, points, makes=points.numel() // 3 * prod(volume.shape[3:]))
+
+
+def _interpolate_fused(volume: Tensor, points: Tensor, mode: str, continued: bool = True) -> Tensor:
+    out = volume.new_empty((*points.shape[:-1], *volume.shape[3:]))
+    sizes = *volume.shape[:3], prod(volume.shape[3:])
+    gpu.launch("sampling.interpolate", out.numel(), [out], points, volume, *sizes, mode == "cubic", continued)
+    return out
 
 
 def _displace(
@@ -280,18 +335,42 @@ class _Linear(torch.autograd.Function):
 
 def _linear_torch(volume: Tensor, points: Tensor) -> Tensor:
     normalised = (points * constant([2 / (n - 1) for n in volume.shape[:3]], points) - 1).flip(-1)
-    values = functional.grid_sample(
-        volume.movedim(3, 0)[None], normalised[None, None, None], padding_mode="border", align_corners=True
-    )
-    return values[0, :, 0, 0].T
+    stack, grid = volume.detach().movedim(3, 0)[None], normalised[None, None, None]
+    values = functional.grid_sample(stack, grid, padding_mode="border", align_corners=True)[0, :, 0, 0].T
+    return _Splat.apply(values, volume, points.detach()) if needs_gradient(volume) else values
+
+
+class _Splat(torch.autograd.Function):
+    """Gives interpolated values their gradient in the volume, which `grid_sample` sums in no fixed order."""
+
+    @staticmethod
+    def forward(ctx: Any, values: Tensor, volume: Tensor, points: Tensor) -> Tensor:
+        ctx.shape = volume.shape
+        ctx.save_for_backward(points)
+        return values.clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, None]:
+        (points,), (nx, ny, nz, channels) = ctx.saved_tensors, ctx.shape
+        cell, t = _cells(points, constant((nx - 1, ny - 1, nz - 1), points))
+        (i, j, k), shares = cell.unbind(-1), (1 - t, t)
+        first, total = (i * ny + j) * nz + k, gradient.new_zeros(nx * ny * nz, channels)
+        for a, b, c in product((0, 1), repeat=3):
+            share = shares[a][:, :1] * shares[b][:, 1:2] * shares[c][:, 2:]
+            total += sums.by_index(first + ((a * ny + b) * nz + c), gradient * share, len(total))
+        return gradient, total.view(ctx.shape), None
+
+
+def _cells(points: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+    """The first voxel of the cell that holds each position or is nearest to it, and the position within."""
+    inside = points.nan_to_num(0).clamp(min=0).minimum(last)
+    cell = inside.floor().minimum(last - 1)
+    return cell.long(), inside - cell
 
 
 def _cubic_torch(padded: Tensor, points: Tensor) -> Tensor:
-    last = constant(padded.shape, points) - 3
-    inside = points.nan_to_num(0).clamp(min=0).minimum(last)
-    cell = inside.floor().minimum(last - 1)
-    t, (i, j, k) = inside - cell, cell.long().unbind(-1)
-    s = 1 - t
+    cell, t = _cells(points, constant(padded.shape, points) - 3)
+    (i, j, k), s = cell.unbind(-1), 1 - t
     weights = [-t * s * s / 2, 1 + t * t * (1.5 * t - 2.5), 1 + s * s * (1.5 * s - 2.5), -s * t * t / 2]
     total = points.new_zeros(points.shape[:-1])
     for a, b, c in np.ndindex(4, 4, 4):

@@ -153,7 +153,7 @@ def _aimed_at(stationary: Field, grid: Grid, geodesics: Geodesics) -> Tensor:
     """
     space, vectors = geodesics.spectrum, stationary.on(grid).in_voxels().movedim(3, 0)
     for axis in grid.axes:  # bridge the padding, since a jump between opposite faces would ring
-        blend = (1 - torch.linspace(0, math.pi, PADDING + 2).to(vectors)[1:-1].cos()) / 2
+        blend = (1 - torch.linspace(0, math.pi, PADDING + 2, dtype=vectors.dtype).to(vectors)[1:-1].cos()) / 2
         first, last = vectors.narrow(axis + 1, 0, 1), vectors.narrow(axis + 1, -1, 1)
         vectors = torch.cat([vectors, last.lerp(first, blend.reshape(-1, *[1] * (2 - axis)))], axis + 1)
     halfway = -space.gathered(vectors) / math.prod(space.periods) / (1 + WARM_SMOOTHING * geodesics.metric)
