@@ -1,18 +1,29 @@
 """A pretended CUDA device whose tensors hold real values, so that a whole build can run on it.
 
 Meta tensors cannot do that: the build branches on values. The rules are CUDA's: tensors of two devices do not
-mix (except for single numbers, indices and copies), and numpy cannot see the device's memory.
+mix (except for single numbers, indices and copies), and numpy cannot see the device's memory. It runs the
+fused kernels only on request, under Triton's interpreter, which is slow.
 """
 
+import os
+from collections import Counter
+from contextlib import ExitStack, contextmanager
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
+import pytest
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 from atlas.execution import device as devices
+from atlas.ops import backend, gpu
+
+if not torch.cuda.is_available():  # Triton reads this when it is imported, and a real GPU should compile
+    os.environ["TRITON_INTERPRET"] = "1"
 
 CUDA = torch.device("cuda", 0)
 PROPERTIES = {"device": CUDA, "is_cuda": True, "is_cpu": False}
@@ -28,6 +39,8 @@ PRODUCTS = (
     "conv2d",
     "conv3d",
 )
+WAITING = ("_local_scalar_dense", "nonzero", "masked_select", "equal", "_unique2", "bincount")
+UNORDERED = ("index_add", "scatter_add", "scatter_reduce", "histc", "bincount", "cumsum", "put")
 
 
 def pretend(monkeypatch, *sizes):
@@ -44,20 +57,53 @@ class OnGpu(Tensor):
 
 
 class FakeGpu(TorchFunctionMode):
-    def __init__(self):
+    """With `triton`, it can run the fused kernels. They are switched off when the block ends."""
+
+    def __init__(self, *, triton=False):
         super().__init__()
+        if triton:
+            pytest.importorskip("triton")
+        if triton and os.environ.get("TRITON_INTERPRET") != "1":
+            pytest.skip("needs TRITON_INTERPRET=1")
+        self.triton, self.interpreting, self._run, self._patches = triton, False, gpu.run, ExitStack()
+        self.kernels = []  # the name of each fused kernel that was launched
         self.operations = 0
         self.downloads = []  # the size of each tensor that was copied to the host
         self.uploads = []  # the name of each call that copied host data to the device
         self.products = []  # the name of each matrix product or convolution
 
+    def __enter__(self):
+        self._patches.enter_context(patch.object(gpu, "run", self._interpret))
+        self._patches.enter_context(patch.object(backend, "FUSED", False))
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        self._patches.close()
+        return super().__exit__(*error)
+
+    def _interpret(self, name, count, *arguments):
+        if not self.triton:
+            raise RuntimeError("no kernel image is available for execution on the device")
+        import triton.language as tl
+
+        if any(isinstance(value, Tensor) and not isinstance(value, OnGpu) for value in arguments):
+            raise ValueError(f"{name}: a pointer argument cannot be accessed from Triton (cpu tensor?)")
+        self.kernels.append(name)
+        block = tl.constexpr(min(max(2 ** (count.bit_length() - 1), 2), 2**16))  # few programs are quicker
+        with patch("atlas.ops.gpu.indexing.BLOCK", block), patch.object(self, "interpreting", True):
+            self._run(name, count, *arguments)
+
     def __torch_function__(self, function, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
+        if self.interpreting:
+            return function(*args, **kwargs)
         name = getattr(function, "__name__", "")
         if name == "__get__" and isinstance(args[0], OnGpu) and function.__self__.__name__ in PROPERTIES:
             return PROPERTIES[function.__self__.__name__]
         if name in ("numpy", "__array__") and isinstance(args[0], OnGpu):
             raise TypeError("can't convert a cuda tensor to numpy")
+        if name == "tolist" and isinstance(args[0], OnGpu):
+            self.downloads.append(args[0].numel())
         if name in ("cpu", "cuda"):
             return self._move(args[0], name)
         if name == "to":
@@ -88,6 +134,49 @@ class FakeGpu(TorchFunctionMode):
             return _marked(tensor.clone() if tensor.grad_fn or not tensor.requires_grad else tensor)
         self.downloads.append(tensor.numel())
         return tensor.clone()
+
+
+@contextmanager
+def fused_gpu():
+    """A pretended GPU with the fused kernels switched on, untried."""
+    with FakeGpu(triton=True) as fake:
+        backend.FUSED = True
+        yield fake
+
+
+class Costs(TorchDispatchMode):
+    """What a block asks of a pretended GPU. It sees torch's operators, those of autograd's passes too.
+
+    A launch is a fused kernel, a copy, or any operator that does more than allocate or make a view. A
+    read-back is a copy to the host, or an operator whose result or whose result's size the host waits for.
+    """
+
+    def __init__(self, fake):
+        super().__init__()
+        self.fake, self.launches, self.read_backs = fake, Counter(), 0
+        self.unordered = []  # the operators that CUDA would have sum floats in no fixed order
+
+    def __enter__(self):
+        self._before = len(self.fake.kernels), len(self.fake.downloads)
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        self.launches.update(self.fake.kernels[self._before[0] :])
+        self.read_backs += len(self.fake.downloads) - self._before[1]
+        return super().__exit__(*error)
+
+    def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
+        name, result = operator.overloadpacket.__name__.rstrip("_"), operator(*args, **kwargs or {})
+        if self.fake.interpreting or operator.is_view or "empty" in name:
+            return result
+        self.launches[name] += 1
+        masked = name == "index" and any(index is not None and index.dtype is torch.bool for index in args[1])
+        self.read_backs += masked or name in WAITING
+        if (name in UNORDERED and args[0].is_floating_point()) or (
+            name == "grid_sampler_3d_backward" and args[-1][0]
+        ):
+            self.unordered.append(name)
+        return result
 
 
 def _marked(value):
