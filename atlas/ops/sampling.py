@@ -262,7 +262,7 @@ def _can_fuse(volume: Tensor, points: Tensor) -> bool:
 def _interpolate_fused(volume: Tensor, points: Tensor, mode: str, continued: bool = True) -> Tensor:
     out = volume.new_empty((*points.shape[:-1], *volume.shape[3:]))
     sizes = *volume.shape[:3], prod(volume.shape[3:])
-    gpu.launch("sampling.interpolate", out.numel(), [out], points, volume, *sizes, mode == "cubic", continued)
+    gpu.launch(f"sampling.{mode}", out.numel(), [out], points, volume, *sizes, continued)
     return out
 
 

@@ -32,4 +32,4 @@ def by_index(index: Tensor, values: Tensor, length: int) -> Tensor:
     """
     unit = values.abs().sum().clamp(min=1e-15) * 2.0**-61
     whole = (values / unit).round().long()
-    return whole.new_zeros(length, *values.shape[1:]).index_add_(0, index, whole).to(values.dtype) * unit
+    return whole.new_zeros(length, *values.shape[1:]).index_add(0, index, whole).to(values.dtype) * unit

@@ -60,7 +60,7 @@ def every_kernel():
 @pytest.mark.parametrize("channels", [(), (2,)], ids=str)
 @pytest.mark.parametrize("interpolate", [sampling.linear, sampling.cubic])
 def test_interpolation(twins, shape, channels, interpolate):
-    twins("sampling.interpolate", interpolate, smooth((*shape, *channels), 1), scattered(shape))
+    twins(f"sampling.{interpolate.__name__}", interpolate, smooth((*shape, *channels), 1), scattered(shape))
 
 
 def test_positions_that_are_not_numbers_stay_inside_the_volume():

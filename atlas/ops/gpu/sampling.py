@@ -65,8 +65,16 @@ def _in_box(box: tl.tuple, x: tensor, y: tensor, z: tensor) -> tensor:
     return (x >= box[0]) & (y >= box[1]) & (z >= box[2]) & (x < box[3]) & (y < box[4]) & (z < box[5])
 
 
+@inline
+def _bounded(values: tensor, shape: tl.tuple, continued: tensor, x: tensor, y: tensor, z: tensor) -> tensor:
+    if continued == 0:
+        box = -0.5, -0.5, -0.5, shape[0] - 0.5, shape[1] - 0.5, shape[2] - 0.5
+        values *= _in_box(box, x, y, z).to(tl.float32)
+    return values
+
+
 @kernel
-def interpolate(
+def linear(
     count: tensor,
     out: tensor,
     points: tensor,
@@ -75,19 +83,32 @@ def interpolate(
     ny: tensor,
     nz: tensor,
     channels: tensor,
-    cubic: tensor,
     continued: tensor,
 ) -> None:
     """An item is one channel at one point. Unless the volume is `continued`, it is 0 outside."""
     n, live = items(count)
     x, y, z = load3(points, n // channels)
-    if cubic != 0:
-        values = _cubic(volume + n % channels, (nx, ny, nz), channels, x, y, z)
-    else:
-        values = _linear(volume + n % channels, (nx, ny, nz), channels, x, y, z)
-    if continued == 0:
-        values *= _in_box((-0.5, -0.5, -0.5, nx - 0.5, ny - 0.5, nz - 0.5), x, y, z).to(tl.float32)
-    tl.store(out + n, values, live)
+    values = _linear(volume + n % channels, (nx, ny, nz), channels, x, y, z)
+    tl.store(out + n, _bounded(values, (nx, ny, nz), continued, x, y, z), live)
+
+
+@kernel
+def cubic(
+    count: tensor,
+    out: tensor,
+    points: tensor,
+    volume: tensor,
+    nx: tensor,
+    ny: tensor,
+    nz: tensor,
+    channels: tensor,
+    continued: tensor,
+) -> None:
+    """Like `linear`. As one kernel, both would hold the many registers that this one needs."""
+    n, live = items(count)
+    x, y, z = load3(points, n // channels)
+    values = _cubic(volume + n % channels, (nx, ny, nz), channels, x, y, z)
+    tl.store(out + n, _bounded(values, (nx, ny, nz), continued, x, y, z), live)
 
 
 @kernel
