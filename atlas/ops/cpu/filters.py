@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy import float32, ndarray, uintp
 
-from atlas.ops.cpu.compiling import inline, kernel
+from atlas.ops.cpu.compiling import inline, kernel, usual_kernel
+from atlas.ops.cpu.signatures import Tuple, f4, i8, u1
 from atlas.ops.cpu.simd import lane, load3, load16, picker, store3, store16, vector
 
 LANES = 16
@@ -85,7 +86,15 @@ def _within(lines: ndarray, source: int, shape: Any, band: Any, out: ndarray, ta
             store16(out, k + d * width, s)
 
 
-@kernel
+@usual_kernel(
+    f4[:, :, ::1],
+    Tuple((i8[::1], f4[:, ::1])),
+    Tuple((i8[::1], f4[:, ::1])),
+    Tuple((i8[::1], f4[:, :, ::1], i8)),
+    i8,
+    i8,
+    f4[:, :, ::1],
+)
 def separable(volume: ndarray, x: Any, y: Any, z: Any, first: int, stop: int, out: ndarray) -> None:
     """Filter a volume (X, Y, Z·C) along each axis, for output planes `first` to `stop`.
 
@@ -122,7 +131,7 @@ def _either(source: ndarray, first: int, stride: int, count: int, out: ndarray) 
             out[n] |= run[n]
 
 
-@kernel
+@usual_kernel(u1[:, :, ::1], i8, u1[:, :, ::1])
 def dilate(mask: ndarray, radius: int, out: ndarray) -> None:
     """Grow a mask of bytes by a cube."""
     nx, ny, nz = mask.shape

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from numpy import float32, ndarray
 
-from atlas.ops.cpu.compiling import inline, kernel
+from atlas.ops.cpu.compiling import inline, usual_kernel
 from atlas.ops.cpu.sampling import across, column, locate
+from atlas.ops.cpu.signatures import UniTuple, f4, f8, i8
 from atlas.ops.cpu.simd import lane, lerp, load4, load16, store4
 
 LEAST = -10.0  # no normalised intensity is lower
@@ -32,7 +33,7 @@ def _add_products(rows: ndarray, count: int, out: ndarray) -> None:
                     out[a + b, first + n] += lane(total, n)
 
 
-@kernel
+@usual_kernel(f4[:, :, :, ::1], UniTuple(i8, 3), f8[:, :, ::1], f4[:, ::1], f4[:, ::1], f8, f8[:, :, ::1])
 def alignment_gram(
     volume: ndarray,
     shape: Any,

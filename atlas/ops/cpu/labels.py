@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from numpy import float32, ndarray, uintp
 
-from atlas.ops.cpu.compiling import inline, kernel
+from atlas.ops.cpu.compiling import inline, kernel, usual_kernel
 from atlas.ops.cpu.sampling import note_points, row_of_cells
+from atlas.ops.cpu.signatures import Tuple, b1, f4, i8, u2
 from atlas.ops.cpu.simd import at_least, lane, load8, store8
 
 
@@ -91,7 +92,15 @@ def _grow(boxes: ndarray, label: Any, start: Any, stop: Any) -> None:
         boxes[label, 1, axis] = max(boxes[label, 1, axis], stop[axis])
 
 
-@kernel
+@usual_kernel(
+    Tuple((u2[:, :, ::1], u2[::1], f4[:, :, :, ::1], f4[:, :, ::1])),
+    Tuple((i8[:, :, ::1], i8[::1], f4[::1])),
+    i8[:, :, ::1],
+    b1[:, ::1],
+    i8[:, :, ::1],
+    i8,
+    i8,
+)
 def vote(
     ballot: Any, tally: Any, counted: ndarray, rows: ndarray, needed: ndarray, start: int, stop: int
 ) -> None:

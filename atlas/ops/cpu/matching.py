@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from numpy import float32, int64, ndarray, uintp
 
-from atlas.ops.cpu.compiling import inline, kernel
+from atlas.ops.cpu.compiling import inline, kernel, usual_kernel
 from atlas.ops.cpu.sampling import interpolate_row, note_cells, row_of_cells, vector_buffers, vectors_at
+from atlas.ops.cpu.signatures import UniTuple, b1, f4, f8, i8
 from atlas.ops.cpu.simd import (
     WIDE,
     at_least,
@@ -94,7 +95,7 @@ def widened(spans: ndarray, radius: int) -> ndarray:
     return out
 
 
-@kernel
+@usual_kernel(f4[:, :, :, ::1], f8, i8[:, :, ::1], f4[:, :, :, ::1], i8, i8)
 def flow(velocity: ndarray, time: float, spans: ndarray, out: ndarray, first: int, last: int) -> None:
     """The displacement after `time`, by the midpoint rule. Here `spans` are those of the lattice."""
     _, ny, nz, _ = velocity.shape
@@ -120,7 +121,7 @@ def _four_rows(field: ndarray, n: int, row: int, plane: int) -> Any:
     return load8(field, n) + load8(field, n + row) + load8(field, n + plane) + load8(field, n + plane + row)
 
 
-@kernel
+@usual_kernel(f4[:, :, ::1], f4[:, :, :, ::1], i8[:, :, ::1], f4[:, :, ::1], i8, i8)
 def warp(volume: ndarray, displacement: ndarray, spans: ndarray, out: ndarray, first: int, last: int) -> None:
     (_, ny, nz), (_, height, depth, _) = out.shape, displacement.shape
     cells, ahead = row_of_cells(nz), (volume.shape[1] + _AHEAD) * volume.shape[2]
@@ -196,7 +197,9 @@ def _add_terms(terms: Any, a: ndarray, b: ndarray, to_a: ndarray, to_b: ndarray,
     store_wide(to_b, n, load_wide(to_b, n) + (cross * here_a - own_b * here_b + shift_b))
 
 
-@kernel
+@usual_kernel(
+    f4[:, :, ::1], f4[:, :, ::1], f4[:, :, ::1], i8[:, :, ::1], f8, b1, UniTuple(f4[:, :, ::1], 2), i8, i8
+)
 def correlation_gradients(
     a: ndarray,
     b: ndarray,
@@ -283,7 +286,9 @@ def _pull(a: ndarray, b: ndarray, to_a: Any, to_b: Any, n: int, stride: int) -> 
     return to_b * slope_b - to_a * slope_a
 
 
-@kernel
+@usual_kernel(
+    f4[:, :, ::1], f4[:, :, ::1], f4[:, :, ::1], f4[:, :, ::1], i8[:, :, ::1], f4[:, :, :, ::1], i8, i8
+)
 def force(
     a: ndarray, b: ndarray, to_a: ndarray, to_b: ndarray, spans: ndarray, out: ndarray, first: int, last: int
 ) -> None:
@@ -348,7 +353,7 @@ def _laplacian(field: ndarray, n: int, around: Any, length: int, out: ndarray, t
         store3(out, target + k, rows + ends - load3(field, m) * 6)
 
 
-@kernel
+@usual_kernel(f4[:, :, :, ::1], UniTuple(f8, 3), f4[:, :, :, ::1], i8, i8)
 def add_penalties(field: ndarray, weights: Any, out: ndarray, first: int, last: int) -> None:
     """Add the gradient of `matching.penalty` to `out`. `weights` is (diffusion, bending, volume)."""
     diffusion, bending, volume = float32(weights[0]), float32(weights[1]), float32(weights[2])

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from numpy import float32, int64, ndarray, uintp
 
-from atlas.ops.cpu.compiling import inline, kernel
+from atlas.ops.cpu.compiling import inline, kernel, usual_kernel
 from atlas.ops.cpu.sampling import interpolate_row, note_cells, row_of_cells
+from atlas.ops.cpu.signatures import f4
 from atlas.ops.cpu.simd import at_least, at_most, lane, load3, load4, load8, store4, vector
 
 _SIDE = 4  # points
@@ -73,7 +74,7 @@ def _meets(ends: ndarray, low: Any, high: Any) -> bool:
     return False
 
 
-@kernel
+@usual_kernel(f4[:, :, ::1], f4[::1], f4[:, :, :, :, ::1], f4[:, :, :, :, ::1])
 def sample(values: ndarray, corner: ndarray, blocks: ndarray, extents: ndarray) -> tuple[ndarray, ndarray]:
     """`PatchSampler.sample`, in whole blocks. `corner` is the voxel before the patch's first."""
     (padded, ends), (_, height, depth, _, _) = _padded(values), blocks.shape

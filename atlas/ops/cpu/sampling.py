@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from numpy import float32, int32, ndarray, uintp
 
-from atlas.ops.cpu.compiling import inline, kernel
+from atlas.ops.cpu.compiling import inline, kernel, usual_kernel
+from atlas.ops.cpu.signatures import UniTuple, b1, f4, f8, i8
 from atlas.ops.cpu.simd import (
     at_least,
     at_most,
@@ -161,7 +162,7 @@ def _tabulate(matrix: ndarray, ny: int, nz: int, out: ndarray, increments: ndarr
         store3(increments, 3 * k, column(matrix, 0))
 
 
-@kernel
+@usual_kernel(f4[:, :, :, ::1], f8[:, :, ::1], f4[:, :, :, ::1], UniTuple(f8, 3), i8, f4[:, :, :, ::1])
 def displace(
     field: ndarray, matrices: ndarray, inner: ndarray, factors: Any, plane: int, out: ndarray
 ) -> None:
@@ -309,7 +310,7 @@ def _note_cubic(
         store_offsets(firsts, k, x * shape[1] + y, shape[2], z)
 
 
-@kernel
+@usual_kernel(f4[:, :, ::1])
 def padded_for_cubic(volume: ndarray) -> tuple[ndarray, ndarray]:
     """The volume continued by one voxel on every side, and flat flags for the voxels of that.
 
@@ -334,7 +335,7 @@ def padded_for_cubic(volume: ndarray) -> tuple[ndarray, ndarray]:
     return padded, now
 
 
-@kernel
+@usual_kernel(f4[:, :, :, ::1], f4[:, ::1], f4[:, ::1])
 def cubic_vectors(padded: ndarray, points: ndarray, out: ndarray) -> None:
     """As `cubic`, for a vector field."""
     (_, ny, nz, _), count = padded.shape, min(_BLOCK, len(points))
@@ -363,7 +364,7 @@ def _four_rows(volume: ndarray, n: int, row: int) -> Any:
     return _sixteen(near, far)
 
 
-@kernel
+@usual_kernel(f4[:, :, ::1], b1[::1], f4[:, ::1], f4[::1])
 def cubic(padded: ndarray, needed: ndarray, points: ndarray, out: ndarray) -> None:
     """Eight or more `points` index a scalar volume. The other inputs come from `padded_for_cubic`."""
     (nx, ny, nz), count = padded.shape, min(_BLOCK, len(points))

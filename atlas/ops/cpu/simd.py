@@ -12,7 +12,7 @@ from llvmlite import binding, ir
 from numba import extending, types
 from numba.extending import models, overload, register_model
 
-from atlas.ops.cpu.compiling import inline
+from atlas.ops.cpu.compiling import INLINED, inline
 
 intrinsic: Any = extending.intrinsic  # typed loosely: it changes what a function takes
 
@@ -71,7 +71,7 @@ def _define(symbols: tuple[Any, ...], instruction: str) -> None:
     apply = _lanewise(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=_FAST))
     for symbol in symbols:
 
-        @overload(symbol, jit_options={"forceinline": True})
+        @overload(symbol, jit_options=INLINED)
         def _(a, b):  # type: ignore[no-untyped-def]  # numba wants both signatures alike
             return (lambda a, b: apply(a, b)) if isinstance(a, Lanes) or isinstance(b, Lanes) else None
 

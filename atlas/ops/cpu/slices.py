@@ -4,7 +4,8 @@ from typing import Any
 
 from numpy import ndarray, uintp
 
-from atlas.ops.cpu.compiling import inline, kernel
+from atlas.ops.cpu.compiling import inline, usual_kernel
+from atlas.ops.cpu.signatures import f4, i8
 from atlas.ops.cpu.simd import at_least, lane, load8, store8, vector
 
 
@@ -49,7 +50,7 @@ def _terms(volumes: Any, n: int, places: Any, wide: bool) -> Any:
     )
 
 
-@kernel
+@usual_kernel(f4[:, :, ::1], f4[:, :, ::1], f4[:, :, ::1], i8, f4[:, :, ::1])
 def slice_sums(data: ndarray, smooth: ndarray, inner: ndarray, axis: int, out: ndarray) -> None:
     """Add each voxel's terms to `out` (slices, 10, Z). Slices across the last axis share its first entry."""
     (nx, ny, nz), volumes = data.shape, (data, smooth, inner)
