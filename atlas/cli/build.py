@@ -12,7 +12,6 @@ from atlas.cli.options import (
     SettingsOption,
     SourceArgument,
     WorkersOption,
-    head_start,
 )
 
 
@@ -36,7 +35,7 @@ def build(
     """
     from atlas.cli.progress import show_progress
 
-    with head_start("atlas.pipeline.build", workers, scheduler), show_progress() as progress:
+    with show_progress() as progress:
         from atlas.commands.build import build as build_atlas
         from atlas.recipe.reading import parse_settings
 

@@ -1,6 +1,5 @@
 """Options that several commands share."""
 
-from contextlib import AbstractContextManager, nullcontext
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -83,11 +82,3 @@ PoseOption = Annotated[
         help="search tries every rotation of the brain. headers trusts the files' orientation.",
     ),
 ]
-
-
-def head_start(module: str, workers: int | None, scheduler: str | None) -> AbstractContextManager[None]:
-    """Let a helper import `module` while the input is checked, unless these options rule helpers out."""
-    from atlas.execution.processes import spare_helper
-    from atlas.execution.resources import available_cores
-
-    return nullcontext() if workers or scheduler or available_cores() < 2 else spare_helper(module)

@@ -10,6 +10,7 @@ import numpy as np
 
 from atlas.errors import InputError
 from atlas.execution import device as devices
+from atlas.execution.gpus import device_of_caller
 from atlas.execution.progress import Progress
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
@@ -83,7 +84,7 @@ def pair(
     for header in headers.values():
         for doubt in header.doubts:
             progress.note(f"warning: {header.name}: {doubt}")
-    with devices.using(device):
+    with devices.using(device_of_caller(device, progress)):
         ours = _read("fixed", fixed, fixed_mask, fixed_ignore, repairing)
         theirs = _read("moving", moving, moving_mask, ignore, repairing)
         both = reconcile_pair(ours, theirs, repairing, search=pose == "search")

@@ -11,6 +11,7 @@ from atlas.commands.register_output import Files, Request, register_files
 from atlas.commands.register_table import Workers, register_table
 from atlas.errors import InputError
 from atlas.execution import device as devices
+from atlas.execution.gpus import device_of_caller
 from atlas.execution.progress import Progress
 from atlas.io.cohort.inspection import open_files
 from atlas.io.cohort.model import Scan
@@ -103,7 +104,7 @@ def register(
         replace(common, name=Path(headers[0].name).name, age=number),
         output_folder(out, opened.root),
     )
-    with devices.using(device):
+    with devices.using(device_of_caller(device, progress)):
         return register_files(opened.root, Files({name: image}, mask, ignore), request, folder).result
 
 

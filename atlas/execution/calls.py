@@ -1,12 +1,10 @@
-"""A task in the form that is sent to a worker, and an executor that runs tasks in this process."""
+"""A task in the form that is sent to a worker."""
 
-import heapq
 import socket
 import sys
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from graphlib import TopologicalSorter
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +47,11 @@ class Call:
             error.add_note(f"In the task: {self.name}")
             raise
 
+    def as_killer(self) -> RunError:
+        """The error for a call that has ended each worker that tried it."""
+        advice = "Its input may be corrupt, or need more memory than a worker has."
+        return RunError(f"{self.name}: this task keeps killing its worker. {advice}")
+
     def _run(self) -> Any:
         if self.target and Stored(self.target).is_intact():
             return None  # dask repeats the calls of a worker that it has lost, though their files remain
@@ -74,38 +77,8 @@ class Call:
                 )
 
 
-# The key and the value of each call, as it ends. Closing the generator drops the calls that have not begun.
-Outcomes = Generator[tuple[str, Any], None, None]
-Executor = Callable[[Mapping[str, Call]], Outcomes]
-
-
-def run_here(threads: int, calls: Mapping[str, Call]) -> Outcomes:
-    """Run the calls one by one in the caller's thread."""
-    waiting = Waiting(calls)
-    while key := waiting.pop():
-        with thread_limit(threads):
-            value = calls[key].run()
-        waiting.done(key)
-        yield key, value
-
-
-class Waiting:
-    """The calls that have not begun, by priority and then in their given order."""
-
-    def __init__(self, calls: Mapping[str, Call]) -> None:
-        self._ranks = {key: (-call.priority, n, key) for n, (key, call) in enumerate(calls.items())}
-        self._order = TopologicalSorter({key: call.after for key, call in calls.items()})
-        self._order.prepare()
-        self._ready: list[tuple[float, int, str]] = []
-
-    def pop(self) -> str | None:
-        """Return the key of the next call that can begin, if there is one."""
-        for key in self._order.get_ready():
-            heapq.heappush(self._ready, self._ranks[key])
-        return heapq.heappop(self._ready)[-1] if self._ready else None
-
-    def done(self, key: str) -> None:
-        self._order.done(key)
+Report = Callable[[str, Any], None]  # takes the key and the value of each call, as it ends
+Executor = Callable[[Mapping[str, Call], Report], None]
 
 
 @contextmanager

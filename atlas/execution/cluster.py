@@ -2,26 +2,26 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from atlas.errors import InputError
 from atlas.execution import local, queues
-from atlas.execution.calls import Executor, run_here
-from atlas.execution.device import check_request, visible_gpus
+from atlas.execution.calls import Executor
+from atlas.execution.device import check_request, choose
+from atlas.execution.gpus import device_of_workers, gpu_shares
 from atlas.execution.graph import Connection, run_on_cluster
-from atlas.execution.helpers import Helper, run_with_helpers
 from atlas.execution.lock import hold_folder
-from atlas.execution.processes import end_spares
+from atlas.execution.pool import Pool, run_here
 from atlas.execution.progress import Progress
 from atlas.execution.resources import (
     MOST_SHORT_WORKERS,
     SHORT_JOB,
-    LocalWorker,
     available_cores,
     available_memory,
+    count_workers,
     make_room_for,
     plan_workers,
 )
@@ -50,14 +50,15 @@ def open_runner(
 
     Tasks run on the cluster at `scheduler` if given, else in jobs of `cluster.queue` if set, else on this
     machine. A single local worker runs in this process. Remote workers must be able to read `inputs`.
-    Unless `workers` is given, a job of few `core_seconds` runs here and in helper processes. Local
+    Unless `workers` is given, a job of few `core_seconds` runs in a pool of processes. Local
     workers import `modules` while the caller does.
     """
     progress, cluster = progress or Progress(), cluster or ClusterSettings()
     if workers is not None and workers < 1:
         raise InputError(f"The number of workers must be at least 1, not {workers}.")
     check_request(device)
-    gpus = [] if scheduler or cluster.queue else _gpus_that_fit(device, worker_memory, progress)
+    if device == "cuda" and not (scheduler or cluster.queue):
+        choose(device)  # refuses before anything is made
     with ExitStack() as stack:
         store = Store(Path(store_folder or stack.enter_context(TemporaryDirectory())).absolute())
         try:
@@ -87,40 +88,28 @@ def open_runner(
             make_room_for(cluster.jobs * cluster.cores)
             execute = on_cluster(partial(queues.submit_jobs, stack, cluster, worker_memory, logs, progress))
         else:
-            planned = _local_workers(workers, worker_memory, gpus, device, progress)
-            device = device if gpus else "cpu"
-            if len(planned) == 1:
+            cores, count = available_cores(), _count_workers(workers, worker_memory, progress)
+            is_short = workers is None and core_seconds < SHORT_JOB
+            nannies = cache(partial(local.launch_nannies, stack, *modules))
+            if count > 1 and not is_short:
+                nannies()  # before this process imports torch, to look at its GPUs
+            planned = plan_workers(count, gpu_shares(device, worker_memory, progress), cores)
+            gpus = [worker.gpu for worker in planned if worker.gpu]
+            if count == 1:
                 execute = partial(run_here, planned[0].threads)
-            elif workers is None and not gpus and core_seconds < SHORT_JOB:
-                helpers = [Helper(stack, modules) for _ in planned[1:MOST_SHORT_WORKERS]]
-                execute = partial(run_with_helpers, helpers, progress)
+            elif is_short and not gpus:
+                execute = stack.enter_context(
+                    closing(Pool(min(count, MOST_SHORT_WORKERS), modules, progress))
+                )
             else:
-                nannies = local.launch_nannies(stack, *modules)
-                execute = on_cluster(partial(local.connect, stack, nannies, planned))
-        end_spares()
+                execute = on_cluster(partial(local.connect, stack, nannies(), planned))
+            quiet, busy = Runner(store, execute, device, Progress()), sum(each.threads for each in planned)
+            device = device_of_workers(quiet, device, gpus, min(cores, busy), progress) if gpus else "cpu"
         yield Runner(store, execute, device, progress)
 
 
-def _local_workers(
-    wanted: int | None, worker_memory: int, gpus: list[str], device: str, progress: Progress
-) -> list[LocalWorker]:
-    plan = partial(
-        plan_workers, only_gpus=device == "cuda", cores=available_cores(), memory=available_memory()
-    )
-    planned = plan(wanted, worker_memory, gpus)
-    if (allowed := make_room_for(len(planned))) == len(planned):
-        return planned
-    progress.note(f"The limit on open files (`ulimit -n`) allows {allowed} of the {len(planned)} workers.")
-    return plan(allowed, worker_memory, gpus)
-
-
-def _gpus_that_fit(device: str, needed: int, progress: Progress) -> list[str]:
-    """Return the GPUs to use. `auto` skips those with less memory than `needed`; `cuda` tries them anyway."""
-    gpus = visible_gpus(device)
-    fitting = [name for name, memory in gpus.items() if memory >= needed or device == "cuda"]
-    if gpus and not fitting:
-        progress.note(
-            f"The GPU has {max(gpus.values()) / 1e9:.1f} GB of memory, and this needs about "
-            f"{needed / 1e9:.1f} GB. Going on with the CPU."
-        )
-    return fitting
+def _count_workers(wanted: int | None, worker_memory: int, progress: Progress) -> int:
+    count = count_workers(wanted, worker_memory, cores=available_cores(), memory=available_memory())
+    if (allowed := make_room_for(count)) < count:
+        progress.note(f"The limit on open files (`ulimit -n`) allows {allowed} of the {count} workers.")
+    return allowed

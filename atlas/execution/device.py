@@ -15,11 +15,13 @@ if TYPE_CHECKING:
     import torch
 
 CHOICES = ("auto", "cpu", "cuda")
+_COMPUTE_MODE = 20  # the driver's CU_DEVICE_ATTRIBUTE_COMPUTE_MODE
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 _current: ContextVar[str] = ContextVar("device", default="cpu")
 _proven = False  # whether this process's GPU has passed every self-test, and has not failed since
+_unfused: str | None = None
 
 
 class GpuError(RunError):
@@ -76,33 +78,65 @@ def visible_gpus(request: str) -> dict[str, int]:
     return {listed.split(",")[n].strip() if listed else str(n): size for n, size in enumerate(sizes)}
 
 
+def has_gpu() -> bool:
+    """Whether NVIDIA's driver offers this process a GPU. Asking it spares the slow import of torch."""
+    return bool(_compute_modes())
+
+
+def exclusive_gpus() -> set[int]:
+    """Return the places, among the visible GPUs, of those that admit only one process."""
+    return {n for n, mode in enumerate(_compute_modes()) if mode}
+
+
 @functools.cache
-def _has_driver() -> bool:
-    """Whether NVIDIA's driver is installed. Without it, the slow import of torch can be skipped."""
+def _compute_modes() -> list[int]:
+    """Each visible GPU's compute mode, of which the usual one is 0."""
     try:
-        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+        driver = ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
     except OSError:
-        return False
-    return True
+        return []
+    count, card, mode, modes = ctypes.c_int(), ctypes.c_int(), ctypes.c_int(), []
+    if driver.cuInit(0) or driver.cuDeviceGetCount(ctypes.byref(count)):
+        return []
+    for n in range(count.value):
+        driver.cuDeviceGet(ctypes.byref(card), n)
+        driver.cuDeviceGetAttribute(ctypes.byref(mode), _COMPUTE_MODE, card)
+        modes.append(mode.value)
+    return modes
+
+
+def hindrance() -> str | None:
+    """Say why torch cannot compute on this machine's GPUs and what to do about it, or return None."""
+    import torch
+
+    install = "`pip install --force-reinstall torch --index-url https://download.pytorch.org/whl/{}`".format
+    ours, older = f"torch {torch.__version__}", f"For an older card or driver, run {install('cu126')}"
+    if torch.cuda.is_available():
+        built = [int(name[3:].rstrip("af")) for name in torch.cuda.get_arch_list() if name.startswith("sm_")]
+        for card in map(torch.cuda.get_device_properties, range(torch.cuda.device_count())):
+            if 10 * card.major + card.minor < min(built, default=0):
+                return f"{ours} has no code for the {card.name}. {older}"
+        return None
+    if not torch.version.cuda:
+        return f"{ours} was built without CUDA. For a CUDA build of torch, run {install('cu130')}. {older}"
+    return f"{ours} finds no GPU that it can use. Check `nvidia-smi` and CUDA_VISIBLE_DEVICES. {older}"
 
 
 def choose(request: str) -> str:
     """Resolve a request of `auto`, `cpu` or `cuda` to `cpu` or `cuda`, for this process."""
     check_request(request)
-    if request == "cpu" or (request == "auto" and not _has_driver()):
+    if request == "cpu" or (request == "auto" and not has_gpu()):
         return "cpu"
-    import torch
+    with _translating_errors(gpu=True):
+        cause = hindrance()
+    if cause and request == "cuda":
+        raise InputError(f"CUDA was asked for, but {cause}. Or use --device cpu.")
+    return "cpu" if cause else "cuda"
 
-    if torch.cuda.is_available():
-        return "cuda"
-    if request == "auto":
-        return "cpu"
-    cause = (
-        "torch finds no GPU. Check `nvidia-smi` and CUDA_VISIBLE_DEVICES"
-        if torch.version.cuda
-        else f"torch {torch.__version__} was built without it. Install a CUDA build of torch"
-    )
-    raise InputError(f"CUDA was asked for, but {cause}, or use --device cpu.")
+
+def why_unfused() -> str | None:
+    """Say why this process's GPU runs plain torch and not the fused kernels, if it does."""
+    return _unfused
 
 
 @contextmanager
@@ -129,11 +163,12 @@ def _checked_gpu() -> Iterator[None]:
         if trial := agreement.disagreement(current(), trials):
             raise GpuError(f"The GPU gives other results than the CPU for {trial}.")
 
-    global _proven
+    global _proven, _unfused
     proven, _proven = _proven, False
     with _translating_errors(gpu=True), full_float32():
         if not proven:
             compare(agreement.TRIALS)
+            _unfused = agreement.choose_kernels(current())
         try:
             yield
         except InputError:  # wrong arithmetic can make a sound scan look bad

@@ -1,4 +1,4 @@
-"""Runs calls as a dask graph. dask orders them, assigns them, and repeats them if a worker dies."""
+"""Runs calls on a dask cluster, which orders them, assigns them, and repeats them if a worker dies."""
 
 import operator
 import pickle
@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, cast
 
 from atlas.errors import InputError, RunError
-from atlas.execution.calls import Call, Outcomes
+from atlas.execution.calls import Call, Report
 from atlas.execution.device import GpuError
 from atlas.execution.progress import Progress
 from atlas.execution.site import Site, pack
@@ -30,8 +30,12 @@ class Connection:
 
 
 def run_on_cluster(
-    connect: Callable[[], Connection], site: Site, progress: Progress, calls: Mapping[str, Call]
-) -> Outcomes:
+    connect: Callable[[], Connection],
+    site: Site,
+    progress: Progress,
+    calls: Mapping[str, Call],
+    report: Report,
+) -> None:
     """Run the calls. If one keeps killing its worker, rerun it alone; the caller then resubmits the rest.
 
     dask gives up on a call after a few worker deaths, even if other calls or their memory use caused them. So
@@ -40,23 +44,22 @@ def run_on_cluster(
     from distributed import KilledWorker
 
     try:
-        yield from _run_graph(connect(), site, calls)
+        _run_graph(connect(), site, calls, report)
     except KilledWorker as error:
         _, key = cast(tuple[str, str], error.task)
         call = calls[key]
         if call.device == "auto" and connect().counts_gpus:  # a faulty driver ends the process
             raise GpuError(f"{call.name}: the GPU's worker keeps dying.") from None
         if len(calls) == 1 and call.device != "auto":
-            advice = "Its input may be corrupt, or need more memory than a worker has."
-            raise RunError(f"{call.name}: this task keeps killing its worker. {advice}") from None
+            raise call.as_killer() from None
         alone = replace(call, after=(), device="cpu" if call.device == "auto" else call.device)
         progress.note(f"{call.name}: its worker died. Trying again alone, on {alone.device}.")
-        yield from run_on_cluster(connect, site, progress, {key: alone})
+        run_on_cluster(connect, site, progress, {key: alone}, report)
     except ImportError as error:
         raise InputError(f"A worker cannot import atlas ({error}). Install it there.") from error
 
 
-def _run_graph(connection: Connection, site: Site, calls: Mapping[str, Call]) -> Outcomes:
+def _run_graph(connection: Connection, site: Site, calls: Mapping[str, Call], report: Report) -> None:
     running = _submit(connection, site, calls)
     ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
     for future in running:
@@ -68,7 +71,7 @@ def _run_graph(connection: Connection, site: Site, calls: Mapping[str, Call]) ->
             # Fetching costs a round trip to the worker, and a stored result has nothing to fetch.
             value = None if calls[key].target and future.status == "finished" else future.result()
             future.release()
-            yield key, value
+            report(key, value)
     finally:
         for future in running:
             future.release()

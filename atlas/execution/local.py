@@ -4,8 +4,10 @@ dask's nannies start and restart them, from a process of their own (`atlas.execu
 `LocalCluster` each worker would import the user's script again, which would then need a main guard.
 """
 
+import os
 import pickle
 import subprocess
+import sys
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from typing import Any
@@ -13,14 +15,21 @@ from typing import Any
 from atlas.errors import RunError
 from atlas.execution import tls
 from atlas.execution.graph import Connection
-from atlas.execution.processes import launch
+from atlas.execution.processes import worker_environment
 from atlas.execution.resources import LocalWorker
 from atlas.execution.scheduler import CONFIG, open_client, start_scheduler
 
 
 def launch_nannies(stack: ExitStack, *modules: str) -> subprocess.Popen[bytes]:
     """Start the nannies' process and return it at once. It imports `modules`, then waits for `connect`."""
-    process = launch("atlas.execution.nannies", *modules)
+    process = subprocess.Popen(
+        [sys.executable, "-W", "ignore:resource_tracker", "-m", "atlas.execution.nannies", *modules],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.DEVNULL,
+        env=os.environ | worker_environment(),
+        start_new_session=True,  # Ctrl-C is for this process to handle
+        creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # the same on Windows
+    )
     stack.callback(process.communicate)  # closing its input ends it, and the workers
     return process
 

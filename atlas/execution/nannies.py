@@ -23,14 +23,13 @@ from typing import Any, BinaryIO, NoReturn
 import psutil
 
 from atlas.execution import tls
-from atlas.execution.processes import private_stream
 from atlas.execution.resources import make_room_for
 
 
 def main(modules: list[str]) -> NoReturn:
     tempfile.tempdir = scratch = tempfile.mkdtemp(prefix="atlas-")
     try:
-        orders = private_stream(0, "rb")
+        orders = _private_input()
         method = _start_method(modules)
         order: Future[Any] = Future()
         threading.Thread(target=_follow_input, args=(orders, order, scratch), daemon=True).start()
@@ -38,6 +37,17 @@ def main(modules: list[str]) -> NoReturn:
     except Exception:
         traceback.print_exc()
     _end(scratch)
+
+
+def _private_input() -> BinaryIO:
+    """Move standard input to a descriptor that no child inherits, and put the null device in its place.
+
+    On Windows, a child process or a library that touches a pipe blocks until a pending read of it returns.
+    """
+    private, null = os.fdopen(os.dup(0), "rb"), os.open(os.devnull, os.O_RDWR)
+    os.dup2(null, 0)
+    os.close(null)
+    return private
 
 
 def _start_method(modules: list[str]) -> str:

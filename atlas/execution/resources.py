@@ -1,6 +1,5 @@
 """The cores, memory and open files that this process may really use, and how many workers fit in them."""
 
-import itertools
 import math
 import os
 import sys
@@ -14,7 +13,7 @@ import psutil
 # With a margin: the nannies' process was seen with 49 open files for 4 workers, and with 162 for 16.
 _OWN_FILES, _WORKER_FILES = 64, 12
 
-# A job of fewer core-seconds runs without dask, whose scheduler and messages would add a fifth or more.
+# A job of fewer core-seconds runs in a pool. Starting `distributed`, and its messages, would add a fifth.
 SHORT_JOB = 300
 MOST_SHORT_WORKERS = 8  # each imports torch by itself
 
@@ -27,15 +26,14 @@ class LocalWorker:
     gpu: str | None = None  # its value of CUDA_VISIBLE_DEVICES
 
 
-def plan_workers(
-    workers: int | None, worker_memory: int, gpus: Sequence[str], *, only_gpus: bool, cores: int, memory: int
-) -> list[LocalWorker]:
-    """Choose the workers: by default one per core, as far as memory allows. The first ones get a GPU each.
+def count_workers(wanted: int | None, worker_memory: int, *, cores: int, memory: int) -> int:
+    """By default there is one for each core, as far as memory allows."""
+    return wanted or max(1, min(cores, memory // max(1, worker_memory)))
 
-    With `only_gpus` there is one per GPU by default, and any more share the GPUs in turn.
-    """
-    count = workers or max(1, min(len(gpus) if only_gpus else cores, cores, memory // max(1, worker_memory)))
-    given = itertools.cycle(gpus) if only_gpus else iter(gpus)
+
+def plan_workers(count: int, gpus: Sequence[str], cores: int) -> list[LocalWorker]:
+    """Share out the cores. The first workers get one of the `gpus` each, and the others none."""
+    given = iter(gpus)
     return [LocalWorker(max(1, cores // count), next(given, None)) for _ in range(count)]
 
 
@@ -75,7 +73,7 @@ def make_room_for(workers: int) -> int:
     with suppress(ValueError, OSError):  # macOS has a further limit of its own
         resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
         soft = wanted
-    return max(1, (soft - _OWN_FILES) // _WORKER_FILES)
+    return min(workers, max(1, (soft - _OWN_FILES) // _WORKER_FILES))
 
 
 def _memory_held(group: Path) -> int:

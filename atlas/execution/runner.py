@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
-from contextlib import closing
 from typing import Any
 
 from atlas.errors import RunError
@@ -86,13 +85,15 @@ class Runner:
         by_key = {task.key: task for task in tasks}
         calls = {task.key: self._call(task, by_key, store=task.key not in uncached) for task in tasks}
         users = Counter(earlier.key for task in tasks for earlier in task.dependencies)
+
+        def report(key: str, value: Any) -> None:
+            values[key] = value
+            self._trusted.add(key)
+            self._progress.advance(by_key[key])
+            self._drop_used(by_key[key], users, spent)
+
         try:
-            with closing(self._executor(calls)) as outcomes:
-                for key, value in outcomes:
-                    values[key] = value
-                    self._trusted.add(key)
-                    self._progress.advance(by_key[key])
-                    self._drop_used(by_key[key], users, spent)
+            self._executor(calls, report)
         except DamagedResult as error:
             needed = {self._store.result(earlier).path for task in tasks for earlier in task.dependencies}
             if error.args[0] not in needed:  # it is not one that this runner can make again

@@ -82,7 +82,9 @@ def join_scheduler(stack: ExitStack, address: str, tls: TlsSettings | None, prog
             f"Cannot join the dask scheduler at {address}: {error}. Check that it runs, that the address "
             "looks like tcp://HOST:PORT, and for tls:// the recipe's cluster.tls."
         ) from error
-    return Connection(client, note_without_workers(client, progress, "Start some with `dask worker`."))
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    watch = note_without_workers(client, progress, "Start some with `dask worker`.")
+    return Connection(client, watch, counts_gpus=any("GPU" in worker["resources"] for worker in workers))
 
 
 def open_client(stack: ExitStack, **options: Any) -> "Client":

@@ -4,7 +4,13 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from atlas.execution.resources import LocalWorker, available_cores, available_memory, plan_workers
+from atlas.execution.resources import (
+    LocalWorker,
+    available_cores,
+    available_memory,
+    count_workers,
+    plan_workers,
+)
 
 GIB = 2**30
 
@@ -21,13 +27,7 @@ GIB = 2**30
     ],
 )
 def test_workers_follow_cores_memory_and_gpus(workers, gpus, memory, expected):
-    assert plan_workers(workers, 2 * GIB, gpus, only_gpus=False, cores=8, memory=memory * GIB) == expected
-
-
-@pytest.mark.parametrize(("workers", "threads", "gpus"), [(None, 4, "25"), (3, 2, "252")])
-def test_every_worker_has_a_gpu_if_that_was_asked_for(workers, threads, gpus):
-    planned = plan_workers(workers, 2 * GIB, ["2", "5"], only_gpus=True, cores=8, memory=64 * GIB)
-    assert planned == [LocalWorker(threads, gpu) for gpu in gpus]
+    assert plan_workers(count_workers(workers, 2 * GIB, cores=8, memory=memory * GIB), gpus, 8) == expected
 
 
 MACHINES = {

@@ -72,6 +72,16 @@ def refuse():
     raise InputError("first problem", "second problem")
 
 
+def fail_unless_in(pid):
+    return {"value": 1 / (os.getpid() == pid)}
+
+
+def hoard(kept=[]):  # noqa: B006
+    kept.append(b"x" * 320_000_000)
+    time.sleep(1.1)  # loky looks at a worker's size once a second
+    return os.getpid()
+
+
 def die():
     os.kill(os.getpid(), KILL)
 
