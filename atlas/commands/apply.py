@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from atlas.commands.ownership import single_file
 from atlas.errors import InputError
 from atlas.execution.progress import Progress
 from atlas.geometry import dense
@@ -67,19 +68,24 @@ def apply(
         raise InputError(f"--grid and --interpolation are for images, and {source} holds {kind}.")
     output_folder(target.parent)
     if kind == "an image":
-        _carry_image(open_image(source, several=True), route, target, interpolation, grid, progress)
+        with single_file(target) as temporary:
+            _carry_image(open_image(source, several=True), route, temporary, interpolation, grid, progress)
     elif kind == "points":
         points = tables.read_points(Path(str(source)), lps)
         if target.suffix == ".fcsv" and not points.is_fiducial_list:
             raise InputError(f"{source} is not a fiducial list of 3D Slicer. Let --out end in .csv or .tsv.")
         for finding in points.findings:
             progress.note(f"{finding.severity}: {finding.message}")
-        tables.write_points(target, points, _carry_points(str(source), points.positions, route, progress))
+        with single_file(target) as temporary:
+            tables.write_points(
+                temporary, points, _carry_points(str(source), points.positions, route, progress)
+            )
     else:
         surface = read_surface(Path(str(source)))
         for doubt in surface.doubts:
             progress.note(f"warning: {source}: {doubt}")
-        write_surface(target, surface, _carry_points(str(source), surface.positions, route, progress))
+        with single_file(target) as temporary:
+            write_surface(temporary, surface, _carry_points(str(source), surface.positions, route, progress))
     return target
 
 

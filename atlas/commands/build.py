@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from atlas.commands.ownership import Outputs, files_of
 from atlas.execution.cluster import open_runner
 from atlas.execution.device import falls_back_to_cpu
 from atlas.execution.progress import Progress
@@ -44,20 +45,26 @@ def build(
     protect_space(plan.recipe, folder)
     label_names = {name: plan.cohort.label_names.get(name, {}) for name in plan.cohort.label_sets}
     check_length(longest_path(folder / "release", plan.recipe.name, label_names))
+    inputs = files_of(plan.cohort.scans)
+    outputs = Outputs("build", folder, ["report.html", "scans.tsv"], [source, plan.recipe.cohort, *inputs])
+    outputs.check()
     for finding in plan.findings:
         progress.note(f"{finding.severity}: {finding.message}")
-    with open_runner(
-        folder / "work",
-        workers=workers,
-        scheduler=scheduler,
-        device=device,
-        worker_memory=plan.worker_memory,
-        core_seconds=plan.core_seconds,
-        modules=["atlas.pipeline.build"],
-        cluster=plan.recipe.cluster,
-        inputs=[path for scan in plan.cohort.scans for path in scan.files.values()],
-        progress=progress,
-    ) as runner:
+    with (
+        open_runner(
+            folder / "work",
+            workers=workers,
+            scheduler=scheduler,
+            device=device,
+            worker_memory=plan.worker_memory,
+            core_seconds=plan.core_seconds,
+            modules=["atlas.pipeline.build"],
+            cluster=plan.recipe.cluster,
+            inputs=inputs,
+            progress=progress,
+        ) as runner,
+        outputs.writing(),
+    ):
         from atlas.pipeline.build import run_stages  # torch loads while the workers start
 
         run_stages(runner, plan, folder, progress)

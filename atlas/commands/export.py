@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from atlas.commands.ownership import Outputs, files_of
+from atlas.commands.unrecorded import FIELDS
 from atlas.errors import InputError
 from atlas.execution import device as devices
 from atlas.execution.cluster import open_runner
@@ -67,13 +69,17 @@ def export(
     target = output_folder(out, finished.folder / "release")
     stems = file_stems(scan.id for scan in scans)
     sizes = [prod(view.shape) + prod(finished.grid.shape) for view in views]
-    with open_runner(
-        None,
-        workers=1 if workers is None and sum(sizes) < _FEW_VOXELS else workers,
-        device=device,
-        worker_memory=(1 << 29) + _BYTES_PER_VOXEL * max(sizes),
-        progress=progress,
-    ) as runner:
+    names = [f"{stems[scan.id]}_{name}" for scan in scans for name in _names(scan, warped, jacobians)]
+    with (
+        Outputs("export", target, ["scans.tsv", *names], files_of(scans)).writing(),
+        open_runner(
+            None,
+            workers=1 if workers is None and sum(sizes) < _FEW_VOXELS else workers,
+            device=device,
+            worker_memory=(1 << 29) + _BYTES_PER_VOXEL * max(sizes),
+            progress=progress,
+        ) as runner,
+    ):
         progress.phase("Export", 1.0)
         scales = runner.run(
             Task(
@@ -92,11 +98,11 @@ def export(
             )
             for n, scan in enumerate(scans)
         )
-    rows = [
-        (scan.id, stems[scan.id], scan.age, atlas_age if finished.has_ages else None, f"{scale:.6f}")
-        for scan, atlas_age, scale in zip(scans, ages, scales, strict=True)
-    ]
-    write_table(target / "scans.tsv", ("id", "prefix", "age", "atlas_age", "affine_log_jacobian"), rows)
+        rows = [
+            (scan.id, stems[scan.id], scan.age, atlas_age if finished.has_ages else None, f"{scale:.6f}")
+            for scan, atlas_age, scale in zip(scans, ages, scales, strict=True)
+        ]
+        write_table(target / "scans.tsv", ("id", "prefix", "age", "atlas_age", "affine_log_jacobian"), rows)
     return target
 
 
@@ -123,6 +129,12 @@ def _views(finished: Finished, *, every_file: bool) -> list[Grid]:
     if problems:
         raise InputError(*problems, "If the scans have moved, run `atlas build` again with their new paths.")
     return [read_grid(scan.images[driver]) for scan in finished.cohort.scans]
+
+
+def _names(scan: Scan, warped: bool, jacobians: bool) -> list[str]:
+    """The files that may be written for a scan, without its prefix."""
+    columns = [*scan.images, "mask", *scan.labels] if warped else []
+    return [*FIELDS, *["logjacobian.nii.gz"] * jacobians, *(f"warped-{name}.nii.gz" for name in columns)]
 
 
 def _export_scan(

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from atlas.commands.ownership import Outputs
 from atlas.errors import InputError
 from atlas.execution import device as devices
 from atlas.execution.gpus import device_of_caller
@@ -80,11 +82,14 @@ def pair(
     optional = {"fixed_mask": fixed_mask, "moving_mask": moving_mask, "labels": labels}
     optional |= {"ignore": ignore, "fixed_ignore": fixed_ignore}
     given = {role: source for role, source in optional.items() if source is not None}
-    headers = _opened({"fixed": fixed, "moving": moving} | given, matching, pose, Path(out))
+    headers = _opened({"fixed": fixed, "moving": moving} | given, matching, pose)
+    names = ["result.json", _FORWARD, _INVERSE, _WARPED, *[_LABELS] * (labels is not None)]
+    outputs = Outputs("pair", Path(out).absolute(), names, [fixed, moving, *given.values()])
+    outputs.check()
     for header in headers.values():
         for doubt in header.doubts:
             progress.note(f"warning: {header.name}: {doubt}")
-    with devices.using(device_of_caller(device, progress)):
+    with devices.using(device_of_caller(device, progress)), ExitStack() as stack:
         ours = _read("fixed", fixed, fixed_mask, fixed_ignore, repairing)
         theirs = _read("moving", moving, moving_mask, ignore, repairing)
         both = reconcile_pair(ours, theirs, repairing, search=pose == "search")
@@ -97,27 +102,28 @@ def pair(
         ours, theirs = (each.scan for each in both)
         label_map = None if labels is None else Image.of(*read_labels(labels), devices.current())
         folder = output_folder(out)
+        stack.enter_context(outputs.writing())
         found = register(
             ours, theirs, matching, Start(matrix, is_final=True), pad_with_fluid=True, dense=True
         )
         (folder / "result.json").unlink(missing_ok=True)  # written last, it marks a whole set of results
         grid = orthogonal(headers["fixed"].grid)
         facts = _describe(found) | _write(folder, found, grid, _values(moving, theirs), label_map, ours.mask)
-    result = (
-        {"format_version": FORMAT_VERSION, "method": method, "similarity": similarity}
-        | facts
-        | {
-            "notes": notes,
-            "repairs": list(dict.fromkeys(ours.repair_keys + theirs.repair_keys)),
-            "doubts": doubts,
-        }
-    )
-    with atomic(folder / "result.json") as temporary:
-        temporary.write_bytes(json_bytes(result))
+        result = (
+            {"format_version": FORMAT_VERSION, "method": method, "similarity": similarity}
+            | facts
+            | {
+                "notes": notes,
+                "repairs": list(dict.fromkeys(ours.repair_keys + theirs.repair_keys)),
+                "doubts": doubts,
+            }
+        )
+        with atomic(folder / "result.json") as temporary:
+            temporary.write_bytes(json_bytes(result))
     return result
 
 
-def _opened(sources: Mapping[str, Source], settings: Settings, pose: str, out: Path) -> dict[str, Header]:
+def _opened(sources: Mapping[str, Source], settings: Settings, pose: str) -> dict[str, Header]:
     """The files' headers, or everything that can be seen to be wrong at once."""
     choices = (
         ("method", settings.method, METHODS),
@@ -129,16 +135,12 @@ def _opened(sources: Mapping[str, Source], settings: Settings, pose: str, out: P
         for kind, name, names in choices
         if name not in names
     ]
-    outputs = [_FORWARD, _INVERSE, _WARPED] + [_LABELS] * ("labels" in sources)
     headers = {}
     for role, source in sources.items():
         try:
-            headers[role] = header = open_image(source)
+            headers[role] = open_image(source)
         except InputError as error:
             problems += error.args
-            continue
-        if any(Path(header.name).resolve() == out.resolve() / name for name in outputs):
-            problems.append(f"{header.name} would be replaced by a result. Choose another --out.")
     if len({len(header.grid.axes) for header in headers.values()}) > 1:
         kinds = ", ".join(f"{header.name} is {len(header.grid.axes)}D" for header in headers.values())
         problems.append(f"Slices and volumes cannot be mixed: {kinds}.")

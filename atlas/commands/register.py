@@ -8,7 +8,7 @@ from typing import Any
 from atlas.analysis.model import Model
 from atlas.analysis.norms.covariates import Setting, Where, is_blank
 from atlas.commands.register_output import Files, Request, register_files
-from atlas.commands.register_table import Workers, register_table
+from atlas.commands.register_table import Workers, register_table, scan_outputs
 from atlas.errors import InputError
 from atlas.execution import device as devices
 from atlas.execution.gpus import device_of_caller
@@ -91,7 +91,7 @@ def register(
         scans = _read_scans(Path(str(image)), model, channel, progress)
         requests = _requests(scans, model, common)
         folder, site = output_folder(out, opened.root), Workers(workers, scheduler, recipe.cluster, device)
-        done = register_table(opened, scans, requests, folder, site, progress)
+        done = register_table(opened, Path(str(image)), scans, requests, folder, site, progress)
         return [{"id": scan.id} | scan.result for scan in done]
     if scheduler or recipe.cluster.queue:
         progress.note("One scan is registered on this machine. A cluster is used for a table of them.")
@@ -104,8 +104,12 @@ def register(
         replace(common, name=Path(headers[0].name).name, age=number),
         output_folder(out, opened.root),
     )
-    with devices.using(device_of_caller(device, progress)):
-        return register_files(opened.root, Files({name: image}, mask, ignore), request, folder).result
+    files = Files({name: image}, mask, ignore)
+    with (
+        scan_outputs(model, folder, [image, mask, ignore]).writing(),
+        devices.using(device_of_caller(device, progress)),
+    ):
+        return register_files(opened.root, files, request, folder).result
 
 
 def _is_cohort(image: Source) -> bool:

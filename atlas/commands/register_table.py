@@ -1,18 +1,24 @@
 """Registering a table of new scans over workers. The same command again does only what is left."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
+from atlas.analysis.model import Model
+from atlas.commands.ownership import Checksums, Outputs, discard, files_of
 from atlas.commands.register_output import VOLUME_COLUMNS, Files, Request, register_files, volume_row
+from atlas.commands.unrecorded import FIELDS, TABLE, label_files, scan_folders
 from atlas.errors import InputError
 from atlas.execution.cluster import open_runner
 from atlas.execution.deferred import defer, fetch, input_file, tasks_of
 from atlas.execution.progress import Progress
+from atlas.execution.runner import Runner
 from atlas.execution.settings import ClusterSettings
+from atlas.execution.tasks import Task
 from atlas.io.cohort.model import Scan
-from atlas.io.files import atomic, file_stems, sha256
+from atlas.io.files import atomic, file_stems
 from atlas.io.text.table import write_table
 from atlas.release.layout import CHECKSUMS
 from atlas.release.reader import Release
@@ -39,15 +45,21 @@ class Workers:
 class _Attempt:
     scan: NewScan | None
     problem: str  # why there is no result
-    checksums: dict[str, str]  # of the files that were written
+    checksums: Checksums  # of the files that were written
 
-    def stands_in(self, folder: Path) -> bool:
-        """Whether it succeeded, and its files are still as it wrote them."""
-        return bool(self.scan) and self.checksums.items() <= _checksums(folder).items()
+
+def scan_outputs(model: Model, folder: Path, inputs: Collection[object] = ()) -> Outputs:
+    """The files that may be written for one scan."""
+    names = ["result.json", FILE, "volumes.tsv", "mask.nii.gz", *FIELDS]
+    names += ["logjacobian.nii.gz", "logjacobian_z.nii.gz"]
+    for name, labels in model.labels.items():
+        names += [f"desc-carried_{name}.nii.gz", *label_files(name, labels)]
+    return Outputs("register", folder, names, inputs)
 
 
 def register_table(
     release: Release,
+    table: Path,
     scans: Sequence[Scan],
     requests: Sequence[Request],
     folder: Path,
@@ -55,36 +67,46 @@ def register_table(
     progress: Progress,
 ) -> list[NewScan]:
     """Register the scans, and return them in order. If some fail, the others are written before it raises."""
-    checksums, stems = input_file(release.root / CHECKSUMS), file_stems([scan.id for scan in scans])
-    attempts = {}
+    stems, inputs = file_stems([scan.id for scan in scans]), files_of(scans)
+    summaries = Outputs(TABLE, folder, ["results.tsv", "volumes.tsv", FILE], [table])
+    dropped = set(scan_folders(folder) if summaries.check() else ()) - set(stems.values())
+    checksums, attempts, present = input_file(release.root / CHECKSUMS), [], []
     for scan, request in zip(scans, requests, strict=True):
         files = Files(
             {name: input_file(path) for name, path in scan.images.items()},
             scan.mask and input_file(scan.mask),
             scan.ignore and input_file(scan.ignore),
         )
-        attempt, own = (
-            defer(_attempt, "Registering", label=f"scan {scan.id}", gpu=True),
-            folder / stems[scan.id],
-        )
-        attempts[own] = attempt(checksums, files, request, own)
-    outcomes = _run(release, attempts, folder, workers, progress)
-    done = [outcome.scan for outcome in outcomes if outcome.scan]
-    problems = [outcome.problem for outcome in outcomes if not outcome.scan]
-    _write_summaries(release, folder, done, stems, problems)
+        outputs = scan_outputs(release.model, folder / stems[scan.id], files_of([scan]))
+        present.append(outputs.check())
+        register = defer(_attempt, "Registering", label=f"scan {scan.id}", gpu=True)
+        attempts.append(register(checksums, files, request, outputs))
+    tasks = tasks_of(attempts)
+    with _runner(release, tasks, folder, workers, progress) as runner, summaries.writing():
+        for task, attempt, found in zip(tasks, attempts, present, strict=True):
+            if runner.has(task) and not (found and found == fetch(runner, attempt.checksums)):
+                runner.forget(task)
+        if kept := sum(map(runner.has, tasks)):
+            progress.note(f"{kept} of {len(tasks)} scans were registered before, and are kept.")
+        progress.phase("New scans", 1.0)
+        outcomes = fetch(runner, attempts)
+        done = [outcome.scan for outcome in outcomes if outcome.scan]
+        problems = [outcome.problem for outcome in outcomes if not outcome.scan]
+        for name in dropped:
+            discard("register", folder / name, inputs)
+        _write_summaries(release, folder, done, stems, problems)
+        runner.prune(tasks)
     if problems:
         raise InputError(*problems, f"The results of the other {len(done)} scans are in {folder}.")
     return done
 
 
-def _run(
-    release: Release, attempts: Mapping[Path, _Attempt], folder: Path, workers: Workers, progress: Progress
-) -> list[_Attempt]:
-    """Compute the attempts, given by their folders, except for those of an earlier run that still stand."""
-    tasks, voxels = tasks_of(dict(attempts)), math.prod(release.model.shape)
+def _runner(
+    release: Release, tasks: Sequence[Task], folder: Path, workers: Workers, progress: Progress
+) -> AbstractContextManager[Runner]:
+    voxels, count = math.prod(release.model.shape), workers.count and min(workers.count, len(tasks))
     is_local = not workers.scheduler and not workers.cluster.queue
-    count = workers.count and min(workers.count, len(tasks))
-    with open_runner(
+    return open_runner(
         folder / _WORK,
         workers=count or (1 if is_local and len(tasks) <= _FEW else None),
         scheduler=workers.scheduler,
@@ -95,26 +117,17 @@ def _run(
         cluster=workers.cluster,
         inputs=list(dict.fromkeys(file.path for task in tasks for file in task.inputs)),
         progress=progress,
-    ) as runner:
-        for task, (own, attempt) in zip(tasks, attempts.items(), strict=True):
-            if runner.has(task) and not fetch(runner, attempt).stands_in(own):
-                runner.forget(task)
-        if kept := sum(map(runner.has, tasks)):
-            progress.note(f"{kept} of {len(tasks)} scans were registered before, and are kept.")
-        progress.phase("New scans", 1.0)
-        return fetch(runner, list(attempts.values()))
+    )
 
 
-def _attempt(checksums: Path, files: Files, request: Request, folder: Path) -> _Attempt:
+def _attempt(checksums: Path, files: Files, request: Request, outputs: Outputs) -> _Attempt:
     """Register one scan. A problem with its files is returned, so that the other scans keep their results."""
     try:
-        return _Attempt(register_files(checksums.parent, files, request, folder), "", _checksums(folder))
+        with outputs.writing() as written:
+            scan = register_files(checksums.parent, files, request, outputs.folder)
     except InputError as error:
         return _Attempt(None, f"Scan {request.name}: {error}", {})
-
-
-def _checksums(folder: Path) -> dict[str, str]:
-    return {path.name: sha256(path) for path in folder.glob("[!.]*") if path.is_file()}
+    return _Attempt(scan, "", written)
 
 
 def _write_summaries(

@@ -9,6 +9,8 @@ from atlas.analysis import source
 from atlas.analysis.blend import Blend
 from atlas.analysis.model import Model
 from atlas.analysis.norms.covariates import Setting, Where
+from atlas.commands.ownership import Outputs
+from atlas.commands.unrecorded import label_files
 from atlas.errors import InputError
 from atlas.groupwise.template import Patch
 from atlas.io.files import atomic
@@ -68,17 +70,25 @@ def sample(
         "age_unit": model.age_unit,
         "where": setting.values,
     }
-    if start is None:
-        record |= _write_all_ages(opened, setting, folder)
-    else:
-        _write_images(opened, start, setting, folder)
-        if end is not None:
-            _write_growth(opened, start, end, setting, folder)
-        write_table(folder / "volumes.tsv", NORM_COLUMNS, norm_rows(model, start, setting))
-        record |= {"channels": model.channels_at(start), "label_sets": model.label_sets_at(start)}
-    with atomic(folder / "sample.json") as temporary:
-        temporary.write_bytes(json_bytes(record))
+    with Outputs("sample", folder, _names(model, end)).writing():
+        if start is None:
+            record |= _write_all_ages(opened, setting, folder)
+        else:
+            _write_images(opened, start, setting, folder)
+            if end is not None:
+                _write_growth(opened, start, end, setting, folder)
+            write_table(folder / "volumes.tsv", NORM_COLUMNS, norm_rows(model, start, setting))
+            record |= {"channels": model.channels_at(start), "label_sets": model.label_sets_at(start)}
+        with atomic(folder / "sample.json") as temporary:
+            temporary.write_bytes(json_bytes(record))
     return folder
+
+
+def _names(model: Model, to_age: float | None) -> list[str]:
+    """The files that may be written."""
+    images = [*model.channels, "mask", source.MASK_PROBABILITY, *["growth"] * (to_age is not None)]
+    labels = [file for name, own in model.labels.items() for file in label_files(name, own)]
+    return ["sample.json", "volumes.tsv", *(f"{name}.nii.gz" for name in images), *labels]
 
 
 def _write_images(release: Release, age: float, setting: Setting, folder: Path) -> None:

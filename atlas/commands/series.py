@@ -2,14 +2,24 @@
 
 import shutil
 from collections.abc import Mapping, Sequence
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
+from atlas.commands.ownership import Outputs, files_of
 from atlas.execution import device as devices
 from atlas.execution.cluster import open_runner
 from atlas.execution.progress import Progress
+from atlas.io.files import file_stem
 from atlas.io.text.strings import listing
-from atlas.pipeline.planning.series import PRIORS, SIMILARITIES, SeriesPlan, option_problems, plan_series
+from atlas.pipeline.planning.series import (
+    PRIORS,
+    SIMILARITIES,
+    SeriesPlan,
+    link_name,
+    option_problems,
+    plan_series,
+)
 from atlas.release.outputs import output_folder
 
 _WORK = ".series-work"  # in the folder of results, until they are all written
@@ -61,10 +71,12 @@ def time_series(
     }
     devices.choose(device)
     folder = output_folder(out)
+    outputs = Outputs("series", folder, _names(plan), [table, *files_of(plan.cohort.scans)])
+    outputs.check()
     _run(
         plan,
         options | ({"prior": prior or PRIORS[0]} if method == "demons" else {}),
-        folder,
+        outputs,
         device,
         progress,
     )
@@ -72,18 +84,38 @@ def time_series(
     return folder
 
 
-def _run(plan: SeriesPlan, options: dict[str, Any], folder: Path, device: str, progress: Progress) -> None:
+def _names(plan: SeriesPlan) -> list[str]:
+    """The files that may be written."""
+    links = [link_name(a, b) for a, b in permutations(plan.cohort.scans, 2)]
+    places = ["", "change/", *(f"carried/{file_stem(name)}/" for name in plan.cohort.label_sets)]
+    starts = ["growth-template", *(f"between/age-{age:.10g}" for age in plan.between)]
+    images = [f"{start}_{file_stem(name)}.nii.gz" for start in starts for name in plan.cohort.channels]
+    return [
+        "series.json",
+        "series.png",
+        "volumes.tsv",
+        *images,
+        *(place + link for place in places for link in links),
+    ]
+
+
+def _run(
+    plan: SeriesPlan, options: dict[str, Any], outputs: Outputs, device: str, progress: Progress
+) -> None:
     from atlas.commands.series_output import SeriesWriter
     from atlas.pipeline.series import solve
     from atlas.series.model import SeriesSettings
 
-    with open_runner(
-        folder / _WORK, workers=1, device=device, worker_memory=plan.memory, progress=progress
-    ) as runner:
+    with (
+        open_runner(
+            outputs.folder / _WORK, workers=1, device=device, worker_memory=plan.memory, progress=progress
+        ) as runner,
+        outputs.writing(),
+    ):
         solved = solve(runner, plan, SeriesSettings(**options), progress)
         progress.phase("Writing the results", 0.3)
         progress.expect([])
-        writer = SeriesWriter(plan, solved, folder)
+        writer = SeriesWriter(plan, solved, outputs.folder)
         writer.write(solved.motion.template, options)
     if writer.folded:
         progress.note(f"warning: the brain folds in {listing(writer.folded, 3)}. Try a greater smoothness.")
