@@ -51,6 +51,7 @@ nav:
       - explanation/repairs.md
       - explanation/doubts.md
       - explanation/scores.md
+      - explanation/gpu.md
       - explanation/results.md
       - explanation/reliability.md
       - explanation/papers.md

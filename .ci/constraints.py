@@ -24,5 +24,6 @@ if __name__ == "__main__":
     project = tomllib.loads(Path("pyproject.toml").read_text())["project"]
     for line in project["dependencies"] + project["optional-dependencies"]["test"]:
         pin(Requirement(line), pins)
+    pins.pop("triton", None)  # a CUDA build of torch asks for a version of its own
     print("# The tested versions (Python 3.11, Linux), written by `make constraints`.")
     print("\n".join(f"{name}=={version}" for name, version in sorted(pins.items())))

@@ -19,6 +19,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
+from atlas.execution import cluster, gpus
 from atlas.execution import device as devices
 from atlas.ops import backend, gpu
 
@@ -43,13 +44,24 @@ WAITING = ("_local_scalar_dense", "nonzero", "masked_select", "equal", "_unique2
 UNORDERED = ("index_add", "scatter_add", "scatter_reduce", "histc", "bincount", "cumsum", "put")
 
 
-def pretend(monkeypatch, *sizes):
-    """Have torch report a GPU for each of these sizes in bytes."""
-    monkeypatch.setattr(devices, "_has_driver", lambda: True)
+def pretend(monkeypatch, *sizes, name="H100", major=9):
+    """Have torch report a GPU for each of these sizes in bytes, far faster than the CPU."""
+    card = {"name": name, "major": major, "minor": 0}
+    monkeypatch.setattr(devices, "_compute_modes", lambda: [0] * len(sizes))
+    monkeypatch.setattr(gpus, "_registration_seconds", lambda where: 1e-3 if where.type == "cuda" else 1.0)
+    monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_75", "sm_90a", "compute_90"])
     monkeypatch.setattr(devices, "_proven", False)
     monkeypatch.setattr(torch.cuda, "is_available", lambda: bool(sizes))
     monkeypatch.setattr(torch.cuda, "device_count", lambda: len(sizes))
-    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda n: SimpleNamespace(total_memory=sizes[n]))
+    monkeypatch.setattr(
+        torch.cuda, "get_device_properties", lambda n: SimpleNamespace(total_memory=sizes[n], **card)
+    )
+
+
+def stand_in_gpus(monkeypatch, sizes):
+    """Give real workers these GPUs, by name. They find no CUDA, so they compute on the CPU."""
+    monkeypatch.setattr(devices, "visible_gpus", lambda request: {} if request == "cpu" else sizes)
+    monkeypatch.setattr(cluster, "device_of_workers", lambda runner, request, *_: request)
 
 
 class OnGpu(Tensor):

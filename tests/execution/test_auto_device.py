@@ -10,7 +10,7 @@ from atlas.execution import cluster, device, local
 from atlas.execution.cluster import open_runner
 from atlas.execution.tasks import Task
 from tests.execution import toy_tasks as toy
-from tests.execution.fake_gpu import FakeGpu, OnGpu, pretend
+from tests.execution.fake_gpu import FakeGpu, OnGpu, pretend, stand_in_gpus
 from tests.execution.small_build import build, release_digests
 
 FULL = torch.OutOfMemoryError("CUDA out of memory. Tried to allocate 2.00 GiB.")
@@ -86,10 +86,10 @@ def test_input_is_not_blamed_for_a_gpus_arithmetic(monkeypatch):
 def test_no_result_is_kept_from_a_gpu_that_went_wrong_while_making_it(tmp_path, monkeypatch):
     pretend(monkeypatch, 8e9)
     with WrongGpu([], torch.zeros_like) as gpu, open_runner(tmp_path, workers=1) as runner:
-        runner.compute([before := Task(toy.add, 1)])
+        runner.compute([before := Task(toy.add, 1, gpu=True)])
         gpu.names = ["grid_sample"]
         with pytest.raises(device.GpuError):
-            runner.compute([after := Task(toy.add, 2)])
+            runner.compute([after := Task(toy.add, 2, gpu=True)])
         assert runner.has(before) and not runner.has(after)
 
 
@@ -125,9 +125,9 @@ def test_a_gpu_that_keeps_ending_its_worker_is_given_up(monkeypatch):
     @device.falls_back_to_cpu
     def command(*, progress, device="auto"):
         with open_runner(None, workers=2, device=device) as runner:
-            return runner.compute([Task(toy.die_on_a_gpu)])[0]["value"][0]
+            return runner.compute([Task(toy.die_on_a_gpu, gpu=True)])[0]["value"][0]
 
-    monkeypatch.setattr(cluster, "visible_gpus", lambda request: {} if request == "cpu" else {"none": 8e9})
+    stand_in_gpus(monkeypatch, {"none": 8e9})
     assert command(progress=(recorder := toy.Recorder())) == 1
     assert "keeps dying. Going on with the CPU" in recorder.notes[-1]
 
@@ -168,7 +168,7 @@ def test_one_gpu_leaves_a_worker_on_every_core(cohort_of_two, plain_release, tmp
     """The workers find no CUDA, so the one that stands for the GPU computes on the CPU."""
     planned, connect = [], local.connect
     monkeypatch.setattr(local, "connect", lambda *args: planned.extend(args[-1]) or connect(*args))
-    monkeypatch.setattr(cluster, "visible_gpus", lambda _: {"none": 8e9})
+    stand_in_gpus(monkeypatch, {"none": 1e9})
     monkeypatch.setattr(cluster, "available_cores", lambda: 2)
     assert build(cohort_of_two, tmp_path).exit_code == 0
     assert [worker.gpu for worker in planned] == ["none", None]

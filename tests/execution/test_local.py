@@ -18,6 +18,7 @@ from atlas.execution import cluster, scheduler
 from atlas.execution.cluster import open_runner
 from atlas.execution.tasks import Task
 from tests.execution import toy_tasks as toy
+from tests.execution.fake_gpu import stand_in_gpus
 from tests.execution.processes import descendants, is_alive, listening, python
 from tests.execution.toy_tasks import add, meeting, rounds, wait_until
 
@@ -120,14 +121,14 @@ def test_a_frozen_worker_is_killed_and_its_task_redone(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_each_gpu_has_one_worker_and_the_others_only_read_and_write(tmp_path, monkeypatch):
-    monkeypatch.setattr(cluster, "visible_gpus", lambda _: {"3": 8e9, "4": 1, "GPU-8f2": 8e9})
-    monkeypatch.setattr(cluster, "available_cores", lambda: 3)
+def test_workers_share_the_gpus_that_hold_them_and_every_worker_does_the_other_tasks(tmp_path, monkeypatch):
+    stand_in_gpus(monkeypatch, {"3": 8, "4": 1, "GPU-8f2": 4})
+    monkeypatch.setattr(cluster, "available_cores", lambda: 4)
     with open_runner(tmp_path, worker_memory=2) as runner:
-        reading = runner.compute(meeting(tmp_path / "reading", 3))
-        computing = runner.compute(meeting(tmp_path / "computing", 2, tasks=12, gpu=True))
-    assert {result["gpu"] for result in reading} == {"3", "GPU-8f2", ""}
-    assert {result["gpu"] for result in computing} == {"3", "GPU-8f2"}
+        reading = runner.compute(meeting(tmp_path / "reading", 4))
+        computing = runner.compute(meeting(tmp_path / "computing", 3, tasks=12, gpu=True))
+    assert sorted(result["gpu"] for result in reading) == ["", "3", "3", "GPU-8f2"]
+    assert sorted({result["pid"]: result["gpu"] for result in computing}.values()) == ["3", "3", "GPU-8f2"]
 
 
 @pytest.mark.slow
