@@ -1,7 +1,7 @@
 """A whole map between two spaces: affine, then deformation, then affine."""
 
 from dataclasses import dataclass, field
-from math import prod
+from math import ceil, floor, prod
 
 import numpy as np
 import torch
@@ -42,7 +42,17 @@ class Transform:
             self.displacement.vectors,
             self.displacement.grid.inverse @ self.before @ grid.affine,
         )
-        if 2 * prod(grid.shape) < prod(self.displacement.grid.shape):  # as for one slice of a picture
+        vectors, to_field = _planes_under(grid.shape, vectors, to_field)
+        if 2 * prod(grid.shape) < prod(vectors.shape[:3]):  # as for one slice of a picture
             shifts = sampling.positions(grid.shape, np.zeros((4, 4)), vectors, to_field)
             return sampling.positions(grid.shape, matrix, sampling.transform_vectors(outer, shifts))
         return sampling.positions(grid.shape, matrix, sampling.transform_vectors(outer, vectors), to_field)
+
+
+def _planes_under(shape: tuple[int, ...], vectors: Tensor, to_field: np.ndarray) -> tuple[Tensor, np.ndarray]:
+    """The planes of a field that a grid, such as a slab, is interpolated from, and the map to them."""
+    reach, last = to_field[0, :3] * np.subtract(shape, 1), len(vectors) - 1
+    low, high = to_field[0, 3] + reach.clip(max=0).sum(), to_field[0, 3] + reach.clip(min=0).sum()
+    first, shifted = min(max(floor(low), 0), last), to_field.copy()
+    shifted[0, 3] -= first
+    return vectors[first : max(ceil(high), first) + 1], shifted

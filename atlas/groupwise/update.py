@@ -2,6 +2,8 @@
 
 from torch import Tensor
 
+from atlas.ops.sums import add_moments
+
 
 class WeightedMean:
     """Σ w·x / Σ w at each voxel, and the spread about it. For a template, w is kernel·|J|·coverage."""
@@ -19,11 +21,7 @@ class WeightedMean:
         if not self.sums:
             likes = (weight, values, values)[: 2 + self.spread]
             self.sums = [like.new_zeros(length or len(like), *like.shape[1:]) for like in likes]
-        total, weighted, *squares = (volume[first : first + len(weight)] for volume in self.sums)
-        total += weight
-        weighted.addcmul_(values, weight)
-        if self.spread:
-            squares[0].addcmul_(values.square(), weight)
+        add_moments(values, weight, [volume[first : first + len(weight)] for volume in self.sums])
 
     def merge(self, sums: list[Tensor]) -> None:
         """Add the `sums` of another mean, taken over other images."""

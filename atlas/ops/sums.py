@@ -6,7 +6,8 @@ from math import prod
 from torch import Tensor
 
 from atlas.ops import gpu
-from atlas.ops.backend import use_fused
+from atlas.ops.backend import array, needs_gradient, use_fused, use_kernels
+from atlas.ops.cpu import sums as cpu
 
 
 def add_moments(values: Tensor, weight: Tensor, sums: Sequence[Tensor]) -> None:
@@ -18,6 +19,10 @@ def add_moments(values: Tensor, weight: Tensor, sums: Sequence[Tensor]) -> None:
     if use_fused(values, weight, *sums):
         written, channels = [total, weighted, *(squares or [total.new_empty(1)])], prod(values.shape[3:])
         gpu.launch("filters.add_moments", values.numel(), written, values, weight, channels, len(squares))
+        return
+    if use_kernels(values) and values.shape == weight.shape and not needs_gradient(values, weight):
+        flat = [each.view(-1).numpy() for each in (total, weighted, *(squares or [total[:0]]))]
+        cpu.add_moments(array(values).ravel(), array(weight).ravel(), *flat)
         return
     total += weight
     weighted.addcmul_(values, weight)
