@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 import atlas
 from atlas.cli.main import app
+from atlas.commands.ownership import RECORD
 from atlas.geometry.field import Field
 from atlas.io.images.volumes import read_image, write_image
 from atlas.io.text.table import write_table
@@ -129,7 +130,7 @@ def test_a_repeated_age_is_reported_and_has_no_rate(run):
 def test_the_record_lists_every_file_and_the_picture_has_content(run):
     record = json.loads((run[0] / "series.json").read_text())
     found = {path.relative_to(run[0]).as_posix() for path in run[0].rglob("*.*")}
-    assert found == {*record["files"], "series.json"}
+    assert found == {*record["files"], "series.json", RECORD}
     assert (record["format_version"], record["method"], record["similarity"]) == (1, "muster", "silncc")
     assert record["folded"] == []
     assert np.asarray(Picture.open(run[0] / "series.png"))[60:240].mean() > 20
@@ -190,7 +191,7 @@ def test_an_interrupted_series_repeats_nothing_and_ends_the_same(visits, run, tm
         {path.relative_to(out): path.is_file() and path.read_bytes() for path in out.rglob("*")}
         for out in (tmp_path, run[0])
     )
-    assert ours == whole and not any(path.name.startswith(".") for path in ours)
+    assert ours == whole and [path.name for path in ours if path.name.startswith(".")] == [RECORD]
 
 
 def test_a_fold_is_reported(visits, tmp_path, monkeypatch):
