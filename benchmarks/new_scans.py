@@ -76,7 +76,7 @@ def fetus_by_others(_: Path):
 def affine_labels(release: Release, scan: Scan, age: float) -> np.ndarray:
     """The same template's label probabilities, carried by affine alignment alone."""
     name, channel = next(iter(read_scan(scan.images, scan.mask).channels.items()))
-    template = driving_template(Blend.at(release, age), [name])
+    template = driving_template(Blend.at(release, age), [name]).image
     grid = read_labels(scan.labels["dseg"])[1]
     seen = Blend.at(release, age, grid, Transform(np.linalg.inv(align_images(template, channel.image))))
     return most_likely(seen.probabilities("dseg"), grid.shape)

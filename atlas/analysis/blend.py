@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from atlas.analysis import source
 from atlas.analysis.source import Atlas
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, sample
@@ -16,6 +17,7 @@ from atlas.groupwise.growth import neighbours
 from atlas.groupwise.template import Patch
 from atlas.ops import sampling
 from atlas.ops.patches import PatchSampler
+from atlas.registration.support import LEAST_SUPPORT
 
 _WORLD = Grid((1, 1, 1), np.eye(4))
 
@@ -77,6 +79,16 @@ class Blend:
             values = sample(data, part.points, mode).clamp_(float(data.amin()), float(data.amax()))
             volumes.append(values * sampling.inside(part.points, data.shape) * part.share)
         return Image(reduce(torch.add, volumes), self.grid)
+
+    @cached_property
+    def known(self) -> Tensor:
+        """A boolean mask of where enough scans saw the anatomy, in each template that is blended."""
+        known = torch.ones(self.grid.shape, dtype=torch.bool, device=self.atlas.device)
+        for part in self.parts if self.atlas.model.has_support else ():
+            seen = self.atlas.image(part.knot, source.SUPPORT).data >= LEAST_SUPPORT
+            if not seen.all():
+                known &= seen if part.points is None else sample(seen.float(), part.points) > 0.99
+        return known
 
     def probabilities(self, label_set: str) -> dict[int, Patch]:
         """By label, leaving out those that land nowhere."""

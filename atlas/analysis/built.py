@@ -50,6 +50,8 @@ class BuiltAtlas:
             source.LOG_JACOBIAN_MEAN: template.log_jacobian_mean,
             source.LOG_JACOBIAN_DEVIATION: template.log_jacobian_deviation,
         }
+        if template.support is not None:
+            images[source.SUPPORT] = template.support
         return Image.of(images[kind], template.grid, self.device)
 
     def probability(self, knot: int, label_set: str, label: Label) -> Patch | None:

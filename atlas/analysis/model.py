@@ -9,12 +9,13 @@ from atlas.geometry.grid import Grid
 from atlas.preprocess.settings import PreprocessSettings
 from atlas.registration.settings import Settings
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 THIN = 3.0  # people; a template of fewer is close to one person's image
 FACE_WARNING = "This is an atlas of whole heads. Its templates show a face, which may identify people."
 
 Word = Annotated[str, Field(pattern=r"^[A-Za-z0-9]+$")]  # safe as part of a file's name
 LabelSet = Annotated[str, Field(pattern=r"^dseg(_[A-Za-z0-9]+)?$")]
+Anatomy = Literal["brain", "head", "region"]
 Triple = tuple[float, float, float]
 Row = tuple[float, float, float, float]
 
@@ -67,7 +68,7 @@ class Usual(Record):
     """The median and the robust standard deviation of one sign, in the cohort's scans as new ones."""
 
     centre: float
-    spread: float
+    spread: float | None  # None if the scans are too few to tell
 
 
 class Knot(Record):
@@ -104,9 +105,10 @@ class Model(Record):
     credits: Credits
     age_unit: Literal["days", "weeks", "months", "years"] | None  # None in an atlas without ages
     scans: int
+    left_out: int = 0  # further scans, which were poor fits
     people: int
     skull_stripped: bool
-    anatomy: Literal["brain", "head"] = "brain"  # what the mask holds
+    anatomy: Anatomy = "brain"  # what the mask holds
     preprocess: PreprocessSettings = PreprocessSettings()
     quantitative: tuple[Word, ...] = ()  # the channels that keep their units
     sharpened: bool = False  # if so, the release also has each channel's plain mean
@@ -141,9 +143,16 @@ class Model(Record):
 
     @property
     def structures(self) -> list[tuple[str, int | None, str]]:
-        """The label set, index and name of everything that has a volume. The whole brain is the first."""
+        """The label set, index and name of everything that has a volume. The whole brain is the first.
+
+        A region keeps that place, but its volume is always NaN.
+        """
         labels = [(name, label.index, label.name) for name, own in self.labels.items() for label in own]
         return [("mask", None, self.anatomy), *labels]
+
+    @property
+    def has_support(self) -> bool:
+        return self.format_version >= 4
 
     def has_norms(self, label_set: str, strength: float) -> bool:
         """Whether the cohort was measured at this strength of refinement. Format 1 was not refined at all."""

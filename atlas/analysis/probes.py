@@ -32,7 +32,6 @@ class Probe:
     dice: dict[str, list[float]]  # by label set, for each strength of the `candidate_strengths`
     volumes: dict[str, list[np.ndarray]]  # by label set, for each of its `probed_strengths`, by structure
     scatter: tuple[float, float]  # the mean square of its log-Jacobian, as a new scan and as a member
-    similarity: float
     signs: Signs
 
 
@@ -79,7 +78,6 @@ def run_probe(
     found = Assessment.of(others, scan, age, measuring_grid(whole), start)
     signs, fit, labelling = found.signs, found.fit, found.labelling  # the signs need the most memory
     del found
-    similarity = fit.similarity
     truths = {
         name: resample(labels, labelling.blend.grid, mode="nearest").numpy()
         for name, labels in whole.labels.items()
@@ -98,7 +96,7 @@ def run_probe(
     weights = fit.seen / local_variance(fit.on_grid(source.LOG_JACOBIAN_DEVIATION), fit.brain)
     jacobians = fit.log_jacobian - expected_log_jacobian(fit, terms), mean.new_tensor(own_log_jacobian)
     anew, within = (float(((each - mean).square() * weights).sum() / fit.seen.sum()) for each in jacobians)
-    return Probe(dice, volumes, (anew, within), similarity, signs)
+    return Probe(dice, volumes, (anew, within), signs)
 
 
 def _without(

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # The kinds of image that each knot has, beside its channels.
 MASK_PROBABILITY = "desc-brain_probseg"
+SUPPORT = "desc-support_probseg"  # from format 4
 LOG_JACOBIAN_MEAN = "desc-logJacobian_mean"
 LOG_JACOBIAN_DEVIATION = "desc-logJacobian_std"
 

@@ -102,7 +102,8 @@ def register(
 
 def _summary(result: dict[str, Any]) -> str:
     verdict = "poor fit, " if result["poor_fit"] else "doubtful, " if result["doubts"] else ""
-    fit = f"{verdict}local correlation {result['similarity']:.2f}"
+    similarity = "n/a" if result["similarity"] is None else f"{result['similarity']:.2f}"
+    fit = f"{verdict}{'foreign, ' * result['foreign']}local correlation {similarity}"
     if result["age"] is None:
         return fit
     if not result["age_estimated"]:

@@ -64,7 +64,7 @@ def export(
     """
     fsl.check_format(format)
     finished, progress = Finished.open(folder), progress or Progress()
-    scans, ages = finished.cohort.scans, _target_ages(finished, age, progress)
+    scans, ages = _scans(finished), _target_ages(finished, age, progress)
     views = _views(finished, every_file=warped)
     target = output_folder(out, finished.folder / "release")
     stems = file_stems(scan.id for scan in scans)
@@ -106,14 +106,18 @@ def export(
     return target
 
 
+def _scans(finished: Finished) -> list[Scan]:
+    return [*finished.cohort.scans, *finished.left_out]
+
+
 def _target_ages(finished: Finished, age: float | str | None, progress: Progress) -> list[float]:
-    knots, own = finished.knots, finished.kernel.ages
+    knots, own = finished.knots, np.array([scan.age or 0.0 for scan in _scans(finished)])
     if age is not None:
         if not finished.has_ages:
             raise InputError("This atlas is one template without ages. Leave out --age.")
         return [age_within(knots, finished.recipe.age_unit, age, "--age")] * len(own)
     ages = np.clip(own, knots[0], knots[-1])
-    if beyond := [scan.id for scan, moved in zip(finished.cohort.scans, ages != own, strict=True) if moved]:
+    if beyond := [scan.id for scan, moved in zip(_scans(finished), ages != own, strict=True) if moved]:
         progress.note(
             f"note: scans beyond the atlas's ages go to its first or last template: {listing(beyond)}."
         )
@@ -123,12 +127,12 @@ def _target_ages(finished: Finished, age: float | str | None, progress: Progress
 def _views(finished: Finished, *, every_file: bool) -> list[Grid]:
     """Return the grid of each scan's driving image, as stored. Raise InputError if files are missing."""
     driver, problems = next(iter(finished.drivers)), []
-    for scan in finished.cohort.scans:
+    for scan in _scans(finished):
         paths = scan.files.values() if every_file else [scan.images[driver]]
         problems += [f"Scan {scan.id}: {path} is no longer there." for path in paths if not path.exists()]
     if problems:
         raise InputError(*problems, "If the scans have moved, run `atlas build` again with their new paths.")
-    return [read_grid(scan.images[driver]) for scan in finished.cohort.scans]
+    return [read_grid(scan.images[driver]) for scan in _scans(finished)]
 
 
 def _names(scan: Scan, warped: bool, jacobians: bool) -> list[str]:
@@ -148,7 +152,7 @@ def _export_scan(
     format: str,
 ) -> float:
     """Write one scan's files, and return the log Jacobian determinant of its affine part."""
-    scan, grid, placement = finished.cohort.scans[number], finished.grid, finished.placement(number, age)
+    scan, grid, placement = _scans(finished)[number], finished.grid, finished.placement(number, age)
     driver = next(iter(finished.drivers))
     if not canonical(np.zeros(view.shape, bool), view)[1].matches(
         finished.prepared(number).channels[driver].view

@@ -15,8 +15,8 @@ from atlas.analysis.norms.z_map import z_map
 from atlas.analysis.norms.z_scores import Volume
 from atlas.analysis.scan.age import Dating, Estimate, carried_affine, estimate_age
 from atlas.analysis.scan.fit import AtlasFit
-from atlas.analysis.scan.procedure import ODD_SIZE, Assessment
-from atlas.analysis.scan.verdict import Verdict
+from atlas.analysis.scan.procedure import Assessment
+from atlas.analysis.scan.verdict import FOREIGN, Verdict
 from atlas.errors import InputError
 from atlas.execution import device as devices
 from atlas.geometry.grid import Grid
@@ -38,6 +38,7 @@ from atlas.release.outputs import json_bytes
 from atlas.release.reader import Release
 from atlas.release.writer import shortened, write_label_set, write_labels, write_transform
 from atlas.report.new_scans import FILE, NewScan, render_scan
+from atlas.report.rendering import rounded
 from atlas.report.views import view_scan
 
 FORMAT_VERSION = 1
@@ -47,6 +48,11 @@ VOLUME_COLUMNS = (
 )
 
 _Z_95 = 1.96
+_ODD_SIZE = 4.0  # standard deviations of brain volume
+_BARE = (
+    "Of this scan and the atlas, only one has fluid around the cortex, by its anatomy or by its mask. "
+    "Cortex was matched with cortex, but do not compare their outer fluid or their whole volumes."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +97,7 @@ def register_files(root: Path, files: Files, request: Request, folder: Path) -> 
         ignore=files.ignore,
         quantitative=release.model.quantitative,
         settings=request.preprocess,
+        is_region=release.model.anatomy == "region",
     )
     outcome = _register(release, scan.to(release.device), orthogonal(headers[0].grid), request, folder)
     fsl.update_warps(f"{folder}/", next(iter(files.images.values())), request.format)
@@ -111,6 +118,7 @@ def _register(release: Release, scan: PreparedScan, view: Grid, request: Request
     )
     fit, verdict = found.fit, found.verdict(scored_age, setting)
     volumes = found.volumes(scored_age, setting, verdict)
+    whole = next((volume for volume in volumes if volume.index is None), None)  # a region has none
     scored = covers_age(model.ages, scored_age) and not setting.beyond and not verdict.poor_fit
     z = z_map(fit, setting, found.doubtful_region(verdict)) if scored else None
 
@@ -125,19 +133,20 @@ def _register(release: Release, scan: PreparedScan, view: Grid, request: Request
         "atlas": model.name,
         "atlas_version": model.version,
         "poor_fit": verdict.poor_fit,
+        "foreign": verdict.foreign,
         "doubts": verdict.sentences,
         "repairs": fit.scan.repair_keys,
         "anatomy": model.anatomy,
-        **_age_facts(model, age, dating),
+        **_age_facts(model, age, dating and (dating.at_another_site() if verdict.foreign else dating)),
         "atlas_age": atlas_age if model.age_unit else None,
         "where": setting.values,
         "channels": list(scan.channels),
         "refinement": found.strengths,
-        "similarity": round(fit.similarity, 3),
+        "similarity": rounded(found.signs.correlation, 3),
         "brain_overlap": round(fit.overlap(), 3),
-        "brain_volume_z": volumes[0].z,
-        "brain_volume_centile": volumes[0].centile,
-        "brain_volume_partial": volumes[0].partial,
+        "brain_volume_z": whole and whole.z,
+        "brain_volume_centile": whole and whole.centile,
+        "brain_volume_partial": bool(whole and whole.partial),
     }
     result["warnings"] = [
         *verdict.sentences,
@@ -148,6 +157,7 @@ def _register(release: Release, scan: PreparedScan, view: Grid, request: Request
             else _score_warnings(model, volumes, setting, verdict, has_map=z is not None)
         ),
         *map(sentence, fit.scan.notes),
+        *[_BARE] * fit.is_bare,
     ]
     pictures = view_scan(found, z)
     outcome = NewScan(request.name, scored_age, result, volumes, pictures.thumbnail, verdict.gravity)
@@ -236,11 +246,13 @@ def _warnings(model: Model, result: dict[str, Any]) -> list[str]:
 def _score_warnings(
     model: Model, volumes: list[Volume], setting: Setting, verdict: Verdict, *, has_map: bool
 ) -> list[str]:
-    whole, messages = volumes[0], [f"{sentence} There are no scores." for sentence in setting.beyond]
-    is_odd = whole.z is not None and whole.norm and abs(whole.norm.t(whole.size)) > ODD_SIZE
-    if is_odd and all(doubt.check != "size" for doubt in verdict.doubts):
+    messages = [FOREIGN] * verdict.foreign + [
+        f"{sentence} There are no scores." for sentence in setting.beyond
+    ]
+    odd = [v.z for v in volumes if v.index is None and v.z and v.norm and abs(v.norm.t(v.size)) > _ODD_SIZE]
+    if odd and all(doubt.check != "size" for doubt in verdict.doubts):
         messages.append(
-            f"The {model.anatomy}'s volume is far from the cohort's (z = {whole.z:+.1f}). "
+            f"The {model.anatomy}'s volume is far from the cohort's (z = {odd[0]:+.1f}). "
             "Check the age and mask."
         )
     if cut := [volume.name for volume in volumes if volume.partial]:

@@ -24,7 +24,7 @@ from atlas.release.layout import CHECKSUMS
 from atlas.release.reader import Release
 from atlas.report.new_scans import FILE, NewScan, render_overview
 
-_SUMMARY = ("age_estimated", "out_of_range", "similarity", "brain_overlap", "poor_fit")
+_SUMMARY = ("age_estimated", "out_of_range", "similarity", "brain_overlap", "poor_fit", "foreign")
 _SENTENCES = ("warnings", "doubts", "repairs")
 _FEW = 3  # scans, which are done sooner than workers would start
 _BYTES_PER_VOXEL, _SECONDS_PER_VOXEL = 160, 2e-6

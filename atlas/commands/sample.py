@@ -86,7 +86,8 @@ def sample(
 
 def _names(model: Model, to_age: float | None) -> list[str]:
     """The files that may be written."""
-    images = [*model.channels, "mask", source.MASK_PROBABILITY, *["growth"] * (to_age is not None)]
+    images = [*model.channels, "mask", source.MASK_PROBABILITY, source.SUPPORT]
+    images += ["growth"] * (to_age is not None)
     labels = [file for name, own in model.labels.items() for file in label_files(name, own)]
     return ["sample.json", "volumes.tsv", *(f"{name}.nii.gz" for name in images), *labels]
 
@@ -152,6 +153,8 @@ def _ages(model: Model, age: float | str | None, to_age: float | str | None) -> 
 def _copy_knot(release: Release, knot: int, folder: Path) -> None:
     facts = release.model.knots[knot]
     kinds = {name: name for name in (*facts.channels, source.MASK_PROBABILITY)} | {"mask": layout.MASK}
+    if release.model.has_support:
+        kinds[source.SUPPORT] = source.SUPPORT
     for label_set in facts.label_sets:
         labels = release.model.labels[label_set]
         kinds[label_set] = layout.label_map(label_set)
@@ -164,11 +167,19 @@ def _copy_knot(release: Release, knot: int, folder: Path) -> None:
 
 
 def _write_blend(blend: Blend, folder: Path) -> None:
-    for channel in blend.atlas.model.channels_at(blend.age):
-        write_image(folder / f"{channel}.nii.gz", blend.image(channel, "cubic").numpy(), blend.grid)
-    brain = blend.image(source.MASK_PROBABILITY).numpy()
+    """It is blank wherever one of its templates is unknown, since the other's share alone would be dim."""
+    model, known = blend.atlas.model, blend.known.cpu().numpy()
+    for channel in model.channels_at(blend.age):
+        write_image(folder / f"{channel}.nii.gz", blend.image(channel, "cubic").numpy() * known, blend.grid)
+    brain = blend.image(source.MASK_PROBABILITY).numpy() * known
     write_image(folder / "mask.nii.gz", brain >= 0.5, blend.grid)
     write_probability(folder / f"{source.MASK_PROBABILITY}.nii.gz", Patch((0, 0, 0), brain), blend.grid)
-    for label_set in blend.atlas.model.label_sets_at(blend.age):
-        labels = blend.atlas.model.labels[label_set]
-        write_label_set(folder, label_set, labels, blend.probabilities(label_set), blend.grid)
+    if model.has_support:
+        support = Patch((0, 0, 0), blend.image(source.SUPPORT).numpy())
+        write_probability(folder / f"{source.SUPPORT}.nii.gz", support, blend.grid)
+    for label_set in model.label_sets_at(blend.age):
+        patches = {
+            index: Patch(patch.start, patch.values * known[patch.box])
+            for index, patch in blend.probabilities(label_set).items()
+        }
+        write_label_set(folder, label_set, model.labels[label_set], patches, blend.grid)

@@ -20,6 +20,7 @@ from atlas.groupwise.update import WeightedMean
 from atlas.registration.pairing import pull
 from atlas.registration.register import align
 from atlas.registration.scan import UNSEEN, Channel, PreparedScan
+from atlas.registration.support import LEAST_SUPPORT, Supported
 
 MEAN_SCANS = 24  # enough for a mean that is only an affine target
 
@@ -34,21 +35,24 @@ class Space:
     released: Grid  # in real space, large enough for every age
 
 
-def align_preview(target: Image, preview: PreparedScan, start: np.ndarray | None, search: bool) -> np.ndarray:
+def align_preview(
+    target: Supported, preview: PreparedScan, start: np.ndarray | None, search: bool
+) -> np.ndarray:
     """Return the affine from a target into a scan.
 
     Without `search`, no rotations are searched: it starts in the pose of `start`, or of the headers.
     """
-    return align(PreparedScan.of(target), preview, start, search=search, anatomical=start is not None)
+    return align(target.as_scan(), preview, start, search=search, anatomical=start is not None)
 
 
-def affine_mean(channels: Iterable[tuple[float, Channel, np.ndarray]], grid: Grid) -> Image:
+def affine_mean(channels: Iterable[tuple[float, Channel, np.ndarray]], grid: Grid) -> Supported:
     """Average (weight, channel, affine) triples on `grid`, leaving out each channel's unknown voxels."""
-    mean = WeightedMean(spread=False)
+    mean, total = WeightedMean(spread=False), 0.0
     for weight, channel, matrix in channels:
         image, seen = pull(channel.image, matrix, grid, channel.unknown)
         mean.add(image.data[..., 0], (seen.data + UNSEEN) * weight)
-    return Image(mean.mean(), grid)
+        total += weight
+    return Supported.of(Image(mean.mean(), grid), mean.sums[0] >= LEAST_SUPPORT * total)
 
 
 def nearest_scans(kernel: Kernel, age: float) -> dict[int, float]:

@@ -21,6 +21,7 @@ from atlas.groupwise.warp import Warp, bounded_jacobian
 from atlas.ops import filters, sampling
 from atlas.ops.labels import Ballot, Votes
 from atlas.registration.scan import PreparedScan
+from atlas.registration.support import LEAST_SUPPORT
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,7 @@ class Sums:
     log_jacobian: list[Tensor]
     channels: dict[str, list[Tensor]]
     labels: dict[str, LabelSums]
+    weight: float  # of all these scans
 
 
 def release_units(
@@ -170,9 +172,10 @@ class _Means:
         self.channels: defaultdict[str, WeightedMean] = defaultdict(WeightedMean)
         self.votes: defaultdict[str, dict[int, Votes]] = defaultdict(dict)  # by their slab's first plane
         self.totals: dict[str, Tensor] = {}  # the weight of the scans that have each label set
+        self.weight = 0.0
 
     def add(self, term: Term, warp: Warp, log_jacobian: Image) -> None:
-        values = self.contents.label_values
+        values, self.weight = self.contents.label_values, self.weight + term.weight
         ballots = {name: Ballot(labels.data, values[name]) for name, labels in term.scan.labels.items()}
         for first, stop in slabs(warp.grid, warp.device):
             self._add_slab(term, warp.slab(first, stop), log_jacobian, ballots, first)
@@ -197,6 +200,7 @@ class _Means:
             self._votes(name, counted, first).add(ballots[name], warp.points(labels.grid), counted)
 
     def merge(self, part: Sums) -> None:
+        self.weight += part.weight
         self.brain.merge(part.mask)
         self.log_jacobian.merge(part.log_jacobian)
         for name, sums in part.channels.items():
@@ -209,26 +213,30 @@ class _Means:
         for name, total in self.totals.items():
             votes = Votes.stacked(list(self.votes.pop(name).values()))
             labels[name] = LabelSums(votes.boxes, votes.flat, total)
-        return Sums(self.brain.sums, self.log_jacobian.sums, channels, labels)
+        return Sums(self.brain.sums, self.log_jacobian.sums, channels, labels, self.weight)
 
     def template(self) -> Template:
-        contents, votes = self.contents, self.votes
+        """The template is blank where its support is low."""
+        contents, votes, support = self.contents, self.votes, self.log_jacobian.sums[0] / self.weight
+        known = support.clone().ge_(LEAST_SUPPORT)
         present = {name: self.channels[name] for name in contents.channels if name in self.channels}
         means = {name: mean.mean() for name, mean in present.items()}
-        mask = self.brain.mean().clamp(0, 1)
+        shown = {name: sharpened(mean) for name, mean in means.items()} if contents.sharpen else means
+        mask = self.brain.mean().clamp_(0, 1).mul_(known)
         return Template(
             contents.grid,
-            {name: _array(sharpened(mean) if contents.sharpen else mean) for name, mean in means.items()},
-            {name: _array(mean.deviation()) for name, mean in present.items()},
+            {name: _array(image.mul_(known)) for name, image in shown.items()},
+            {name: _array(mean.deviation().mul_(known)) for name, mean in present.items()},
             _array(mask),
             _array(self.log_jacobian.mean() * (mask > 0)),
             _array(self.log_jacobian.deviation() * (mask > 0)),
             {
-                name: _probabilities(votes[name][0], self.totals[name])
+                name: _probabilities(votes[name][0], self.totals[name], known)
                 for name in contents.label_values
                 if name in votes
             },
-            {name: _array(mean) for name, mean in means.items() if contents.sharpen},
+            {name: _array(mean.mul_(known)) for name, mean in means.items() if contents.sharpen},
+            _array(support.clamp_(max=1)),
         )
 
     def _votes(self, name: str, weight: Tensor, first: int) -> Votes:
@@ -242,9 +250,12 @@ class _Means:
         return self.votes[name][first]
 
 
-def _probabilities(votes: Votes, total: Tensor) -> dict[int, Patch]:
+def _probabilities(votes: Votes, total: Tensor, known: Tensor) -> dict[int, Patch]:
     total, patches = total.clamp(min=1e-20), {}
     for value, start, cast in votes.patches():
+        cast = cast * known[tuple(map(slice, start, start + cast.shape))]
+        if not cast.any():
+            continue
         first, last = bounding_box(cast > 0)
         inner, outer = (tuple(map(slice, first + shift, last + shift + 1)) for shift in (0, start))
         patches[value] = Patch(

@@ -39,12 +39,13 @@ def trusted(screenings: Sequence[Screening], candidates: Sequence[int]) -> list[
     """Return the `candidates` that need no repair, and so can serve as references for the others.
 
     A repair never removes fluid around the brain. So if a quarter of the masks include far more fluid than
-    their peers, those are trusted, and all the others may be too tight. If every scan needs a repair, the
-    least faulty one is returned.
+    their peers, the others may be too tight. The wide ones are then trusted, unless they are biased or lack a
+    part. If every scan needs a repair, the least faulty one is returned.
     """
     wider = [n for n in candidates if screenings[n].disagreement.fluid > MOST_LACKING]
-    if 4 * len(wider) >= len(candidates):
-        return wider
+    whole = [n for n in wider if not screenings[n].is_biased and screenings[n].disagreement.too_narrow <= 1]
+    if whole and 4 * len(wider) >= len(candidates):
+        return whole
 
     def fault(n: int) -> tuple[bool, float]:
         own = screenings[n].disagreement

@@ -21,6 +21,7 @@ from atlas.registration.pair import FOREGROUND
 from atlas.registration.register import Start, register
 from atlas.registration.scan import Channel, PreparedScan
 from atlas.registration.settings import Settings
+from atlas.registration.support import LEAST_SUPPORT, Supported
 
 TEMPLATE_SMOOTHING = 0.35  # voxels; keeps a scan from being registered to its own noise in the mean
 _BRIGHT, _DIMMING = 1.3, 0.7  # intensity above 1.3 times the tissue level loses 0.7 of its excess
@@ -52,17 +53,17 @@ def coarsened(channel: Channel, voxel_size: float) -> Channel:
 
 
 def estimate_growth(
-    earlier: Image, later: Image, start: Field | None, weights: Sequence[float], settings: Settings
+    earlier: Supported, later: Supported, start: Field | None, weights: Sequence[float], settings: Settings
 ) -> Field:
     """Step 3: the velocity whose flow carries a point of one template to the same anatomy in the next."""
-    fixed, moving = PreparedScan.of(earlier), PreparedScan.of(later)
+    fixed, moving = earlier.as_scan(), later.as_scan()
     given = Start(np.eye(4), is_final=True, velocity=start)
-    return register(fixed, moving, settings, given, weights=weights, grid=earlier.grid).velocity
+    return register(fixed, moving, settings, given, weights=weights, grid=earlier.image.grid).velocity
 
 
 def register_member(
     member: Member,
-    templates: Mapping[int, Image],
+    templates: Mapping[int, Supported],
     growth: Growth,
     weights: Sequence[float],
     settings: Settings,
@@ -78,19 +79,23 @@ def register_member(
     template = template_at(place.age, growth, templates)
     start = Start(place.affine, is_final=True, velocity=place.velocity if warm else None)
     found = register(
-        PreparedScan.of(template), _dimmed(member.scan), settings, start, weights=weights, grid=template.grid
+        template.as_scan(), _dimmed(member.scan), settings, start, weights=weights, grid=template.image.grid
     )
     return Registered(found.velocity, found.agreement(halved=not coarse))
 
 
-def template_at(age: float, growth: Growth, templates: Mapping[int, Image]) -> Image:
+def template_at(age: float, growth: Growth, templates: Mapping[int, Supported]) -> Supported:
     """Interpolate the working template at `age`: warp the neighbouring templates along growth, and blend."""
-    parts, growth = [], replace(growth, squarings=1)
+    parts, hidden, growth = [], [], replace(growth, squarings=1)
     for knot, share in neighbours(growth.knots, age).items():
-        image, flow = templates[knot], growth.flow(age, growth.knots[knot])
-        moved = image if flow is None else resample(image, image.grid, Transform(displacement=flow), "cubic")
-        parts.append(share * moved.data)
-    return Image(sum(parts[1:], parts[0]), image.grid)
+        image, unknown = templates[knot].image, templates[knot].unknown
+        if (flow := growth.flow(age, growth.knots[knot])) is not None:
+            image = resample(image, image.grid, Transform(displacement=flow), "cubic")
+            unknown = unknown and resample(unknown, image.grid, Transform(displacement=flow))
+        parts.append(share * image.data)
+        hidden += [share * unknown.data] if unknown else []
+    unknown = Image(sum(hidden[1:], hidden[0]).round(), image.grid) if hidden else None
+    return Supported(Image(sum(parts[1:], parts[0]), image.grid), unknown)
 
 
 def mean_velocity(knot: float, members: Iterable[tuple[float, Placement]], growth: Growth) -> Field:
@@ -149,12 +154,16 @@ def sum_members(
     return mean.sums
 
 
-def update_template(parts: Iterable[list[Tensor]], grid: Grid) -> Image:
-    """Step 6: T = Σ w·|J|·m·(I∘φ) / Σ w·|J|·m, from the sums over all of a knot's members."""
+def update_template(parts: Iterable[list[Tensor]], grid: Grid) -> Supported:
+    """Step 6: T = Σ w·|J|·m·(I∘φ) / Σ w·|J|·m, from the sums over all of a knot's members.
+
+    The maps are unbiased, so |J| is 1 on average, and the denominator serves as the support.
+    """
     mean = WeightedMean(spread=False)
     for sums in parts:
         mean.merge(sums)
-    return Image(filters.gaussian(mean.mean(), TEMPLATE_SMOOTHING), grid)
+    image = Image(filters.gaussian(mean.mean(), TEMPLATE_SMOOTHING), grid)
+    return Supported.of(image, mean.sums[0][..., 0] >= LEAST_SUPPORT)
 
 
 def summarise(knots: Iterable[tuple[Image, Image, Field]], similarities: Sequence[float]) -> Round:

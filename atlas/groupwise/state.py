@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 
 from atlas.geometry.field import Field
-from atlas.geometry.image import Image
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.kernel import Kernel
 from atlas.groupwise.placement import Placement
 from atlas.registration.scan import PreparedScan
+from atlas.registration.support import Supported
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ class AtlasState:
     members: list[Member]
     membership: Membership
     growth: Growth
-    templates: list[Image]  # one for each knot: the driving channels (X, Y, Z, C) on the working grid
+    templates: list[Supported]  # one for each knot: the driving channels (X, Y, Z, C) on the working grid
 
     @property
     def knots(self) -> tuple[float, ...]:

@@ -43,6 +43,8 @@ class Summary:
     grid: Grid  # of the mask
     preview_grid: Grid
     is_head: bool
+    is_region: bool
+    cut: float  # the share of its anatomy's surface that is the border of its field of view
     is_whole: bool  # whether nothing within its field of view is unknown
     notes: tuple[str, ...]
 
@@ -74,6 +76,8 @@ def survey(scan: PreparedScan) -> Surveyed:
         grid=scan.mask.grid,
         preview_grid=preview.image.grid,
         is_head=scan.is_head,
+        is_region=scan.is_region,
+        cut=_cut_share(scan.mask),
         is_whole=scan.unknown is None and scan.first.assumed is None,
         notes=scan.notes,
     )
@@ -84,6 +88,14 @@ def _tissue(image: Image, mask: Image) -> np.ndarray:
     """A sample of the values in the brain."""
     values = image.numpy()[mask_on(mask, image.grid)]
     return values[:: max(1, values.size // 50_000) | 1].astype(float) if values.size else np.ones(1)
+
+
+def _cut_share(mask: Image) -> float:
+    """The area of the mask on its grid's faces, over that of its six shadows: 1 for a full box."""
+    inside, areas = mask.numpy() > 0, mask.grid.voxel_volume / mask.grid.spacing
+    faces = sum(np.count_nonzero(inside.take([0, -1], axis)) * areas[axis] for axis in mask.grid.axes)
+    shadows = sum(2 * np.count_nonzero(inside.any(axis)) * areas[axis] for axis in mask.grid.axes)
+    return float(faces / max(shadows, 1e-9))
 
 
 def _outline(mask: Image) -> np.ndarray:

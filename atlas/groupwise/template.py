@@ -36,6 +36,7 @@ class Template:
     log_jacobian_deviation: np.ndarray
     labels: dict[str, dict[int, Patch]]  # probabilities by label set and value, without the background
     means: dict[str, np.ndarray] = field(default_factory=dict)  # `channels` before sharpening, if any
+    support: np.ndarray | None = None  # the share of the weight that saw each voxel; from work format 4
 
     def padded(self, grid: Grid) -> "Template":
         """Return the template on a `grid` of which its own is a part. Images continue with their edges."""
@@ -57,6 +58,7 @@ class Template:
                 for name, patches in self.labels.items()
             },
             continued(self.means),
+            None if self.support is None else np.pad(self.support, widths, "edge"),
         )
 
 

@@ -1,6 +1,6 @@
 """The task graph of affine alignment (step 2 of the method)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
@@ -10,7 +10,6 @@ import numpy as np
 from atlas.execution import device
 from atlas.execution.deferred import Streamed, defer, fetch, input_file
 from atlas.execution.runner import Runner
-from atlas.geometry.image import Image
 from atlas.groupwise.alignment import CohortLayout, Space, affine_mean, align_preview, nearest_scans
 from atlas.groupwise.frame import Frame
 from atlas.groupwise.options import pairwise
@@ -19,7 +18,9 @@ from atlas.groupwise.options.upright import centred_on, mid_plane, upright
 from atlas.io.images.scans import read_scan
 from atlas.pipeline.anchoring import earlier_space
 from atlas.pipeline.planning.plan import Plan
+from atlas.pipeline.roster import Start
 from atlas.registration.scan import Channel, PreparedScan
+from atlas.registration.support import Supported
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,9 @@ class AffineGraph:
     def to_seed(self) -> Frame:
         """Align every scan to the seed scan."""
         seed, count = self.layout.seed, len(self.previews)
-        found = self._align([self._channel(seed).image] * count, [None] * count, "Aligning to one scan")
+        found = self._align(
+            [Supported(self._channel(seed).image)] * count, [None] * count, "Aligning to one scan"
+        )
         return self.layout.centred(Frame(found, self.layout.scans[seed].centre))
 
     def to_means(self, frame: Frame) -> Frame:
@@ -43,6 +46,14 @@ class AffineGraph:
         targets = [means[self._nearest_knot(n)] for n in range(len(self.previews))]
         found = self._align(targets, list(frame.affines), "Aligning to the means")
         return self.layout.centred(Frame(found, frame.centre))
+
+    def with_starts(self, frame: Frame, starts: Mapping[str, Start]) -> Frame:
+        """Put the scans that a fresh try has placed where it found them."""
+        affines = {
+            scan.id: matrix for scan, matrix in zip(self.plan.cohort.scans, frame.affines, strict=True)
+        }
+        placed = [starts[id].among(affines) if id in starts else matrix for id, matrix in affines.items()]
+        return self.layout.centred(Frame(np.array(placed), frame.centre)) if starts else frame
 
     def to_each_other(self, frame: Frame) -> Frame:
         """Align all pairs of scans, and move each by the mean of its maps (the pairwise baseline)."""
@@ -74,16 +85,19 @@ class AffineGraph:
             align = defer(_align_reference, "Posing", keep=True)
             pose = align(self._mean(frame, age), input_file(recipe.reference))
             frame = frame.in_pose_of(fetch(self.runner, pose))
-        if not recipe.template.symmetric and (recipe.reference is not None or self.layout.is_flat):
+        has_plane = not (self.layout.is_flat or self.layout.scans[0].is_region)
+        if not recipe.template.symmetric and (recipe.reference is not None or not has_plane):
             return frame
-        plane = fetch(self.runner, defer(mid_plane, "Posing", keep=True)(self._mean(frame, age)))
+        plane = fetch(self.runner, defer(mid_plane, "Posing", keep=True)(self._mean(frame, age).image))
         if not recipe.template.symmetric:
             return upright(frame, plane)
         if not plane.is_convincing:
             warn("`template.symmetric`: the scans show no clear plane of symmetry. Look at the result.")
         return centred_on(frame, plane, 0.0 if recipe.reference is None else plane.point[0])
 
-    def _align(self, targets: Sequence[Image], starts: Sequence[np.ndarray | None], stage: str) -> np.ndarray:
+    def _align(
+        self, targets: Sequence[Supported], starts: Sequence[np.ndarray | None], stage: str
+    ) -> np.ndarray:
         rows = zip(self.plan.cohort.scans, targets, self.previews, starts, strict=True)
         search = self.plan.recipe.registration.pose == "search"
         affines = [
@@ -92,7 +106,7 @@ class AffineGraph:
         ]
         return np.array(fetch(self.runner, affines))
 
-    def _mean(self, frame: Frame, age: float) -> Image:
+    def _mean(self, frame: Frame, age: float) -> Supported:
         parts = [
             (w, self._channel(n), frame.affines[n]) for n, w in nearest_scans(self.plan.kernel, age).items()
         ]
@@ -105,5 +119,5 @@ class AffineGraph:
         return min(self.plan.knots, key=lambda knot: abs(knot - self.plan.kernel.ages[scan]))
 
 
-def _align_reference(mean: Image, reference: Path) -> np.ndarray:
+def _align_reference(mean: Supported, reference: Path) -> np.ndarray:
     return align_preview(mean, read_scan({"reference": reference}).to(device.current()), None, True)

@@ -12,7 +12,6 @@ from atlas.errors import InputError
 from atlas.execution import device
 from atlas.execution.deferred import defer, fetch, input_file, tasks_of
 from atlas.execution.runner import Runner
-from atlas.geometry.image import Image
 from atlas.groupwise.alignment import CohortLayout, Space
 from atlas.groupwise.frame import Frame
 from atlas.groupwise.growth import Growth
@@ -21,6 +20,7 @@ from atlas.groupwise.state import AtlasState
 from atlas.io.text.strings import listing
 from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.rounds import RoundGraph
+from atlas.registration.support import Supported
 from atlas.release.layout import CHECKSUMS
 from atlas.release.reader import Release
 
@@ -33,7 +33,7 @@ def earlier_space(
     plan: Plan,
     layout: CohortLayout,
     frame: Frame,
-    means: Sequence[Image],
+    means: Sequence[Supported],
     warn: Callable[[str], None],
 ) -> Space:
     """Return the affine step's result in the space of the earlier atlas.
@@ -108,15 +108,16 @@ def _compare_sizes(plan: Plan, own: Growth, size: Growth, warn: Callable[[str], 
         warn(f"{finding}. The templates take that release's size; the tables of volumes keep the cohort's.")
 
 
-def _earlier_template(plan: Plan, knot: int) -> Image:
+def _earlier_template(plan: Plan, knot: int) -> Supported:
     assert plan.recipe.space is not None
     checksums = input_file(plan.recipe.space / CHECKSUMS)  # identifies the whole release in a task's key
     return defer(_read_template, _STAGE)(checksums, plan.knots[knot], next(iter(plan.drivers)))
 
 
-def _read_template(checksums: Path, age: float, channel: str) -> Image:
+def _read_template(checksums: Path, age: float, channel: str) -> Supported:
     """Read a release's template at `age`, clipped to its range, in the release's normalised space."""
     release = Release.open(checksums.parent, device.current())
     age = float(np.clip(age, release.model.ages[0], release.model.ages[-1]))
     template = driving_template(Blend.at(release, age), [channel])
-    return Image(template.data, template.grid.moved(np.linalg.inv(release.growth.size(age))))
+    moved = template.as_scan().moved(np.linalg.inv(release.growth.size(age)))
+    return Supported(moved.image, moved.unknown)

@@ -24,7 +24,17 @@ from atlas.version import __version__
 # The other keys hold paths, IDs, or the names and values of the cohort table's columns.
 PUBLIC_KEYS = {
     *("format_version", "name", "age_unit", "ages", "resolution", "rounds", "tolerance", "method"),
-    *("anatomy", "preprocess", "kernel", "registration", "growth", "template", "pairwise", "release"),
+    *(
+        "keep_poor_fits",
+        "anatomy",
+        "preprocess",
+        "kernel",
+        "registration",
+        "growth",
+        "template",
+        "pairwise",
+        "release",
+    ),
 }
 
 
@@ -75,7 +85,9 @@ def describe(finished: Finished, measured: Measured, signs: Sequence[Signs], tem
         for k, knot in enumerate(model.knots)
     ]
     usual = usual_signs(signs, {n: probe.signs for n, probe in measured.probes.items()})
-    return model.model_copy(update={"knots": tuple(knots), "usual": usual})
+    return model.model_copy(
+        update={"knots": tuple(knots), "usual": usual, "left_out": len(finished.left_out)}
+    )
 
 
 def outline(finished: Finished) -> Model:

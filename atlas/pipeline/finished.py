@@ -19,7 +19,7 @@ from atlas.groupwise.options.covariates import Effects
 from atlas.groupwise.placement import Placement
 from atlas.groupwise.round import Round
 from atlas.groupwise.template import Template
-from atlas.io.cohort.model import Cohort
+from atlas.io.cohort.model import Cohort, Scan
 from atlas.pipeline import work_formats
 from atlas.pipeline.record import Address, BuildRecord, read_record
 from atlas.recipe.model import Recipe
@@ -66,6 +66,11 @@ class Finished:
     @property
     def cohort(self) -> Cohort:
         return self._record.cohort
+
+    @property
+    def left_out(self) -> list[Scan]:
+        """The poor fits. They are no part of `cohort`, and are numbered after its scans."""
+        return list(self._record.left_out)
 
     @cached_property
     def kernel(self) -> Kernel:
@@ -151,7 +156,7 @@ class Finished:
         `age` matters only for the baselines that register a scan to several knots.
         """
         facts = self._record.scans[scan]
-        age = float(self.kernel.ages[scan]) if age is None else age
+        age = ([*self.cohort.scans, *self.left_out][scan].age or 0.0) if age is None else age
         anchor, address = min(facts.velocities, key=lambda entry: abs(entry[0] - age))
         return Placement(anchor, np.array(facts.affine), self._load(Field, address))
 

@@ -4,13 +4,14 @@ import hashlib
 import json
 from collections.abc import Sequence
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from atlas.errors import Doubt
-from atlas.execution.deferred import locate
+from atlas.execution.deferred import fetch, locate
 from atlas.execution.runner import Runner
 from atlas.geometry.grid import Grid
 from atlas.groupwise.options.covariates import Effects
@@ -18,10 +19,11 @@ from atlas.groupwise.round import Round
 from atlas.groupwise.state import AtlasState
 from atlas.groupwise.template import Template
 from atlas.io.files import atomic
+from atlas.pipeline.assessing import Assessed, Tried
 from atlas.pipeline.finished import Finished
 from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.preparation import Prepared
-from atlas.pipeline.record import FILE, Address, BuildRecord, KernelRecord, ScanRecord
+from atlas.pipeline.record import FILE, Address, BuildRecord, KernelRecord, ScanRecord, read_record
 from atlas.recipe.model import Recipe
 
 
@@ -38,9 +40,7 @@ def record_build(
 ) -> Finished:
     """Write `work/build.json`, with the address of each stored result, and return the finished build."""
 
-    def addresses(placeholders: Sequence[Any]) -> list[Address]:
-        return [[path.relative_to(folder).as_posix(), *route] for path, route in locate(runner, placeholders)]
-
+    addresses = partial(_addresses, runner, folder)
     places = [member.placement for member in state.members]
     velocities: dict[int, list[tuple[float, Address]]] = {}
     for row, place, address in zip(
@@ -86,6 +86,33 @@ def record_build(
         templates=addresses(templates),
         scans=scans,
     )
+    return _written(folder, record)
+
+
+def record_left_out(
+    runner: Runner, finished: Finished, left_out: Sequence[Assessed], tries: Sequence[Tried]
+) -> Finished:
+    """Add the poor fits to a build's record, so that they can be exported."""
+    record, addresses = read_record(finished.folder), partial(_addresses, runner, finished.folder)
+    scans = [
+        ScanRecord(
+            prepared=addresses([tried.scan])[0],
+            affine=each.affine.tolist(),
+            velocities=[(fetch(runner, tried.placement.age), addresses([tried.placement.velocity])[0])],
+            brain_volume=0,
+            label_volumes={},
+        )
+        for each, tried in zip(left_out, tries, strict=True)
+    ]
+    more = {"scans": [*record.scans, *scans], "left_out": [each.scan for each in left_out], "key": ""}
+    return _written(finished.folder, record.model_copy(update=more))
+
+
+def _addresses(runner: Runner, folder: Path, placeholders: Sequence[Any]) -> list[Address]:
+    return [[path.relative_to(folder).as_posix(), *route] for path, route in locate(runner, placeholders)]
+
+
+def _written(folder: Path, record: BuildRecord) -> Finished:
     key = hashlib.sha256(_dumps(record).encode()).hexdigest()[:32]
     with atomic(folder / FILE) as temporary:
         temporary.write_text(_dumps(record.model_copy(update={"key": key})), encoding="utf-8")

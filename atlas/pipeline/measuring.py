@@ -18,7 +18,6 @@ from atlas.groupwise.final import Units
 from atlas.groupwise.growth import neighbours
 from atlas.groupwise.options.covariates import Effects
 from atlas.groupwise.state import AtlasState, Member
-from atlas.groupwise.survey import Summary
 from atlas.groupwise.template import Template
 from atlas.pipeline.describe import Measured, outline
 from atlas.pipeline.finished import Finished
@@ -52,7 +51,7 @@ class NormGraph:
         """Placeholders, by scan."""
         finished, kernel = self.finished, self.finished.kernel
         probes, copies = {}, 2 if finished.recipe.template.symmetric else 1
-        for n, knot in _probed(finished, self.prepared.summaries).items():
+        for n, knot in _probed(finished, self.prepared).items():
             age, terms = self.state.knots[knot], np.zeros(0) if kernel.terms is None else kernel.terms[n]
             atlas, weight = (
                 replace(self._atlas(self._model, [n], [age]), templates={}),
@@ -85,6 +84,10 @@ class NormGraph:
             carried = refined = strongest = np.array([by_structure(model, sets) for sets in own])
         return Measured(model, carried, refined, strongest, np.array([row.partial for row in rows]), probes)
 
+    def atlas_at(self, age: float) -> BuiltAtlas:
+        """The part of the atlas that a scan of this age is registered to."""
+        return self._atlas(self._model, [], [age])
+
     @cached_property
     def _model(self) -> Model:
         model, recipes = outline(self.finished), self.finished.recipe.labels
@@ -107,11 +110,13 @@ class NormGraph:
 
 
 def _labels_of(template: Template) -> Template:
-    """Only the mask and labels of a placeholder, so that a task does not read its other volumes."""
-    return Template(template.grid, {}, {}, template.mask, np.zeros(0), np.zeros(0), template.labels)
+    """Only the mask, labels and support of a placeholder, so that a task does not read its other volumes."""
+    return Template(
+        template.grid, {}, {}, template.mask, np.zeros(0), np.zeros(0), template.labels, {}, template.support
+    )
 
 
-def _probed(finished: Finished, summaries: Sequence[Summary]) -> dict[int, int]:
+def _probed(finished: Finished, prepared: Prepared) -> dict[int, int]:
     """Choose the probes. Return the index of each one's nearest knot, by scan."""
     kernel, knots, scans = finished.kernel, np.array(finished.knots), finished.cohort.scans
     if not finished.is_deformable:
@@ -119,8 +124,9 @@ def _probed(finished: Finished, summaries: Sequence[Summary]) -> dict[int, int]:
     nearest = np.abs(kernel.ages[:, None] - knots).argmin(1)
     shares = kernel.by_person(np.array([kernel.weights(knot) for knot in knots]))[nearest, kernel.subjects]
     labelled = np.array([len(scan.labels) == len(finished.cohort.label_sets) for scan in scans])
-    whole = np.array([summary.is_whole for summary in summaries])
+    whole = np.array([summary.is_whole for summary in prepared.summaries])
     usable = np.array([scan.id not in finished.doubts for scan in scans])
+    usable &= [not prepared.disagreement(n).doubts() for n in range(len(scans))]
     return {
         n: int(nearest[n])
         for n in choose_probes(kernel.ages, knots[nearest], shares * usable, [labelled, whole])
@@ -135,7 +141,7 @@ def _with_strengths(model: Model, probes: list[Probe]) -> Model:
             strengths[name] = model.refinement[name]
         elif own := [probe for probe in probes if name in probe.dice]:
             strengths[name] = choose_strength(np.mean([probe.dice[name] for probe in own], 0), len(labels))
-            fits[name] = round(float(np.mean([probe.similarity for probe in own])), 2)
+            fits[name] = round(float(np.mean([probe.signs.correlation for probe in own])), 2)
         else:
             strengths[name] = default_strength(len(labels))
     return model.model_copy(update={"refinement": strengths, "refinement_fit": fits})

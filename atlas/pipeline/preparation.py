@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal, Self
+from typing import Self
 
 import numpy as np
 
+from atlas.analysis.model import Anatomy
 from atlas.execution.deferred import defer, extracted, fetch, input_file
 from atlas.execution.runner import Runner
 from atlas.execution.tasks import hash_inputs
@@ -19,6 +20,8 @@ from atlas.preprocess.outline import Disagreement
 from atlas.preprocess.settings import PreprocessSettings
 from atlas.recipe.model import Recipe
 from atlas.registration.scan import PreparedScan
+
+_MOST_CUT = 0.25  # of the anatomy's surface: half a ball has that much, and a head with its neck about 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +37,15 @@ class Prepared:
     def of(cls, runner: Runner, cohort: Cohort, recipe: Recipe, driver: str, ages: np.ndarray) -> "Prepared":
         """Read the scans and apply the repairs that the recipe allows."""
         hash_inputs(path for scan in cohort.scans for path in scan.files.values())
-        prepared = cls._read(runner, cohort, recipe, driver, recipe.anatomy == "head" or None)
-        if recipe.anatomy == "brain" and prepared.anatomy == "head":
-            prepared = cls._read(runner, cohort, recipe, driver, False)
+        prepared = cls._read(
+            runner, cohort, recipe, driver, None if recipe.anatomy == "brain" else recipe.anatomy
+        )
+        if recipe.anatomy is None and np.median([each.cut for each in prepared.summaries]) > _MOST_CUT:
+            prepared = cls._read(runner, cohort, recipe, driver, "region")
+        elif recipe.anatomy == "brain" and prepared.anatomy == "head":
+            prepared = cls._read(runner, cohort, recipe, driver, "brain")
         settings = recipe.preprocess
-        if len(ages) < 2 or (settings.outline == "off" and settings.bias != "auto"):
+        if len(ages) < 2:
             return prepared
         names, search = [f"scan {scan.id}" for scan in cohort.scans], recipe.registration.pose == "search"
         changed, disagreements = PeerGraph(
@@ -52,15 +59,17 @@ class Prepared:
             settings,
             search,
         ).reconciled()
-        surveyed = [changed.get(n, old) for n, old in enumerate(prepared.surveyed)]
-        return cls(cohort, surveyed, _summaries(runner, surveyed), disagreements)
+        read = [changed.get(n, old) for n, old in enumerate(prepared.surveyed)]
+        return cls(cohort, read, _summaries(runner, read), disagreements)
 
     @property
     def scans(self) -> list[PreparedScan]:
         return [each.scan for each in self.surveyed]
 
     @property
-    def anatomy(self) -> Literal["brain", "head"]:
+    def anatomy(self) -> Anatomy:
+        if self.summaries[0].is_region:
+            return "region"
         return "head" if all(summary.is_head for summary in self.summaries) else "brain"
 
     def seed(self, ages: np.ndarray) -> int:
@@ -75,9 +84,9 @@ class Prepared:
         for scan, summary in zip(self.cohort.scans, self.summaries, strict=True):
             yield from (f"warning: scan {scan.id}: {note}" for note in summary.notes)
 
-    def doubts(self, scan: int) -> list[str]:
-        """Return sentences on what is still wrong with a scan's outline after the repairs."""
-        return self.disagreements[scan].doubts() if self.disagreements else []
+    def disagreement(self, scan: int) -> Disagreement:
+        """Return what is still wrong with a scan's outline after the repairs."""
+        return self.disagreements[scan] if self.disagreements else Disagreement()
 
     def labels_in(self, columns: Iterable[str]) -> dict[str, set[int]]:
         """Return the label values that occur in the cohort, for each of `columns` that is a label set."""
@@ -88,9 +97,11 @@ class Prepared:
         }
 
     @classmethod
-    def _read(cls, runner: Runner, cohort: Cohort, recipe: Recipe, driver: str, is_head: bool | None) -> Self:
-        surveyed = [_surveyed(scan, recipe, cohort.channels, driver, is_head) for scan in cohort.scans]
-        return cls(cohort, surveyed, _summaries(runner, surveyed))
+    def _read(
+        cls, runner: Runner, cohort: Cohort, recipe: Recipe, driver: str, anatomy: Anatomy | None
+    ) -> Self:
+        read = [surveyed(scan, recipe, cohort.channels, driver, anatomy) for scan in cohort.scans]
+        return cls(cohort, read, _summaries(runner, read))
 
     def _candidates(self) -> list[int]:
         """Return the scans that may serve as seed or peer: the brains, or all scans if all are heads."""
@@ -98,17 +109,18 @@ class Prepared:
         return brains or list(range(len(self.summaries)))
 
 
-def _summaries(runner: Runner, surveyed: Sequence[Surveyed]) -> list[Summary]:
+def _summaries(runner: Runner, read: Sequence[Surveyed]) -> list[Summary]:
     """Fetch the summaries.
 
     Each is stored apart from its scan, so a repaired scan need not be stored twice.
     """
-    return fetch(runner, [extracted(each.summary, Summary, "Reading scans", keep=True) for each in surveyed])
+    return fetch(runner, [extracted(each.summary, Summary, "Reading scans", keep=True) for each in read])
 
 
-def _surveyed(
-    scan: Scan, recipe: Recipe, channels: tuple[str, ...], driver: str, is_head: bool | None
+def surveyed(
+    scan: Scan, recipe: Recipe, channels: tuple[str, ...], driver: str, anatomy: Anatomy | None
 ) -> Surveyed:
+    """Return a placeholder for a scan, as it is read. Without `anatomy`, a head is told from a brain."""
     images = {name: input_file(scan.images[name]) for name in sorted(scan.images, key=lambda n: n != driver)}
     labels = {name: input_file(path) for name, path in scan.labels.items()}
     read = defer(_read, "Reading scans", label=f"scan {scan.id}")
@@ -120,7 +132,7 @@ def _surveyed(
         scan.ignore and input_file(scan.ignore),
         recipe.template.quantitative(channels),
         recipe.preprocess,
-        is_head,
+        anatomy,
     )
 
 
@@ -132,7 +144,7 @@ def _read(
     ignore: Path | None,
     quantitative: Sequence[str],
     settings: PreprocessSettings,
-    is_head: bool | None,
+    anatomy: Anatomy | None,
 ) -> Surveyed:
-    scan = read_scan(images, mask, labels, background, ignore, quantitative, settings)
-    return survey(scan if is_head is None else replace(scan, is_head=is_head))
+    scan = read_scan(images, mask, labels, background, ignore, quantitative, settings, anatomy == "region")
+    return survey(scan if anatomy is None else replace(scan, is_head=anatomy == "head"))

@@ -16,6 +16,7 @@ from atlas.preprocess.settings import PreprocessSettings
 from atlas.preprocess.steps import Screening, reconcile, screen
 from atlas.registration.affine.interior import Interior
 from atlas.registration.scan import PreparedScan
+from atlas.registration.support import Supported
 
 _STAGE = "Comparing scans"
 
@@ -69,7 +70,7 @@ class PeerGraph:
 
         The affine step reuses these tasks, except where a repair has changed a scan.
         """
-        target = self.surveyed[self.seed].preview.channels[self.driver].image
+        target = Supported(self.surveyed[self.seed].preview.channels[self.driver].image)
         found = [
             defer(align_preview, "Aligning to one scan", label=name, keep=True)(
                 target, scan.preview, None, self.search

@@ -2,17 +2,18 @@
 
 import json
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
+from atlas.analysis.model import Anatomy
 from atlas.errors import InputError
 from atlas.groupwise.round import Round
-from atlas.io.cohort.model import Cohort
+from atlas.io.cohort.model import Cohort, Scan
 from atlas.recipe.model import Recipe
 from atlas.registration.settings import Settings
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 FILE = "work/build.json"
 
 Address = list[str | int] | str  # a work file and the route to a value within it; in format 1, the file alone
@@ -59,7 +60,7 @@ class BuildRecord(_Version):
     cohort: Cohort
     kernel: KernelRecord
     has_ages: bool
-    anatomy: Literal["brain", "head"] = "brain"
+    anatomy: Anatomy = "brain"
     knots: tuple[float, ...]
     drivers: list[tuple[str, float]]
     settings: Settings
@@ -73,7 +74,8 @@ class BuildRecord(_Version):
     stretch_effects: list[list[Matrix]] = []
     velocity_effects: list[list[Address]] = []
     templates: list[Address]
-    scans: list[ScanRecord]
+    scans: list[ScanRecord]  # of `cohort`, and then of those that were `left_out`
+    left_out: list[Scan] = []
 
 
 def read_record(folder: Path) -> BuildRecord:

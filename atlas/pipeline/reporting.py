@@ -1,87 +1,123 @@
-"""Writes report.html, and its shareable version for the release."""
+"""Writes report.html and scans.tsv, and the report's shareable version for the release."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict
+from pathlib import Path
 
 import numpy as np
 
 from atlas.analysis.model import Model
 from atlas.analysis.norms.covariates import Setting
 from atlas.analysis.quality.outliers import find_misfits
-from atlas.analysis.scan.verdict import Verdict, judge
 from atlas.execution.progress import Progress
+from atlas.io.cohort.model import Scan
 from atlas.io.files import atomic
 from atlas.io.text.strings import listing
+from atlas.io.text.table import write_table
+from atlas.pipeline.assessing import Assessed, ages_and_terms
 from atlas.pipeline.describe import Measured
 from atlas.pipeline.finished import Finished
-from atlas.pipeline.reviewing import ScanReview, nearest_knots
+from atlas.pipeline.planning.plan import Plan
+from atlas.pipeline.reviewing import nearest_knots
 from atlas.report.page import Private, Public, ScanFacts, render_pages
+from atlas.report.rendering import rounded
 from atlas.report.views import TemplateView
 
-FILE = "report.html"
-_MOST_FLAWED = 0.1  # of a template's weight; more than this also distorts the maps of its good scans
+FILE, TABLE = "report.html", "scans.tsv"
+_COLUMNS = ("id", "age", "subject", "left_out", "poor_fit", "misfit", "similarity", "doubts", "repairs")
 
 
 def write_reports(
     finished: Finished,
+    whole: Plan,
     model: Model,
     measured: Measured,
     views: Sequence[TemplateView],
-    reviews: Sequence[ScanReview],
+    members: Sequence[Assessed],
+    left_out: Sequence[Assessed],
     progress: Progress,
 ) -> bytes:
-    """Write the full report. Return the shareable page, which says nothing about single scans."""
-    knots, ages, nearest = finished.knots, finished.kernel.ages, nearest_knots(finished)
-    fits = [review.signs for review in reviews]
-    counts = np.bincount(nearest, minlength=len(knots)).tolist()
+    """Write the full report. Return the shareable page, which says nothing about single scans.
+
+    `whole` is the plan with the scans that were `left_out`.
+    """
+    knots, assessed = finished.knots, [*members, *left_out]
+    ages, terms = ages_and_terms(whole, [each.scan for each in assessed])
+    nearest, signs = nearest_knots(ages, knots), [each.review.signs for each in assessed]
+    counts = np.bincount(nearest[: len(members)], minlength=len(knots)).tolist()
     public = Public(model, finished.recipe.method, views, counts, [asdict(r) for r in finished.rounds])
-    settings = [
-        Setting.of(model.covariates, {c.name: scan.metadata[c.name] for c in model.covariates})
-        for scan in finished.cohort.scans
-    ]
-    # Take volumes from the masks, which a failed registration cannot affect, and adjust them for covariates.
-    stretches = np.trace(finished.effects.log_stretches, axis1=-2, axis2=-1) if model.covariates else None
-    volumes = np.array([finished.brain_volume(n) for n in range(len(ages))])
-    if stretches is not None:
-        volumes /= np.exp((stretches[nearest] * finished.kernel.terms).sum(1))
     misfits = find_misfits(
         ages=ages,
-        correlations=np.array([fit.correlation for fit in fits]),
-        profiles=np.array([fit.profile for fit in fits]),
-        volumes=volumes,
-        deformations=np.array([fit.deformation for fit in fits]),
+        terms=terms,
+        correlations=np.array([own.correlation for own in signs]),
+        profiles=np.array([own.profile for own in signs]),
+        volumes=np.abs(np.linalg.det([each.affine for each in assessed])),
+        deformations=np.array([own.deformation for own in signs]),
         age_unit=model.age_unit or "",
     )
-    scans, flawed = [], np.array([misfit.is_suspect for misfit in misfits])
-    tainted = [finished.kernel.weights(age) @ flawed > _MOST_FLAWED for age in knots]
-    for n, (scan, review) in enumerate(zip(finished.cohort.scans, reviews, strict=True)):
-        doubts = judge(review.signs, model.usual, narrow=not tainted[nearest[n]])
-        verdict = Verdict.of(doubts if finished.is_deformable else [])
-        scans.append(
-            ScanFacts(
-                scan.id,
-                float(ages[n]),
-                int(nearest[n]),
-                review.signs,
-                misfits[n].with_doubts([*finished.doubts.get(scan.id, ()), *verdict.sentences]),
-                verdict.poor_fit,
-                review.thumbnail,
-                measured.refined[n],
-                measured.partial[n],
-                settings[n].values,
-                [*review.notes, *_partial_label_notes(model, measured.partial[n])],
-                review.repairs,
-                review.repair_picture,
-            )
+    unmeasured = np.full((len(left_out), len(model.structures)), np.nan)
+    volumes, partial = (
+        np.vstack([measured.refined, unmeasured]),
+        np.vstack([measured.partial, unmeasured > 0]),
+    )
+    scans = [
+        ScanFacts(
+            each.scan.id,
+            float(ages[n]),
+            int(nearest[n]),
+            signs[n],
+            misfits[n],
+            [*each.verdict.sentences, *finished.doubts.get(each.scan.id, ())],
+            each.verdict.poor_fit,
+            n >= len(members),
+            each.review.thumbnail,
+            volumes[n],
+            partial[n],
+            Setting.of(
+                model.covariates, {c.name: each.scan.metadata[c.name] for c in model.covariates}
+            ).values,
+            [*each.review.notes, *_partial_label_notes(model, partial[n])],
+            each.review.repairs,
+            each.review.repair_picture,
         )
-    if suspects := [scan.id for scan in scans if scan.misfit.is_suspect]:
-        progress.note(f"warning: the report has doubts about {listing(suspects)}.")
+        for n, each in enumerate(assessed)
+    ]
+    for message in _warnings(scans, finished.recipe.keep_poor_fits):
+        progress.note(f"warning: {message}")
+    _write_table(finished.folder / TABLE, whole.cohort.scans, {scan.id: scan for scan in scans})
     own, shared = render_pages(
         public, Private(scans, finished.warnings, [finished.kernel.width(a) for a in knots])
     )
     with atomic(finished.folder / FILE) as temporary:
         temporary.write_bytes(own.encode(errors="replace"))
     return shared.encode(errors="replace")
+
+
+def _warnings(scans: Sequence[ScanFacts], keeps_poor_fits: bool) -> Iterator[str]:
+    yield from (
+        f"scan {scan.id} is left out as a poor fit. {scan.doubts[0]}" for scan in scans if scan.left_out
+    )
+    if kept := [scan.id for scan in scans if scan.poor_fit and not scan.left_out]:
+        reason = (
+            "`keep_poor_fits` is set"
+            if keeps_poor_fits
+            else "they are over a fifth of the cohort, or the recipe cannot be built without them"
+        )
+        yield f"poor fits are kept in the atlas, as {reason}: {listing(kept)}. Correct or `exclude` them."
+    if suspects := [scan.id for scan in scans if scan.doubts]:
+        yield f"the report has doubts about {listing(suspects)}."
+
+
+def _write_table(path: Path, scans: Sequence[Scan], facts: Mapping[str, ScanFacts]) -> None:
+    """Write each scan's verdict, and the cohort table's other columns."""
+    others = list(dict.fromkeys(name for scan in scans for name in scan.metadata if name not in _COLUMNS))
+    rows = []
+    for scan in scans:
+        own = facts[scan.id]
+        verdict = own.left_out, own.poor_fit, round(own.misfit.score, 2), rounded(own.fit.correlation, 3)
+        sentences = " ".join(own.doubts), " ".join(own.repairs)
+        rows.append((scan.id, scan.age, scan.subject, *verdict, *sentences, *map(scan.metadata.get, others)))
+    write_table(path, (*_COLUMNS, *others), rows)
 
 
 def _partial_label_notes(model: Model, partial: np.ndarray) -> list[str]:

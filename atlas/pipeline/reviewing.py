@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from atlas.groupwise.growth import Growth
 from atlas.groupwise.state import AtlasState, Member
 from atlas.groupwise.template import Template
 from atlas.io.text.strings import sentence
-from atlas.pipeline.finished import Finished
+from atlas.pipeline.planning.plan import Plan
 from atlas.registration.scan import PreparedScan
 from atlas.report.pictures import Extent
 from atlas.report.views import TemplateView, posed, repair_picture, thumbnail, view_template
@@ -33,6 +34,14 @@ class ScanReview:
     repair_picture: str | None
     repairs: list[str]
     notes: list[str]
+
+    @classmethod
+    def of(cls, scan: PreparedScan, signs: Signs, matrix: np.ndarray, grid: Grid, extent: Extent) -> Self:
+        """`matrix` is the affine from the template on `grid` into the scan."""
+        where, notes = (posed(matrix, grid, extent), grid, extent), list(map(sentence, scan.notes))
+        return cls(
+            signs, thumbnail(scan.image, *where), repair_picture(scan, *where), scan.repair_keys, notes
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,23 +60,29 @@ def acquisitions(scans: Sequence[PreparedScan], names: Sequence[str]) -> list[Ac
 
 
 def review_results(
-    finished: Finished,
+    plan: Plan,
+    grid: Grid,
+    is_region: bool,
     scans: Sequence[PreparedScan],
     acquired: Sequence[Acquisition],
     state: AtlasState,
     templates: Sequence[Template],
 ) -> tuple[list[TemplateView], list[ScanReview]]:
     """Return placeholders for the view of each knot's template, and for the review of each scan."""
-    knots, nearest, driver = state.knots, nearest_knots(finished), next(iter(finished.drivers))
+    knots, nearest, driver = (
+        state.knots,
+        nearest_knots(plan.kernel.ages, plan.knots),
+        next(iter(plan.drivers)),
+    )
     look = defer(_see, _STAGE, keep=True, cost=3)
     seen = [
-        look(template, driver, state.growth.spanning(knots[max(k - 1, 0) : k + 2]), k)
+        look(template, driver, state.growth.spanning(knots[max(k - 1, 0) : k + 2]), k, is_region)
         for k, template in enumerate(templates)
     ]
-    copies = 2 if finished.recipe.template.symmetric else 1  # a scan shares its weight with its mirror image
-    shares, reviews = np.array([finished.kernel.weights(age) for age in knots]) / copies, []
+    copies = 2 if plan.recipe.template.symmetric else 1  # a scan shares its weight with its mirror image
+    shares, reviews = np.array([plan.kernel.weights(age) for age in knots]) / copies, []
     for n, member in enumerate(state.nearest_members(scans, np.array(knots)[nearest])):
-        k, label = nearest[n], f"scan {finished.cohort.scans[n].id}"
+        k, label = nearest[n], f"scan {plan.cohort.scans[n].id}"
         growth = state.growth.spanning([knots[k], member.placement.age])
         review = defer(_review, _STAGE, label=label, keep=True)
         reviews.append(
@@ -78,25 +93,25 @@ def review_results(
                 knots[k],
                 shares[k, n],
                 seen[k].target,
-                finished.grid,
+                grid,
                 seen[k].extent,
             )
         )
     return [each.view for each in seen], reviews
 
 
-def nearest_knots(finished: Finished) -> np.ndarray:
-    """The index of each scan's nearest knot."""
-    return np.abs(finished.kernel.ages[:, None] - finished.knots).argmin(1)
+def nearest_knots(ages: np.ndarray, knots: Sequence[float]) -> np.ndarray:
+    """The index of the knot nearest to each age."""
+    return np.abs(ages[:, None] - knots).argmin(1)
 
 
 def _acquisition(scan: PreparedScan) -> Acquisition:
     return Acquisition.of(scan)
 
 
-def _see(template: Template, driver: str, growth: Growth, knot: int) -> _Seen:
+def _see(template: Template, driver: str, growth: Growth, knot: int, is_region: bool) -> _Seen:
     plain = Image.of((template.means or template.channels)[driver], template.grid, device.current())
-    target = Target.of(plain, template.mask)
+    target = Target.of(plain, template.mask, is_region=is_region)
     return _Seen(view_template(template, driver, growth, knot), target, Extent.of(template.mask))
 
 
@@ -112,13 +127,6 @@ def _review(
 ) -> ScanReview:
     scan, place, to_shape = member.scan, member.placement, np.linalg.inv(growth.size(age))
     forward = Transform(place.affine, place.coarse_deformation(growth, age), to_shape)
-    where = posed(place.affine @ to_shape, grid, extent), grid, extent
     inverse = place.coarse_from_atlas(growth, age)
     signs, _ = measure_signs(scan, forward, inverse, target, float(share), acquisition)
-    return ScanReview(
-        signs,
-        thumbnail(scan.image, *where),
-        repair_picture(scan, *where),
-        scan.repair_keys,
-        list(map(sentence, scan.notes)),
-    )
+    return ScanReview.of(scan, signs, place.affine @ to_shape, grid, extent)

@@ -12,7 +12,6 @@ import numpy as np
 from atlas.execution.deferred import Streamed, defer, extracted
 from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
-from atlas.geometry.image import Image
 from atlas.groupwise import round as steps
 from atlas.groupwise.growth import Growth, line_shares, nearest_knot, neighbours
 from atlas.groupwise.options.pairwise import register_pair, undo_mean
@@ -20,6 +19,7 @@ from atlas.groupwise.placement import KnotMap, Placement
 from atlas.groupwise.state import AtlasState
 from atlas.registration.scan import PreparedScan
 from atlas.registration.settings import Settings
+from atlas.registration.support import Supported
 from atlas.series.methods import estimate_steps
 
 PART_SIZE = 48  # the most scans that one task averages
@@ -59,7 +59,9 @@ class RoundGraph:
         state = state.with_velocities(fit.velocity for fit in fits)
         biases = self.biases(state)
         state = self.averaged(self.unbiased(state, biases))
-        knots = Streamed(list(zip(before, state.templates, biases, strict=True)))
+        knots = Streamed(
+            [(a.image, b.image, v) for a, b, v in zip(before, state.templates, biases, strict=True)]
+        )
         similarities = [extracted(fit.similarity, float, "Comparing") for fit in fits]
         return state, defer(steps.summarise, "Comparing", keep=True)(knots, similarities)
 
@@ -71,7 +73,8 @@ class RoundGraph:
         starts = [state.growth.steps[k] for k in range(count)]
         if method != "register":
             estimate = defer(estimate_steps, stage, cost=20 * count, gpu=True)
-            found = estimate(method, state.templates, state.knots, starts if warm else None, self.weights)
+            images = [template.image for template in state.templates]
+            found = estimate(method, images, state.knots, starts if warm else None, self.weights)
             return state.with_growth_velocities([found[k] for k in range(count)])
         if warm and not self.halvings:  # unbiasing has already added most of the fine detail
             *coarse, fine = settings.iterations
@@ -149,7 +152,7 @@ class RoundGraph:
             velocities.append(undo(Streamed(maps), mean) if maps else member.placement.velocity)
         return self.averaged(state.with_velocities(velocities))
 
-    def _template(self, state: AtlasState, knot_maps: list[KnotMap], knot: int) -> Image:
+    def _template(self, state: AtlasState, knot_maps: list[KnotMap], knot: int) -> Supported:
         weights, age = _without_lightest(state.membership.weights[knot]), state.knots[knot]
         parts = [
             (Streamed([(weights[m], state.members[m].scan, knot_maps[m]) for m in group]), growth)
@@ -194,6 +197,6 @@ def growth_to_knot(state: AtlasState, placement: Placement) -> Growth:
 
 def _average(
     knot: float, members: Sequence[tuple[float, PreparedScan, KnotMap]], growth: Growth, grid: Grid
-) -> Image:
+) -> Supported:
     """Sum the members and update the template in one task, so that the sums need not be stored."""
     return steps.update_template([steps.sum_members(knot, members, growth, grid)], grid)

@@ -31,7 +31,7 @@ def solve(runner: Runner, plan: SeriesPlan, settings: SeriesSettings, progress: 
     prepared, space = _align(runner, plan)
     for note in prepared.notes():
         progress.note(note)
-    doubts = [prepared.doubts(n) for n in range(len(plan.times))]
+    doubts = [prepared.disagreement(n).doubts() for n in range(len(plan.times))]
     for visit, own in zip(plan.cohort.scans, doubts, strict=True):
         for doubt in own:
             progress.note(f"warning: scan {visit.id}: {doubt}")

@@ -35,6 +35,7 @@ def prepare_image(
     settings: PreprocessSettings,
     keeps_units: bool,
     anatomy: Image | None = None,
+    is_region: bool = False,
 ) -> PreparedScan:
     """Return a scan with `image` as its one channel, named `name`, and a note for each repair.
 
@@ -53,7 +54,9 @@ def prepare_image(
         brain = foreground.without_filler(array, brain & ~unknown) | (brain & unknown)
     array, unknown = _without_holes(array, brain, unknown)
     result = normalise(array, brain)
-    if not result.flat and np.quantile(sample_of(result.data.ravel()), TAIL) < -_BELOW_BACKGROUND:
+    if not result.flat and (
+        is_region or np.quantile(sample_of(result.data.ravel()), TAIL) < -_BELOW_BACKGROUND
+    ):
         result = replace(normalise(array, np.isfinite(array)), stripped=False, flat=False)
     data, region, is_head = result.data, result.foreground, False
     if not (region & ~unknown).any():
@@ -62,7 +65,7 @@ def prepare_image(
     data, region, unknown = data[box], region[box], unknown[box]
     if not result.stripped:
         body = foreground.enclosed(region)
-        is_head = not result.flat or foreground.is_hollow(region, body, grid.spacing)
+        is_head = not is_region and (not result.flat or foreground.is_hollow(region, body, grid.spacing))
         region = region | (body & (is_head | (data != 0)))
     if settings.spikes == "auto" and not sparse and (hot := find_spikes(data, region)).any():
         data = filled(data, hot, np.ones_like(hot))
@@ -80,7 +83,7 @@ def prepare_image(
         None,
         keeps_units or sparse,
     )
-    scan = PreparedScan({name: channel}, Image.of(region, grid), {}, is_head)
+    scan = PreparedScan({name: channel}, Image.of(region, grid), {}, is_head, is_region=is_region)
     if settings.bias == "n4" and not channel.keeps_units:
         gain = bias.n4_gain(channel.image, scan.mask)
         scan = bias.without_bias(scan, name, gain)

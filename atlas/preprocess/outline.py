@@ -60,8 +60,8 @@ class Disagreement:
 
     @classmethod
     def of(cls, scan: PreparedScan, fit: InteriorFit) -> Self:
-        """Compare a scan's outline with the one that `fit` carries to it. Two heads always agree."""
-        if scan.is_head and fit.reference.is_head:
+        """Compare a scan's outline with the one that `fit` carries to it. Heads, or regions, always agree."""
+        if scan.is_region or (scan.is_head and fit.reference.is_head):
             return cls(fit=fit.score)
         grid = _holding(fit, fit.scan.grid, scan.mask)
         own = resample(Image(fit.scan.outline, fit.scan.grid), grid).data

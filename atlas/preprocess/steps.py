@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -58,21 +59,23 @@ def prepare(
     settings: PreprocessSettings,
     labels: Mapping[str, Image] | None = None,
     quantitative: Collection[str] = (),
+    is_region: bool = False,
 ) -> PreparedScan:
     """Make a scan of images on the CPU, by channel: mask, repair, normalise and crop them.
 
     Without a mask, the first image's foreground is the brain. No value outside `mask` or under `ignore` has
-    any effect. `quantitative` images keep their units.
+    any effect. `quantitative` images keep their units. A region is all anatomy, unless it is stripped.
     """
     (name, image), *others = images.items()
-    scan = prepare_image(name, image, mask, ignore, settings, name in quantitative)
+    prepared = partial(prepare_image, mask=mask, ignore=ignore, settings=settings, is_region=is_region)
+    scan = prepared(name, image, keeps_units=name in quantitative)
     for name, image in others:
-        further = prepare_image(name, image, mask, ignore, settings, name in quantitative, scan.mask)
+        further = prepared(name, image, keeps_units=name in quantitative, anatomy=scan.mask)
         if settings.channels == "auto" and not is_sparse(image, scan.mask):
             whole = Image.of(unwrapped(image.numpy())[0], image.grid)
             if motion := find_motion(scan, whole):
                 moved = Image(image.data, image.grid.moved(np.linalg.inv(motion[0])))
-                further = prepare_image(name, moved, mask, ignore, settings, name in quantitative, scan.mask)
+                further = prepared(name, moved, keeps_units=name in quantitative, anatomy=scan.mask)
                 note = f"{name}: it lay {motion[1]:.1f} mm from {next(iter(images))}, and was aligned to it."
                 further = further.repaired("channels", note)
         scan = replace(
@@ -113,21 +116,17 @@ def reconcile(
         # A mask that is far too large can seem sound after a fine stage, which then has fitted noise.
         if first.is_sound and (stages is BRIEF or fit.correlation() >= LEAST_CORRELATION):
             return Reconciled(scan, start, first.disagreement)
-    given, fit = scan, best_fit(fit, search=search)
-    unstripped = scan.is_head and not reference.is_head
-    negative = replace(fit.scan, continued=-fit.scan.continued)  # fits better if it is of another contrast
-    if not unstripped and InteriorFit.starting(reference, negative, start).refined(FULL).score > fit.score:
-        return Reconciled(scan, start, Disagreement())
+    given, fit = scan, fit if scan.is_region else best_fit(fit, search=search)
     if settings.bias == "auto" and (fields := bias.find_bias(scan, fit)):
         for name, each in fields.items():
             image = scan.channels[name].image
             scan = bias.without_bias(scan, name, each.gain(image.grid, image.data.device))
             scan = scan.repaired("bias", f"{name}: a {each.ratio:.1f}-fold bias field was removed.")
         fit = InteriorFit.starting(reference, Interior.of(scan, reference), fit.whole_affine()).refined(FULL)
-    by_chance = unstripped and fit.misfit() > _CHANCE * fit.by_chance()
-    if by_chance or fit.score < LEAST_FIT or fit.correlation() < LEAST_CORRELATION:
-        return Reconciled(given, start, first.disagreement)
     found = Disagreement.of(scan, fit)
+    is_evidence = fit.score >= LEAST_FIT and fit.correlation() >= LEAST_CORRELATION
+    if not is_evidence or (found.unstripped and fit.misfit() > _CHANCE * fit.by_chance()):
+        return Reconciled(given, start, Disagreement(fit=fit.score, unstripped=found.unstripped))
     if first.is_sound and max(found.too_wide, found.too_narrow) < _OVERRULING:
         return Reconciled(given, start, first.disagreement)
     if settings.outline == "auto":
@@ -158,7 +157,11 @@ def _screened(scan: PreparedScan, fit: InteriorFit, settings: PreprocessSettings
     """A scan is sound if it has no clear bias, and its outline stays within a `share` of the limits."""
     found = Disagreement.of(scan, fit)
     unlike = scan.is_head != fit.reference.is_head or fit.score < LEAST_FIT
-    outlined = settings.outline == "off" or not (unlike or max(found.too_wide, found.too_narrow) > share)
+    outlined = (
+        scan.is_region
+        or settings.outline == "off"
+        or not (unlike or max(found.too_wide, found.too_narrow) > share)
+    )
     is_biased = settings.bias == "auto" and bool(bias.find_bias(scan, fit))
     return Screening(outlined and not is_biased, is_biased, found)
 

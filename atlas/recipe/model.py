@@ -118,9 +118,12 @@ class Recipe(Section):
     """The unit of every age. If left out, a unit that the table states, as in `age (years)`, is used."""
     exclude: list[str] = []
     """IDs of scans to leave out."""
-    anatomy: Literal["brain", "head"] | None = None
-    """What the atlas is of, where the scans cannot show it. Default: `head` if no scan has a mask or is
-    stripped."""
+    keep_poor_fits: bool = False
+    """Keep the scans that fit the atlas badly. By default they are left out of templates, growth and norms,
+    unless they are over a fifth of the cohort."""
+    anatomy: Literal["brain", "head", "region"] | None = None
+    """What the atlas is of. Default: `region` if the fields of view cut through most scans' anatomy, as in
+    crops and slabs; otherwise `head` if no scan has a mask or is stripped; otherwise `brain`."""
     covariates: list[str] = []
     """Columns of categories or numbers, such as sex, on which shape, size and norms depend besides age."""
     ages: list[Weight] | None = None

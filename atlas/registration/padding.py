@@ -12,7 +12,7 @@ from atlas.geometry.image import Image
 from atlas.ops import filters
 from atlas.ops.masks import quantiles
 
-_WEIGHTS = (1.0, 2.0)  # of the image as it is, which keeps the outlines together, and of the padded one
+WEIGHTS = (1.0, 2.0)  # of the image as it is, which keeps the outlines together, and of the padded one
 _LEAST_BACKGROUND = 0.1  # the share of exact zeros in the box around a stripped brain
 
 
@@ -22,7 +22,7 @@ def views(fixed: Image, moving: Image) -> tuple[Image, Image, tuple[float, ...]]
     ours, theirs = fluid_level(a), fluid_level(b)
     if ours is None or theirs is None:
         return fixed, moving, (1.0,)
-    return padded(a, ours), padded(b, theirs), _WEIGHTS
+    return padded(a, ours), padded(b, theirs), WEIGHTS
 
 
 def fluid_level(image: Image) -> float | None:

@@ -15,6 +15,7 @@ from atlas.registration.pair import FOREGROUND, Pair
 
 _FAR = 10_000  # voxels
 MARGIN = 5  # voxels around the anatomy
+CUT = 0.02  # of the border of a field of view: with more anatomy on it, the anatomy goes on beyond
 
 Unknown = tuple[Image | None, Image | None]  # 1 in the unknown voxels of a fixed and a moving image
 
@@ -85,7 +86,7 @@ def _seen(volume: Tensor, points: Callable[[Grid], Tensor], grid: Grid) -> Tenso
 
 
 def cuts_anatomy(volume: Tensor, end: int) -> np.ndarray:
-    """For each axis, whether anatomy covers more than a fiftieth of the face at that `end`."""
+    """For each axis, whether anatomy covers more than `CUT` of the face at that `end`."""
     return np.array(
-        [float((volume.select(axis, end).abs() > FOREGROUND).float().mean()) > 0.02 for axis in range(3)]
+        [float((volume.select(axis, end).abs() > FOREGROUND).float().mean()) > CUT for axis in range(3)]
     )

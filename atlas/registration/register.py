@@ -10,7 +10,7 @@ from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.transform import Transform
 from atlas.registration import padding, quality
-from atlas.registration.affine.search import align_images, as_given
+from atlas.registration.affine.search import align_images, align_regions, as_given
 from atlas.registration.methods import demons, shooting, svffd
 from atlas.registration.pair import Pair
 from atlas.registration.pairing import pair_up, working_grid
@@ -77,9 +77,11 @@ def align(
 
     `search` tries every other pose too. `anatomical` corrects the result for the brain's interior.
     """
+    unknown = fixed.unknown, moving.unknown
+    if moving.is_region:
+        return align_regions(fixed.image, moving.image, start, search=search, unknown=unknown)
     if start is None and not search:
         start = as_given(fixed.image, moving.image)
-    unknown = fixed.unknown, moving.unknown
     return align_images(
         fixed.image, moving.image, start, search=search, anatomical=anatomical, unknown=unknown
     )

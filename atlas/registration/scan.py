@@ -73,12 +73,13 @@ class PreparedScan:
     repairs: tuple[Repair, ...] = ()
     guides: Guides = field(default_factory=dict)  # the labels that drive registration
     before: Image | None = None  # its first channel and mask (X, Y, Z, 2) before it was reconciled
+    is_region: bool = False  # whether it is a crop or a slab, whose field of view is no outline
 
     @classmethod
-    def of(cls, image: Image) -> Self:
+    def of(cls, image: Image, unknown: Image | None = None) -> Self:
         """Wrap an image that is already normalised, such as a template. It may have several channels."""
         brain = image.data.reshape(*image.grid.shape, -1)[..., 0].abs().gt_(FOREGROUND)
-        return cls({"": Channel(image, image.grid, 0.0, 1.0, False)}, Image(brain, image.grid), {})
+        return cls({"": Channel(image, image.grid, 0.0, 1.0, False, unknown)}, Image(brain, image.grid), {})
 
     @property
     def first(self) -> Channel:
@@ -154,7 +155,7 @@ def only(scan: PreparedScan, columns: Iterable[str], guides: Guides | None = Non
     guides = guides or {}
     channels = {name: scan.channels[name] for name in columns if name not in guides}
     labels = {name: scan.labels[name] for name in guides}
-    return PreparedScan(channels, scan.mask, labels, scan.is_head, scan.repairs, guides)
+    return PreparedScan(channels, scan.mask, labels, scan.is_head, scan.repairs, guides, None, scan.is_region)
 
 
 def mask_on(mask: Image, grid: Grid) -> np.ndarray:

@@ -63,7 +63,10 @@ def millilitres(*volumes: float | None) -> tuple[str | None, ...]:
 
 def norm_rows(model: Model, age: float, setting: Setting) -> list[tuple[Any, ...]]:
     """Return a row of `NORM_COLUMNS` for each structure that the atlas has at this age."""
-    present, lacking = ("mask", *model.label_sets_at(age)), [None] * (2 + len(CENTILES))
+    present, lacking = (
+        (*["mask"] * (model.anatomy != "region"), *model.label_sets_at(age)),
+        [None] * (2 + len(CENTILES)),
+    )
     return [
         (*structure, *millilitres(*([*norm.moments(), *norm.centiles()] if norm else lacking)))
         for structure, norm in zip(model.structures, expectations(model, age, setting), strict=True)

@@ -53,6 +53,7 @@ def _summary(model: Model) -> str:
         f"{_count(len(model.knots), 'template')}{ages}, from {_count(model.scans, 'scan')} of "
         f"{_count(model.people, 'person', 'people')}, with {'×'.join(map(str, model.shape))} voxels of "
         f"{model.grid.voxel_size:.3g} mm. Channels: {', '.join(model.channels)}."
+        + (f" Left out as poor fits: {_count(model.left_out, 'further scan')}." if model.left_out else "")
     )
 
 
@@ -143,6 +144,8 @@ def _files(model: Model) -> str:
         folder: "The images" + (" of one age" if model.age_unit else "") + ", whose names end as below",
         "*_CHANNEL.nii.gz": "The template",
         f"*_{layout.MASK}.nii.gz": f"The {model.anatomy} mask, from `{source.MASK_PROBABILITY}`",
+        f"*_{source.SUPPORT}.nii.gz": "The share of the template's weight that saw each voxel. Where that is "
+        "about a fifth or less, the template is unknown, and its images are blank",
         "*_std.nii.gz": "The standard deviation of a channel, or of the deformations' log-Jacobian",
     }
     if model.labels:

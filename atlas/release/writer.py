@@ -17,6 +17,7 @@ from atlas.groupwise.template import Patch, Template, most_likely
 from atlas.io.images.volumes import write_image
 from atlas.io.transforms.itk import write_field
 from atlas.ops import filters
+from atlas.registration.support import LEAST_SUPPORT
 from atlas.release import layout
 from atlas.release.documents import write_label_names
 from atlas.release.layout import Layout
@@ -47,6 +48,9 @@ def write_knot(root: Path, model: Model, knot: int, template: Template) -> None:
     )
     brain = files.describe(source.MASK_PROBABILITY, f"The probability of {model.anatomy}.")
     write_probability(brain, Patch((0, 0, 0), template.mask), grid)
+    if template.support is not None:
+        support = files.describe(source.SUPPORT, "The share of the template's weight that saw each voxel.")
+        write_probability(support, Patch((0, 0, 0), _stored_support(template.support)), grid)
     for kind, statistic, values in (
         (source.LOG_JACOBIAN_MEAN, "mean", template.log_jacobian_mean),
         (source.LOG_JACOBIAN_DEVIATION, "standard deviation", template.log_jacobian_deviation),
@@ -117,6 +121,12 @@ def shortened(values: np.ndarray, bits: int = 16) -> np.ndarray:
     """Round float32 to `bits` of its 24 significant bits. That suits a statistic, and compresses better."""
     words, dropped = np.ascontiguousarray(values, np.float32).view(np.uint32), 24 - bits
     return ((words + np.uint32(1 << dropped - 1)) >> dropped << dropped).view(np.float32)
+
+
+def _stored_support(support: np.ndarray) -> np.ndarray:
+    """Rounded down to whole percent, which compresses well and keeps each voxel's side of `LEAST_SUPPORT`."""
+    percent = np.floor(support * 100 + 1e-3)
+    return np.where(support < LEAST_SUPPORT, percent.clip(max=100 * LEAST_SUPPORT - 1), percent) / 100
 
 
 def _write_velocity(path: Path, velocity: Field, model: Model) -> None:

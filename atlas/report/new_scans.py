@@ -8,6 +8,7 @@ from urllib.parse import quote
 from atlas.analysis.model import Model
 from atlas.analysis.norms.covariates import Setting
 from atlas.analysis.norms.z_scores import Volume
+from atlas.analysis.scan.verdict import FOREIGN
 from atlas.report.rendering import atlas_data, centile_charts, render, short
 from atlas.report.views import Z_SHOWN, ScanView
 
@@ -33,7 +34,13 @@ def render_scan(model: Model, scan: NewScan, view: ScanView, setting: Setting) -
         "scans": [_row(model, scan)],
     }
     return render(
-        "scan.html", ["viewer.js", "new_scans.js"], model, data, scan=scan, repair=view.repair
+        "scan.html",
+        ["viewer.js", "new_scans.js"],
+        model,
+        data,
+        scan=scan,
+        repair=view.repair,
+        foreign=FOREIGN,
     ).encode(errors="replace")
 
 
@@ -42,7 +49,9 @@ def render_overview(
 ) -> bytes:
     rows = [
         _row(model, scan) | {"thumbnail": scan.thumbnail, "page": f"./{quote(folders[scan.id])}/{FILE}"}
-        for scan in sorted(scans, key=lambda scan: (-scan.gravity, -max(abs(v.z or 0) for v in scan.volumes)))
+        for scan in sorted(
+            scans, key=lambda scan: (-scan.gravity, -max((abs(v.z or 0) for v in scan.volumes), default=0))
+        )
     ]
     strengths = [scan.result["refinement"] for scan in scans]
     commonest = max(strengths, key=strengths.count, default=None)
@@ -59,7 +68,7 @@ def _row(model: Model, scan: NewScan) -> dict[str, Any]:
         "interval": scan.result["age_interval"],
         "where": scan.result["where"],
         "suspect": bool(scan.result["doubts"]),
-        **{key: scan.result[key] for key in ("poor_fit", "doubts", "repairs")},
+        **{key: scan.result[key] for key in ("poor_fit", "foreign", "doubts", "repairs")},
         "correlation": scan.result["similarity"],
         "reasons": scan.result["warnings"],
         "volumes": [v and short(v.size) for v in volumes],

@@ -10,7 +10,7 @@ from atlas.analysis.model import Model
 from atlas.analysis.quality import outliers
 from atlas.analysis.scan.signs import Signs
 from atlas.report import pictures
-from atlas.report.rendering import atlas_data, centile_charts, render, short
+from atlas.report.rendering import atlas_data, centile_charts, render, rounded, short
 from atlas.report.views import TemplateView
 
 MOST_THUMBNAILS = 1000  # of the scans that fit worst: about 5 MB
@@ -34,7 +34,9 @@ class ScanFacts:
     knot: int  # the template that it was compared with
     fit: Signs
     misfit: outliers.Misfit
+    doubts: Sequence[str]
     poor_fit: bool
+    left_out: bool
     thumbnail: str
     volumes: np.ndarray  # of the model's structures, in mm³
     partial: np.ndarray
@@ -94,7 +96,8 @@ def _knot(model: Model, index: int, view: TemplateView, limit: float | None) -> 
 
 def _private_data(public: Public, private: Private) -> dict[str, Any]:
     ranked = sorted(
-        private.scans, key=lambda scan: (not scan.poor_fit, -scan.misfit.score, scan.fit.correlation)
+        private.scans,
+        key=lambda scan: (not scan.poor_fit, not scan.doubts, -scan.misfit.score, scan.fit.correlation),
     )
     rows = [
         {
@@ -102,14 +105,15 @@ def _private_data(public: Public, private: Private) -> dict[str, Any]:
             "age": short(scan.age),
             "knot": scan.knot,
             "score": round(scan.misfit.score, 1),
-            "suspect": scan.misfit.is_suspect,
+            "suspect": bool(scan.doubts),
+            "left_out": scan.left_out,
             "poor_fit": scan.poor_fit,
-            "doubts": scan.misfit.reasons if scan.misfit.is_suspect else (),
+            "doubts": scan.doubts,
             "repairs": scan.repairs,
             "repairPicture": scan.repair_picture if rank < MOST_THUMBNAILS else None,
-            "reasons": scan.misfit.reasons,
-            "correlation": round(scan.fit.correlation, 2),
-            "deformation": short(scan.fit.deformation),
+            "reasons": [*scan.doubts, *scan.misfit.reasons],
+            "correlation": rounded(scan.fit.correlation, 2),
+            "deformation": rounded(scan.fit.deformation, 2),
             "volumes": _volumes(scan.volumes),
             "partial": np.flatnonzero(scan.partial).tolist(),
             "where": scan.where,

@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+import math
 from collections.abc import Mapping, Sequence
 from functools import cache
 from importlib.resources import files
@@ -78,6 +79,11 @@ def centile_charts(
             for name, level, own in groups
         ],
     }
+
+
+def rounded(value: float, digits: int) -> float | None:
+    """None in place of NaN, which JSON cannot hold."""
+    return round(value, digits) if math.isfinite(value) else None
 
 
 def short(value: float) -> float:

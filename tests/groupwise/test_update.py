@@ -62,7 +62,7 @@ def test_a_scan_counts_by_its_kernel_weight_times_its_jacobian():
     working = update_template([sum_members(0, reached, growth, grid)], grid)
     expected = (0.7 + 0.3 * 1.2**3 * 0.4) / (0.7 + 0.3 * 1.2**3)
     np.testing.assert_allclose(final.channels["T2w"], expected, rtol=1e-3)
-    np.testing.assert_allclose(working.data, expected, rtol=1e-3)
+    np.testing.assert_allclose(working.image.data, expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize("knot", [20, 21, 22, 23])

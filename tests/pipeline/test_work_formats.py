@@ -1,4 +1,4 @@
-"""Each `work-N.zip` holds four synthetic scans, and a work folder of format N that was built from them. Never
+"""Each `work-N.zip` holds synthetic scans, and a work folder of format N that was built from them. Never
 write one again: every later version must open it. A new format gets an archive of its own."""
 
 import shutil
@@ -10,7 +10,7 @@ import atlas
 from benchmarks.scoring import group_dice, read_rows, resample_labels
 
 
-@pytest.fixture(params=[1, 2, 3])
+@pytest.fixture(params=[1, 2, 3, 4])
 def folder(request, tmp_path):
     shutil.unpack_archive(Path(__file__).with_name(f"work-{request.param}.zip"), tmp_path)
     record = tmp_path / "work/build.json"

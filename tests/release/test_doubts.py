@@ -1,11 +1,14 @@
 """A wrong result is marked, and a sound one is not."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import ndimage
 
 import atlas
 from atlas.analysis.norms.z_scores import DOUBTFUL, POOR_FIT
+from atlas.analysis.scan.verdict import FOREIGN
 from atlas.phantom.anatomy import BRAINSTEM, CEREBELLUM, VENTRICLES
 from atlas.phantom.brain import Brain
 from atlas.release.reader import Release
@@ -84,9 +87,8 @@ def test_clean_scans_have_no_doubt(release, scans, tmp_path):
         (lambda row: flaws.with_image(row, ndimage.gaussian_filter(row["T2w"][0], 0.7)), "more blurred"),
         (swollen, "on the other side"),
         (peeled, "edge of its mask"),
-        (flaws.halved, "does not show"),
         (lambda row: flaws.noisy(row, 0.3), "Its noise"),
-        (lambda row: flaws.with_image(row, ndimage.gaussian_filter(row["T2w"][0], 1.5)), "much softer"),
+        (lambda row: flaws.with_image(row, ndimage.gaussian_filter(row["T2w"][0], 1.5)), "more blurred"),
         (lambda row: stretched(row, (1, 1, 1.7)), "as stretched"),
         (lambda row: stretched(row, (1.3, 1.3, 1.3)), "usual volume"),
     ],
@@ -95,6 +97,21 @@ def test_a_flaw_that_cannot_be_repaired_is_named(release, scans, tmp_path, flaw,
     result = register(release, flaw(scans[6]), tmp_path)
     assert words in " ".join(result["doubts"])
     assert result["warnings"][: len(result["doubts"])] == result["doubts"]
+
+
+def test_another_site_s_scan_is_foreign_and_keeps_its_scores(release, scans, tmp_path):
+    like = register(release, scans[6], tmp_path)
+    assert not like["foreign"] and FOREIGN not in like["warnings"]
+    result = register(release, flaws.noisy(flaws.soft(scans[6]), 0.08), tmp_path)
+    assert (result["foreign"], result["doubts"]) == (True, []) and result["brain_volume_z"] is not None
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert FOREIGN in result["warnings"] and 'id="foreign"' in page and "note good" not in page
+
+
+def test_a_doubt_quotes_the_correlation_of_the_result(release, scans, tmp_path):
+    result = register(release, flaws.noisy(scans[6], 1.0), tmp_path)
+    quoted = re.search(r"local correlation (\S+)\)", " ".join(result["doubts"]))[1]
+    assert float(quoted) == pytest.approx(result["similarity"], abs=0.006)
 
 
 def test_a_repair_that_leaves_a_bad_fit_is_doubted(release, scans, tmp_path):
@@ -172,7 +189,7 @@ def test_a_table_has_its_worst_scan_first_and_resumes(release, scans, tmp_path):
         return [(out / id / "result.json").stat().st_mtime_ns for id in ("s0", "s1", "s2")]
 
     before, tables = stamps(), (out / "volumes.tsv").read_bytes()
-    (out / "s0/dseg.nii.gz").write_bytes(b"cut")
+    (out / "s0/dseg.nii.gz").unlink()
     assert atlas.register(release, table, out, workers=1, progress=heard) == first
     assert [a != b for a, b in zip(before, stamps(), strict=True)] == [True, False, False]
     assert "2 of 3" in heard.text and (out / "volumes.tsv").read_bytes() == tables

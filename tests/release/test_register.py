@@ -6,6 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 import atlas
+from atlas.analysis.scan import fit
 from atlas.cli.main import app
 from atlas.io.images.volumes import write_image
 from atlas.phantom.anatomy import VENTRICLES
@@ -25,6 +26,15 @@ def unseen(tmp_path_factory):
     folder = tmp_path_factory.mktemp("unseen")
     ages, channels = [30.8, 33.3, 35.2, 24], ("T2w", "T1w")
     return write_cohort(folder, ages, voxel_size=(2.7, 2.4, 2.6), oblique=True, channels=channels, seed=7)
+
+
+def test_trusted_headers_are_kept_while_the_age_is_estimated(built, cohort, tmp_path, monkeypatch):
+    searches, reconcile = [], fit.reconcile
+    monkeypatch.setattr(
+        fit, "reconcile", lambda *a, search: searches.append(search) or reconcile(*a, search=search)
+    )
+    atlas.register(built, cohort.path("phantom003", "T2w"), tmp_path, pose="headers")
+    assert len(searches) > 1 and not any(searches)
 
 
 def test_a_scan_in_any_pose_is_labelled_on_its_own_grid(built, unseen, tmp_path):

@@ -115,7 +115,7 @@ print(json.dumps([api.templates(), api.get_metadata("phantom"), list(map(str, fo
 
 def test_sidecars_name_a_reference_that_exists(built):
     images = [path for path in (built / "release").glob("tpl-*/*/*.nii.gz") if "_xfm" not in path.name]
-    assert len(images) == len(KNOTS) * 16
+    assert len(images) == len(KNOTS) * 17
     for image in images:
         sidecar = json.loads(image.with_name(image.name.replace(".nii.gz", ".json")).read_text())
         assert (built / "release" / sidecar["SpatialReference"].removeprefix("bids::")).is_file()

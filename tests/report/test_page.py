@@ -116,7 +116,7 @@ def test_the_charts_show_every_scan_and_lead_to_it(built, cohort, visit):
     page.fill("#search", "")
     page.click("#more")
     assert sorted(ids(page)) == list(cohort.brains)
-    assert "No scan stands out" in page.inner_text("#verdict")
+    assert "No check found a fault" in page.inner_text("#verdict")
 
 
 def test_the_page_fits_a_phone(built, visit):
@@ -212,10 +212,20 @@ def test_one_scan_without_labels(tmp_path, visit, with_ages):
     page = visit(out / "report.html")
     assert ids(page) == ["phantom001"] and page.locator("#stage").is_visible()
     assert page.locator("#histogram").is_visible() == with_ages
-    assert not any(
-        page.locator(part).is_visible() for part in ("#play", "#overlay", "#convergence", "#verdict")
-    )
+    assert not any(page.locator(part).is_visible() for part in ("#play", "#overlay", "#convergence"))
     assert atlas.evaluate(out)["summary"]["intensity"]["T2w"]["deviation"] < 1e-3
+
+
+@pytest.mark.parametrize("with_labels", [False, True])
+def test_the_pages_of_a_region_show_no_whole_volume(tmp_path, visit, with_labels):
+    made = write_cohort(tmp_path, [36, 36], voxel_size=3.0, with_ages=False)
+    table = edited(made.table, lambda rows: with_labels or [row.pop("dseg") for row in rows])
+    out = atlas.build(table, tmp_path / "out", settings={"rounds": 0, "anatomy": "region"}, workers=1)
+    atlas.register(out, made.path("phantom001", "T2w"), tmp_path / "new")
+    page = visit(tmp_path / "new/report.html" if with_labels else out / "report.html")
+    assert (
+        "Whole region" not in page.inner_text("main") and page.locator("#growth").is_visible() == with_labels
+    )
 
 
 def test_a_flat_atlas_shows_one_plane_and_areas(tmp_path, visit):

@@ -11,7 +11,7 @@ from atlas.geometry import affine
 from atlas.geometry.image import Image, resample
 from atlas.io.images.scans import read_scan
 from atlas.io.transforms.itk import read_field
-from atlas.phantom.anatomy import CSF
+from atlas.phantom.anatomy import CORTEX, CSF
 from atlas.phantom.brain import Brain
 from atlas.preprocess.outline import up_to_skull
 from atlas.preprocess.settings import PreprocessSettings
@@ -240,6 +240,24 @@ def test_a_hemisphere_is_partial_and_does_not_shrink_the_template(rows, clean, t
 def test_most_masks_may_be_tight(rows, tmp_path):
     found = build(tmp_path, [rows[0], *map(flaws.tight, rows[1:])], rounds=0)
     assert [found.prepared(n).repair_keys for n in range(4)] == [[], *[["outline"]] * 3]
+
+
+def test_a_mask_that_is_rich_in_fluid_still_has_its_bias_removed(rows, tmp_path):
+    cohort = [rows[0], flaws.sloped(rows[1]), *map(flaws.tight, [*rows[2:], rows[0], rows[1]])]
+    found = build(tmp_path, cohort, rounds=0)
+    assert [found.prepared(n).repair_keys for n in range(2)] == [[], ["bias"]]
+
+
+@pytest.mark.parametrize("bare_scan", [True, False])
+def test_cortex_meets_cortex_where_only_one_side_has_fluid(rows, clean, tmp_path, bare_scan):
+    row, release = flaws.tight(rows[1]), clean[0] / "out"
+    if not bare_scan:
+        row, release = rows[1], build(tmp_path, [*map(flaws.tight, rows[2:])], **SETTINGS).folder
+    found, settings = files(row), {"preprocess.outline": "off"}
+    result = atlas.register(release, found["T2w"], tmp_path / "new", mask=found["mask"], settings=settings)
+    labels = np.asarray(nib.load(tmp_path / "new/dseg.nii.gz").dataobj)
+    assert "only one has fluid" in " ".join(result["warnings"]) and not result["repairs"]
+    assert dice(labels == CORTEX, row["dseg"][0] == CORTEX) > 0.75 and not labels[~row["mask"][0]].any()
 
 
 def test_register_follows_the_release_unless_it_is_told_otherwise(rows, tmp_path):

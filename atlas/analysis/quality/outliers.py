@@ -1,13 +1,13 @@
 """Rank scans by how far they stand out from others of their age. Needs numpy alone."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 NOTABLE = 2.5  # robust standard deviations, from which a departure is put into words
-SUSPECT = 4.0  # the score from which a scan is flagged
 FEWEST = 4  # scans: among fewer, none can stand out
 # The least spreads assumed, so that trifles do not stand out in a very uniform cohort. Their units are
 # Fisher's z, standard deviations of intensity, and two logarithms.
@@ -23,33 +23,27 @@ class Misfit:
     score: float  # in robust standard deviations
     reasons: tuple[str, ...]  # the weightiest first
 
-    @property
-    def is_suspect(self) -> bool:
-        return self.score >= SUSPECT
-
-    def with_doubts(self, doubts: Sequence[str]) -> "Misfit":
-        """This misfit with `doubts` as its first reasons. Any doubt makes the scan suspect."""
-        return Misfit(max(self.score, SUSPECT), (*doubts, *self.reasons)) if doubts else self
-
 
 def find_misfits(
     *,
     ages: np.ndarray,
+    terms: np.ndarray | None = None,
     correlations: np.ndarray,
     profiles: np.ndarray,
     volumes: np.ndarray,
     deformations: np.ndarray,
     age_unit: str,
 ) -> list[Misfit]:
-    """How far each scan stands out, in the order given. Each array has one row per scan."""
+    """How far each scan stands out. Each array has one row per scan, and `terms` holds the covariates."""
     if len(ages) < FEWEST:
         return [Misfit(0.0, ())] * len(ages)
+    # What could not be measured counts as the worst: no correlation, and no plausible histogram.
+    correlations, profiles, deformations = map(np.nan_to_num, (correlations, profiles, deformations))
     likeness, sizes = np.arctanh(np.clip(correlations, -0.99, 0.99)), np.log(np.maximum(volumes, 1e-9))
-    # Brains change ever more slowly, so trends are straighter in the logarithm of age.
-    times = np.log(ages + 0.05 * ages.max() + 1e-9)
-    unlike, larger = _Departures.of(times, -likeness), _Departures.of(times, sizes)
-    strained = _Departures.of(times, np.log(np.maximum(deformations, 1e-3)))
-    reshaped = np.sqrt(np.mean([_Departures.of(times, column).certain() ** 2 for column in profiles.T], 0))
+    departures = partial(_Departures.of, ages, terms)
+    unlike, larger = departures(-likeness), departures(sizes)
+    strained = departures(np.log(np.maximum(deformations, 1e-3)))
+    reshaped = np.sqrt(np.mean([departures(column).certain() ** 2 for column in profiles.T], 0))
     signs = {
         "appearance": unlike.standardised("appearance"),
         # A distance is never negative, and scatters about its median about half as widely as a residual.
@@ -69,10 +63,17 @@ def find_misfits(
     def misfit(n: int) -> Misfit:
         ranked = sorted(((max(float(z[n]), 0.0), name) for name, z in signs.items()), reverse=True)
         score = math.hypot(*(z for z, _ in ranked))
-        least = min(NOTABLE, ranked[0][0]) if score >= SUSPECT else NOTABLE
-        return Misfit(score, tuple(reasons[name](n) for z, name in ranked if z >= least))
+        return Misfit(score, tuple(reasons[name](n) for z, name in ranked if z >= NOTABLE))
 
     return [misfit(n) for n in range(len(ages))]
+
+
+def size_excess(ages: np.ndarray, terms: np.ndarray | None, log_volumes: np.ndarray) -> np.ndarray:
+    """How far each log volume lies from the trend, or 0 if a bend in growth could explain half of that."""
+    if len(ages) < FEWEST:
+        return np.zeros(len(ages))
+    found = _Departures.of(ages, terms, log_volumes)
+    return found.residuals * (np.abs(found.residuals) > 2 * found.bend)
 
 
 def robust_trend(ages: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -91,29 +92,44 @@ def robust_trend(ages: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class _Departures:
-    """Residuals from the trend over age. Up to `slack` of each may be a bend that a line cannot follow."""
+    """Residuals from the trend over age and covariates."""
 
     residuals: np.ndarray
-    slack: np.ndarray
+    bend: np.ndarray  # so much of each may be a bend that a line cannot follow
+    step: np.ndarray  # the trend's change to the scan nearest in age
     widening: np.ndarray  # of the spread, where the trend is extrapolated from the other scans
 
     @classmethod
-    def of(cls, ages: np.ndarray, values: np.ndarray) -> "_Departures":
-        trend = robust_trend(ages, values)
-        slack, leverage = np.zeros((2, len(ages)))
-        for n, age in enumerate(ages):
-            near = _neighbours(ages, age)
+    def of(cls, ages: np.ndarray, terms: np.ndarray | None, values: np.ndarray) -> "_Departures":
+        # Brains change ever more slowly, so trends are straighter in the logarithm of age.
+        times = np.log(ages + 0.05 * ages.max() + 1e-9)
+        if terms is not None:
+            values = values - _effects(times, terms, values)
+        trend = robust_trend(times, values)
+        bend, step, leverage = np.zeros((3, len(times)))
+        for n, time in enumerate(times):
+            near = _neighbours(times, time)
             near = near[near != n]
-            closest = near[np.abs(ages[near] - age).argmin()]
-            slack[n] = max(_BEND * abs(trend[n] - np.median(trend[near])), abs(trend[n] - trend[closest]))
-            leverage[n] = (age - ages[near].mean()) ** 2 / (len(near) * ages[near].var() + 1e-9)
-        return cls(values - trend, slack, np.sqrt(1 + np.minimum(leverage, _MOST_LEVERAGE)))
+            bend[n] = _BEND * abs(trend[n] - np.median(trend[near]))
+            step[n] = abs(trend[n] - trend[near[np.abs(times[near] - time).argmin()]])
+            leverage[n] = (time - times[near].mean()) ** 2 / (len(near) * times[near].var() + 1e-9)
+        return cls(values - trend, bend, step, np.sqrt(1 + np.minimum(leverage, _MOST_LEVERAGE)))
 
     def certain(self) -> np.ndarray:
-        return np.sign(self.residuals) * np.maximum(np.abs(self.residuals) - self.slack, 0) / self.widening
+        slack = np.maximum(self.bend, self.step)
+        return np.sign(self.residuals) * np.maximum(np.abs(self.residuals) - slack, 0) / self.widening
 
     def standardised(self, sign: str) -> np.ndarray:
         return self.certain() / max(robust_spread(self.residuals), _FLOORS[sign])
+
+
+def _effects(times: np.ndarray, terms: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The covariates' part of each value, by median regression beside a parabola in age."""
+    design, weights = np.column_stack([terms, np.vander(times - times.mean(), 3)]), np.ones(len(values))
+    for _ in range(20):
+        coefficients = np.linalg.lstsq(design * weights[:, None], values * weights, rcond=1e-8)[0]
+        weights = (np.abs(values - design @ coefficients) + 1e-4) ** -0.5
+    return terms @ coefficients[: terms.shape[1]]
 
 
 def _neighbours(ages: np.ndarray, age: float) -> np.ndarray:

@@ -1,10 +1,9 @@
-"""The quality of a scan's own voxels: noise, blur, motion, ghosts, stripes and thick slices."""
+"""The quality of a scan's own voxels: noise, blur, motion, ghosts and thick slices."""
 
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy import fft
 from torch import Tensor
 
 from atlas.analysis.scan.regions import coarsened, regional_mean
@@ -32,7 +31,6 @@ class Acquisition:
     slide: float  # the largest part of that difference that a shift explains, likewise
     ripple: float  # along the worst axis, how much neighbouring slices differ, in times those two apart
     ghost: float  # the correlation of its detail with a copy that is shifted far along one axis
-    stripes: float  # the share of the power of its detail that lies at one spatial frequency
     edge: float  # the intensity just inside its mask, as a share of the level of tissue
     thickness: float  # by how much a voxel's longest side exceeds its shortest
 
@@ -58,8 +56,7 @@ class Acquisition:
             slide=max(_slide(sums[4:], sums[1]) for sums in by_axis),
             ripple=max(_ratio(sums[0], sums[2]) for sums in by_axis),
             ghost=_ghost(coarse, inside, radius),
-            stripes=_stripes((coarse.data - broad) * inside),
-            edge=_ratio(edge * data, edge),
+            edge=0.0 if scan.is_region else _ratio(edge * data, edge),
             thickness=float(np.ptp(grid.spacing[list(grid.axes)]) / radius),
         )
 
@@ -96,16 +93,6 @@ def _slide(products: np.ndarray, counts: np.ndarray) -> float:
     explained = np.einsum("ni,nij,nj->n", shifts, slopes, shifts)
     usual = np.median(_nearby(differences), 1)
     return float(np.sqrt(explained / usual.clip(0.2 * differences.mean() + 1e-12)).max())
-
-
-def _stripes(detail: Tensor) -> float:
-    """The largest share of a volume's power spectrum that 3×3×3 neighbouring frequencies hold."""
-    values = detail.cpu().numpy()
-    power = np.abs(fft.fftn(values, [fft.next_fast_len(length) for length in values.shape])) ** 2
-    total = float(power.sum())
-    for axis in np.flatnonzero(np.array(power.shape) > 1).tolist():
-        power = power + np.roll(power, 1, axis) + (np.roll(power, -1, axis) if power.shape[axis] > 2 else 0)
-    return float(power.max()) / (total + 1e-9)
 
 
 def _ghost(coarse: Image, inside: Tensor, radius: float) -> float:

@@ -10,7 +10,7 @@ contrast, which is taken to be a fixed part of the scan's whole difference from 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -37,6 +37,7 @@ CORRELATION = 0.5  # between the cues' errors: a brain that is ahead in one tend
 _MOST_VOXELS = 400_000  # in the brain; with more, the passes use voxels twice as large
 _STRONG_GROWTH = 4.0  # deviations of brain volume; over less change, a parabola would fit only noise
 _UNKNOWN_SPREAD = 0.1  # of brain volume, if the cohort is too small to tell
+_SITE_SPREAD = 0.2  # of log brain volume: masks of one brain differ that much in the fluid that they keep
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,17 @@ class Dating:
     estimate: Estimate
     cues: dict[str, Estimate]
     fit: AtlasFit  # the last one made
+    site_error: float  # by how much another site's scans may seem older or younger, as a standard error
+
+    def at_another_site(self) -> "Dating":
+        """With errors that allow for a scan that is unlike the cohort's."""
+
+        def widened(estimate: Estimate) -> Estimate:
+            return Estimate(estimate.age, float(np.hypot(estimate.error, self.site_error)))
+
+        return replace(
+            self, estimate=widened(self.estimate), cues={n: widened(c) for n, c in self.cues.items()}
+        )
 
 
 def estimate_age(
@@ -62,9 +74,13 @@ def estimate_age(
     visited: dict[int, Dating] = {}
     while knot not in visited and len(visited) < PASSES:
         voxels = float(atlas.image(knot, source.MASK_PROBABILITY).data.sum())
-        fit = AtlasFit.of(atlas, scan, model.ages[knot], start, 2 if voxels > _MOST_VOXELS else 1)
-        cues = _cues(fit, _Trend.around(model, usable, knot), terms)
-        visited[knot] = Dating(_combined(list(cues.values()), model.ages[knot]), cues, fit)
+        reduction = 2 if voxels > _MOST_VOXELS else 1
+        fit = AtlasFit.of(atlas, scan, model.ages[knot], start, reduction, trust_headers=trust_headers)
+        trend = _Trend.around(model, usable, knot)
+        cues = _cues(fit, trend, terms)
+        visited[knot] = Dating(
+            _combined(list(cues.values()), model.ages[knot]), cues, fit, _site_error(atlas, trend)
+        )
         knot = _nearest(model, usable, visited[knot].estimate.age)
         start, scan = carried_affine(fit, model.ages[knot]), fit.scan
     return min(visited.values(), key=lambda dating: abs(dating.estimate.age - dating.fit.blend.age))
@@ -86,7 +102,7 @@ def _first_guess(
     """The knot that the scan's size suggests, which is the middle one if size says little, and an affine."""
     model, middle = atlas.model, knots[len(knots) // 2]
     blend = Blend.at(atlas, model.ages[middle])
-    matrix = align(PreparedScan.of(driving_template(blend, scan.channels)), scan, search=not trust_headers)
+    matrix = align(driving_template(blend, scan.channels).as_scan(), scan, search=not trust_headers)
     sizes = np.trace(atlas.growth.log_stretches, axis1=1, axis2=2)
     excess = np.log(abs(np.linalg.det(matrix))) + sizes[middle] - sizes[knots]
     misfit = (excess / max(_log_volumes(model, knots)[1].mean(), 0.05)) ** 2
@@ -167,6 +183,12 @@ def _seen_from(fit: AtlasFit, knot: int) -> tuple[Tensor, Tensor]:
     if growth.displacement is not None:
         shape += log_jacobian(growth.displacement, fit.grid.moved(growth.before))
     return shape, look
+
+
+def _site_error(atlas: Atlas, trend: _Trend) -> float:
+    """The time in which a brain grows by `_SITE_SPREAD`, and at most a quarter of the atlas's span."""
+    rate = abs(trend.slope @ np.trace(atlas.growth.log_stretches, axis1=1, axis2=2)[trend.knots])
+    return float(min(_SITE_SPREAD / max(rate, 1e-9), np.ptp(atlas.model.ages) / 4))
 
 
 def _from_size(fit: AtlasFit, trend: _Trend, terms: np.ndarray) -> Estimate:

@@ -19,11 +19,13 @@ from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
 from atlas.preprocess.outline import Disagreement
 from atlas.preprocess.steps import reconcile
+from atlas.registration import padding
 from atlas.registration.affine.interior import Interior
+from atlas.registration.fluid import bared
 from atlas.registration.intensity import normalise
 from atlas.registration.register import Registration, Start, align, register
 from atlas.registration.scan import Channel, PreparedScan, stacked
-from atlas.registration.similarity.measures import local_correlation
+from atlas.registration.support import Supported
 
 LEAST_DEVIATION = 0.02  # of a log-Jacobian: registration resolves no less
 
@@ -38,6 +40,9 @@ class AtlasFit:
     brain: Tensor  # the probability
     registration: Registration
     disagreement: Disagreement  # of the outlines, as far as it was not repaired
+    is_bare: (
+        bool  # whether only one of scan and template has outer fluid. `brain` then ends at the scan's mask
+    )
 
     @classmethod
     def of(
@@ -56,15 +61,20 @@ class AtlasFit:
         """
         blend = Blend.at(atlas, age)
         template, brain = driving_template(blend, scan.channels), blend.image(source.MASK_PROBABILITY)
-        fixed = PreparedScan.of(template)
+        fixed = template.as_scan()
         reference = _reference(template, list(scan.channels), brain, atlas.model.anatomy == "head")
         start = align(fixed, scan, start, search=start is None and not trust_headers)
         ready = reconcile(scan, reference, atlas.model.preprocess, start, search=not trust_headers)
         weights = [atlas.model.drivers.get(name, 1.0) for name in scan.channels]
-        given = Start(ready.affine, is_final=True)
-        found = register(fixed.reduced(reduction), ready.scan, atlas.model.settings, given, weights=weights)
-        template, brain = template.reduced(reduction), brain.reduced(reduction)
-        return cls(blend, ready.scan, template, brain.data, found, ready.disagreement)
+        moving, matrix = ready.scan, ready.affine
+        if bare := atlas.model.anatomy == "brain" and bared(fixed.image.channel(0), moving.image):
+            fixed, moving = PreparedScan.of(bare[0], fixed.unknown), PreparedScan.of(bare[1], moving.unknown)
+            matrix, weights = align(fixed, moving, matrix), list(padding.WEIGHTS)
+        given = Start(matrix, is_final=True)
+        found = register(fixed.reduced(reduction), moving, atlas.model.settings, given, weights=weights)
+        image, brain = template.image.reduced(reduction), brain.reduced(reduction)
+        within = resample(ready.scan.mask, brain.grid, found.forward()).data if bare else 1
+        return cls(blend, ready.scan, image, brain.data * within, found, ready.disagreement, bool(bare))
 
     @property
     def grid(self) -> Grid:
@@ -108,13 +118,6 @@ class AtlasFit:
         voxel = self.grid.moved(self.registration.affine).voxel_volume
         return float((self.brain * self.log_jacobian.exp()).sum()) * voxel
 
-    @cached_property
-    def similarity(self) -> float:
-        """The mean local correlation of the registered scan with the template, in the brain."""
-        correlation = local_correlation(self.template.channel(0).data, self.warped)
-        weights = self.brain * self.known
-        return float((correlation * weights).sum() / weights.sum().clamp(min=1))
-
     def overlap(self) -> float:
         """The Dice overlap of the atlas's brain with the scan's mask, or else its foreground."""
         ours = self.seen > 0
@@ -127,17 +130,21 @@ class AtlasFit:
         return spread.clamp(min=max(LEAST_DEVIATION, 0.5 * float(spread[self.brain >= 0.5].median())))
 
 
-def _reference(template: Image, names: list[str], brain: Image, is_head: bool) -> Interior:
-    grid = template.grid
-    channels = {name: Channel(template.channel(n), grid, 0.0, 1.0, False) for n, name in enumerate(names)}
+def _reference(template: Supported, names: list[str], brain: Image, is_head: bool) -> Interior:
+    image, grid = template.image, brain.grid
+    channels = {
+        name: Channel(image.channel(n), grid, 0.0, 1.0, False, template.unknown)
+        for n, name in enumerate(names)
+    }
     return Interior.of(PreparedScan(channels, Image(brain.data.round(), grid), {}, is_head))
 
 
-def driving_template(blend: Blend, names: Iterable[str]) -> Image:
+def driving_template(blend: Blend, names: Iterable[str]) -> Supported:
     """Some of the atlas's channels, normalised as a scan's are."""
     kinds = [source.plain(blend.atlas.model, name) for name in names]
     channels = [normalise(blend.image(kind, "cubic").numpy()).data for kind in kinds]
-    return stacked([Image.of(channel, blend.grid, blend.atlas.device) for channel in channels])
+    mean = stacked([Image.of(channel, blend.grid, blend.atlas.device) for channel in channels])
+    return Supported.of(mean, blend.known)
 
 
 def log_jacobian(displacement: Field, grid: Grid) -> Tensor:

@@ -6,15 +6,19 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from atlas.analysis import source
 from atlas.analysis.blend import Blend
 from atlas.analysis.model import Model
 from atlas.analysis.scan.refinement import STRONGEST, Evidence, is_tissues, refine
 from atlas.analysis.source import Atlas
+from atlas.geometry.image import resample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.template import Patch
+from atlas.ops import filters
 from atlas.registration.scan import PreparedScan
+from atlas.registration.support import cuts
 
 MOST_UNSEEN = 0.01  # of a structure's volume; with more, the volume is partial
 _ENOUGH_VOXELS = 500_000  # as many as the grid of an adult atlas has at 2 mm
@@ -28,22 +32,25 @@ class Labelling:
 
     blend: Blend
     scan: PreparedScan
+    clipped: bool = False  # whether brain and labels end at the scan's mask
     _refined: dict[tuple[str, float], dict[int, Patch]] = field(default_factory=dict)
 
     @cached_property
     def brain(self) -> np.ndarray:
-        return self.blend.image(source.MASK_PROBABILITY).numpy()
+        return self._whole[0] * self._inside if self.clipped else self._whole[0]
 
     @cached_property
     def carried(self) -> LabelSets:
-        names = self.blend.atlas.model.label_sets_at(self.blend.age)
-        return {name: self.blend.probabilities(name) for name in names}
+        return {name: self._clip(patches) for name, patches in self._whole[1].items()}
 
     def refined(self, strengths: Mapping[str, float]) -> LabelSets:
         """Each label set, refined at its strength. A set without one stays as it was carried."""
-        for name, patches in self.carried.items():
+        brain, sets = self._whole
+        for name, patches in sets.items():
             if (key := (name, strengths.get(name, 0.0))) not in self._refined:
-                self._refined[key] = refine(patches, self.brain, self.evidence, key[1]) if key[1] else patches
+                self._refined[key] = self._clip(
+                    refine(patches, brain, self.evidence, key[1]) if key[1] else patches
+                )
         return {name: self._refined[name, strengths.get(name, 0.0)] for name in self.carried}
 
     def volumes(self, labels: LabelSets, weight: np.ndarray | None = None) -> np.ndarray:
@@ -62,6 +69,22 @@ class Labelling:
     def evidence(self) -> Evidence:
         return Evidence.of(self.scan, self.blend.grid)
 
+    @cached_property
+    def _whole(self) -> tuple[np.ndarray, LabelSets]:
+        """The probabilities of brain and of the labels, before any clipping."""
+        blend = self.blend
+        sets = {name: blend.probabilities(name) for name in blend.atlas.model.label_sets_at(blend.age)}
+        return blend.image(source.MASK_PROBABILITY).numpy(), sets
+
+    def _clip(self, patches: dict[int, Patch]) -> dict[int, Patch]:
+        if not self.clipped:
+            return patches
+        return {index: Patch(p.start, p.values * self._inside[p.box]) for index, p in patches.items()}
+
+    @cached_property
+    def _inside(self) -> np.ndarray:
+        return resample(self.scan.mask, self.blend.grid).numpy()
+
 
 def usual_strengths(model: Model) -> dict[str, float]:
     """The strength of refinement by label set, for a scan that is like the cohort's."""
@@ -79,25 +102,37 @@ def foreign_strengths(model: Model) -> dict[str, float]:
 
 
 def partial_structures(atlas: Atlas, age: float, scan: PreparedScan, forward: Transform) -> np.ndarray:
-    """For each of the model's structures, whether part of it lies where the scan is not known.
+    """For each of the model's structures, whether part of it lies where scan or template is not known.
 
     `forward` leads from the template at `age` into the scan.
     """
     model, grid = atlas.model, atlas.model.grid.coarser()
-    unseen = 1 - scan.known_on(grid, forward)
     blend = Blend.at(atlas, age, grid)
+    unseen = _unseen(blend, scan, forward)
     if not unseen.any() or not (unseen * blend.image(source.MASK_PROBABILITY).data).any():
         return np.zeros(len(model.structures), bool)
     if unseen.numel() < _ENOUGH_VOXELS:
         blend = Blend.at(atlas, age)
-        unseen = 1 - scan.known_on(model.grid, forward)
+        unseen = _unseen(blend, scan, forward)
     whole = Labelling(blend, scan)
     hidden = _sums(model, whole.brain, whole.carried, unseen.cpu().numpy())
     return hidden > MOST_UNSEEN * _sums(model, whole.brain, whole.carried)
 
 
+def _unseen(blend: Blend, scan: PreparedScan, forward: Transform) -> Tensor:
+    """1 where the scan is unknown, and where a structure may go on into the template's unknown part."""
+    unseen = 1 - scan.known_on(blend.grid, forward)
+    if not cuts(blend.image(source.MASK_PROBABILITY).data > 0.5, blend.known):
+        return unseen
+    return unseen.maximum(filters.dilate(~blend.known, 1))
+
+
 def by_structure(model: Model, sets: Mapping[str, Mapping[Any, float]]) -> np.ndarray:
-    """Figures by label set and index, in the order of `model.structures`: NaN without the set, else 0."""
+    """Figures by label set and index, in the order of `model.structures`: NaN without the set, else 0.
+
+    The mask of a region only says what the atlas has seen, so it gets NaN too.
+    """
+    sets = {name: own for name, own in sets.items() if name != "mask" or model.anatomy != "region"}
     return np.array(
         [sets[name].get(index, 0) if name in sets else np.nan for name, index, _ in model.structures], float
     )

@@ -1,14 +1,15 @@
 """The one procedure that measures a scan against an atlas. `register` and a build's probes both call it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from atlas.analysis.blend import Blend
+from atlas.analysis.model import Usual
 from atlas.analysis.norms.covariates import Setting
-from atlas.analysis.norms.volumes import expectations
+from atlas.analysis.norms.volumes import covers_age, expectations
 from atlas.analysis.norms.z_scores import DOUBTFUL, POOR_FIT, Volume, score_volumes
 from atlas.analysis.scan.fit import AtlasFit
 from atlas.analysis.scan.labels import (
@@ -21,7 +22,7 @@ from atlas.analysis.scan.labels import (
 from atlas.analysis.scan.refinement import is_tissues, with_carried_volumes
 from atlas.analysis.scan.regions import MOST_DEPARTURE, departures
 from atlas.analysis.scan.signs import Misfits, Signs, Target, measure_signs
-from atlas.analysis.scan.verdict import Doubt, Verdict, is_softer, judge, judge_repair, likeness
+from atlas.analysis.scan.verdict import Verdict, assess, is_foreign, is_softer
 from atlas.analysis.source import Atlas
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
@@ -30,10 +31,6 @@ from atlas.groupwise.template import most_likely
 from atlas.ops import filters
 from atlas.registration.scan import PreparedScan
 
-ODD_SIZE = 4.0  # standard deviations of brain volume that suggest a wrong age, voxel size or mask
-# The ratio to the usual volume that is no doubt in a scan like the cohort's, and in a foreign one.
-# Young fetuses with spina bifida have 0.57 times the volume of another site's normal ones.
-_ODD_RATIOS = 1.25, 1.8
 _TOUCHED = 0.03  # of a structure's volume: with more of it in a doubtful region, it has no score
 
 
@@ -61,7 +58,9 @@ class Assessment:
         """Register a scan to the template at `age`, from any affine `start`. Labels will lie on `grid`."""
         fit = AtlasFit.of(atlas, scan, age, start, trust_headers=trust_headers)
         inverse = fit.registration.inverse()
-        return cls(fit, inverse, Labelling(Blend.at(atlas, age, grid, inverse), fit.scan), refine)
+        return cls(
+            fit, inverse, Labelling(Blend.at(atlas, age, grid, inverse), fit.scan, fit.is_bare), refine
+        )
 
     @cached_property
     def strengths(self) -> dict[str, float]:
@@ -69,7 +68,7 @@ class Assessment:
         model = self.fit.blend.atlas.model
         if not self.refine:
             return dict.fromkeys(model.labels, 0.0)
-        return usual_strengths(model) if likeness(self.signs, model.usual) else foreign_strengths(model)
+        return foreign_strengths(model) if is_foreign(self.signs, model.usual) else usual_strengths(model)
 
     @cached_property
     def labels(self) -> LabelSets:
@@ -99,17 +98,16 @@ class Assessment:
 
     def verdict(self, age: float, setting: Setting) -> Verdict:
         """All doubts about the result, for a scan of this age and these covariates."""
-        outline = self.fit.disagreement
-        degree = max(outline.too_wide, outline.too_narrow, 1.0)
-        doubts = [
-            Doubt("outline", degree, text, outline.unstripped or degree > 2) for text in outline.doubts()
-        ]
-        usual = self.fit.blend.atlas.model.usual
-        if any(repair.key == "outline" for repair in self.fit.scan.repairs):
-            doubts += judge_repair(self.signs, usual)
-        return Verdict.of(
-            [*doubts, *judge(self.signs, usual), *self._odd_size(age, setting), *self._missing.values()]
+        model = self.fit.blend.atlas.model
+        missing = {model.structures[n][2]: moved / MOST_DEPARTURE for n, moved in self._missing.items()}
+        signs = replace(
+            self.signs, size=self._size(age, setting), outline=self.fit.disagreement, missing=missing
         )
+        norm = expectations(model, age, setting)[0]
+        sizes = (
+            {"size": Usual(centre=0, spread=norm.scale)} if norm and norm.can_score and model.usual else {}
+        )
+        return assess(signs, model.usual | sizes)
 
     def doubtful_region(self, verdict: Verdict) -> Image | None:
         """A mask in the template's space around the unexplained regions, or None if they are no doubt."""
@@ -135,7 +133,7 @@ class Assessment:
     @cached_property
     def _compared(self) -> tuple[Signs, Misfits]:
         fit = self.fit
-        target = Target.of(fit.template.channel(0), fit.brain.cpu().numpy())
+        target = Target.of(fit.template.channel(0), fit.brain.cpu().numpy(), is_region=fit.scan.is_region)
         return measure_signs(fit.scan, fit.forward, self.inverse, target)
 
     @cached_property
@@ -146,13 +144,13 @@ class Assessment:
         return [name for name in parcels if self.strengths.get(name) and is_softer(self.signs, model.usual)]
 
     @cached_property
-    def _missing(self) -> dict[int, Doubt]:
-        """A doubt for each structure that looks like fluid, by its place in the model's structures.
+    def _missing(self) -> dict[int, float]:
+        """The `departures` of the structures that look like fluid, by their place in the model's structures.
 
         A foreign scan gets none, since its structures' levels differ as much from the template's by nature.
         """
         fit, labelling = self.fit, self.labelling
-        if not labelling.carried or not likeness(self.signs, fit.blend.atlas.model.usual):
+        if not labelling.carried or is_foreign(self.signs, fit.blend.atlas.model.usual):
             return {}
         template = resample(fit.template.channel(0), labelling.blend.grid, self.inverse).numpy()
         scan, known = labelling.evidence.values.numpy(), labelling.evidence.known.numpy()
@@ -160,24 +158,18 @@ class Assessment:
             label_set: departures(labels, template, scan, known, labelling.brain)
             for label_set, labels in labelling.carried.items()
         }
-        text = "Where the atlas has {}, it looks partly like fluid. Check whether that structure is there."
         return {
-            place: Doubt("missing", degree, text.format(name))
-            for place, (label_set, index, name) in enumerate(fit.blend.atlas.model.structures)
-            if index and (degree := moved.get(label_set, {}).get(index, 0) / MOST_DEPARTURE) > 1
+            place: departure
+            for place, (label_set, index, _) in enumerate(fit.blend.atlas.model.structures)
+            if index and (departure := moved.get(label_set, {}).get(index, 0)) > MOST_DEPARTURE
         }
 
-    def _odd_size(self, age: float, setting: Setting) -> list[Doubt]:
-        """The doubt about a brain whose volume is far from the norm, if there is one."""
-        model = self.fit.blend.atlas.model
+    def _size(self, age: float, setting: Setting) -> float:
+        """The log ratio of the scan's volume to the usual one, or 0 where the atlas has no usual one."""
+        fit, model = self.fit, self.fit.blend.atlas.model
+        if setting.beyond or not covers_age(model.ages, age):
+            return 0.0
         norm = expectations(model, age, setting)[0]
-        if norm is None or setting.beyond or self.partial[0] or model.anatomy == "head":
-            return []
-        excess = float(np.log(self.fit.brain_volume())) - norm.centre
-        least, most = np.log(_ODD_RATIOS)
-        strict = np.clip(ODD_SIZE * norm.scale, least, most) if norm.can_score and model.usual else most
-        degree = abs(excess) / float(most + likeness(self.signs, model.usual) * (strict - most))
-        text = (
-            f"Its brain has {np.exp(excess):.2g} times the usual volume. Check the age, voxel size and mask."
-        )
-        return [Doubt("size", degree, text, abs(excess) > 2 * most)] if degree > 1 else []
+        if norm is None or self.partial[0] or model.anatomy != "brain":
+            return float(np.linalg.slogdet(fit.registration.affine)[1])
+        return float(np.log(fit.brain_volume())) - norm.centre

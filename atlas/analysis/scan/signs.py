@@ -3,7 +3,7 @@
 The comparison with the template is made on a coarse grid, so that every build can afford it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
@@ -20,6 +20,7 @@ from atlas.geometry.transform import Transform
 from atlas.groupwise.warp import bounded_jacobian
 from atlas.ops import filters, sampling
 from atlas.ops.masks import as_floats, median, quantiles, selected
+from atlas.preprocess.outline import Disagreement
 from atlas.registration.affine.search import align_images
 from atlas.registration.intensity import normalise
 from atlas.registration.scan import PreparedScan
@@ -36,10 +37,10 @@ class Target:
     values: np.ndarray
     brain: np.ndarray
     grid: Grid
-    mirror: np.ndarray  # the world map (4, 4) that swaps the template's hemispheres
+    mirror: np.ndarray | None  # the world map (4, 4) that swaps its hemispheres; a region has none
 
     @classmethod
-    def of(cls, template: Image, brain: np.ndarray) -> Self:
+    def of(cls, template: Image, brain: np.ndarray, *, is_region: bool) -> Self:
         """From one channel of a template in any units, and the probability of brain on its grid."""
         grid, inside, device = template.grid, brain >= brain.max() / 2, template.data.device
         mask = Image.of(inside, grid, device)
@@ -49,7 +50,7 @@ class Target:
         image = Image.of(normalise(template.numpy(), inside).data, grid, device)
         kept = resample(mask, coarse).data > 0.5
         image = Image(resample(image.smoothed_for(coarse.voxel_size), coarse).data * kept, coarse)
-        return cls(image.numpy(), kept.cpu().numpy(), coarse, _mirror(image))
+        return cls(image.numpy(), kept.cpu().numpy(), coarse, None if is_region else _mirror(image))
 
 
 @dataclass(frozen=True)
@@ -57,17 +58,19 @@ class Signs:
     """What is measured of one registered scan. The verdict sets a limit to most of these."""
 
     correlation: float  # the mean local correlation with the template
-    typical: float  # the median of that over regions, which a local flaw does not move
     contrast: float  # the correlation with the template over the whole interior
     unexplained: float  # the share of the brain whose intensity the template does not explain
-    unseen: float  # the share of the brain that the scan does not show
     rim: float  # the mean log-Jacobian of the brain's outer layers, less that of its core
     asymmetry: float  # the log ratio of a region's Jacobian to its mirror image's, where that is largest
-    detail: float  # the strength of its fine detail, in times the template's
     deformation: float  # the root mean square of the displacement, in mm
     distortion: float  # the log ratio of the longest stretch to the shortest, in the affine nearest the map
     profile: tuple[float, ...]  # the shape of its histogram, from `intensity_profile`
     acquisition: Acquisition
+    is_repaired: bool  # in its outline
+    # These need more than a template, and are added by the caller.
+    size: float = 0.0  # the log ratio of its volume to the usual one for its age and covariates
+    outline: Disagreement = Disagreement()  # noqa: RUF009, as it is frozen
+    missing: dict[str, float] = field(default_factory=dict)  # structures like fluid, in times the limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,29 +116,21 @@ def measure_signs(
     own = coarsened(image, size)
     expected = matched(template, warped, inner)
     patches = outlying_patches(expected, warped, inner)
-    ours, theirs = (
-        float(selected(x - regional_mean(x, inner, 1.0), inner).std()) for x in (warped, expected)
-    )
     regions, outlying = _regions(scan, own, Image(template, grid), Image(seen_or_all.float(), grid), inverse)
 
     points = maps.brain_points(brain, grid)
     landed, logarithms = maps.carry(forward, points), _log_jacobians(forward, grid, points.device)
-    shell = brain & ~_interior(_interior(brain))
     signs = Signs(
         correlation=float(selected(local, inner).mean()),
-        typical=typical,
         contrast=overall_correlation(selected(template, inner), selected(warped, inner)),
         unexplained=max(float(patches.sum() / brain.sum()), outlying),
-        unseen=float(1 - seen.sum() / brain.sum()),
-        rim=float(
-            (selected(logarithms, shell).mean() - selected(logarithms, brain & ~shell).mean()).nan_to_num()
-        ),
+        rim=0.0 if scan.is_region else _rim(logarithms, brain),
         asymmetry=_asymmetry(logarithms, seen_or_all, target),
-        detail=ours / max(theirs, 1e-6),
         deformation=maps.root_mean_square(maps.carry(Transform(np.linalg.inv(matrix)), landed) - points),
         distortion=_distortion(points, landed, len(grid.axes)),
         profile=intensity_profile(image, scan.mask),
         acquisition=acquisition or Acquisition.of(scan),
+        is_repaired="outline" in scan.repair_keys,
     )
     unexplained = patches | (resample(regions, grid, forward).data > 0) if outlying else patches
     return signs, Misfits(
@@ -184,13 +179,25 @@ def _regions(
 def _log_jacobians(forward: Transform, grid: Grid, device: torch.device) -> Tensor:
     """Of the map's deformation alone, on `grid`."""
     if forward.displacement is None:
-        return torch.zeros(grid.shape, device=device)
+        return torch.zeros(grid.shape, dtype=torch.float32, device=device)
     logarithms = Image(bounded_jacobian(forward.displacement).log(), forward.displacement.grid)
     return resample(logarithms, grid, Transform(forward.before)).data
 
 
+def _rim(log_jacobians: Tensor, brain: Tensor) -> float:
+    core = _interior(_interior(brain))
+    shell = brain & ~core
+    return (
+        float(selected(log_jacobians, shell).mean() - selected(log_jacobians, core).mean())
+        if shell.any()
+        else 0.0
+    )
+
+
 def _asymmetry(log_jacobians: Tensor, seen: Tensor, target: Target) -> float:
     """The 99th percentile of the log ratio of regional volumes between the sides, where both are `seen`."""
+    if target.mirror is None:
+        return 0.0
     sizes = regional_mean(log_jacobians.exp(), seen, 4.0).clamp(min=1e-3).log()
     other, also_seen = (
         resample(Image(volume, target.grid), target.grid, Transform(target.mirror)).data

@@ -21,6 +21,7 @@ from atlas.registration.affine.search import align_images
 from atlas.registration.pair import FOREGROUND
 from atlas.registration.settings import Settings
 from atlas.registration.similarity.measures import local_correlation
+from atlas.registration.support import Supported
 
 PASSES = 2  # the second pass removes what regularisation and approximate composition left in the first
 LEAST_CORRELATION = 0.7
@@ -31,9 +32,11 @@ def shared_knots(knots: Sequence[float], earlier: Sequence[float]) -> list[int]:
     return [k for k, knot in enumerate(knots) if earlier[0] - 1e-6 <= knot <= earlier[-1] + 1e-6]
 
 
-def affine_offset(earlier: Image, mean: Image, start: np.ndarray | None) -> np.ndarray:
+def affine_offset(earlier: Supported, mean: Supported, start: np.ndarray | None) -> np.ndarray:
     """Return the affine from an earlier template into an affine mean. Without `start`, search rotations."""
-    return align_images(earlier, mean, start, anatomical=True)
+    return align_images(
+        earlier.image, mean.image, start, anatomical=True, unknown=(earlier.unknown, mean.unknown)
+    )
 
 
 def anchored_frame(
@@ -69,19 +72,21 @@ def enlarged_to_hold(grid: Grid, points: np.ndarray) -> Grid:
     return grid.region(-before, grid.shape + before + after)
 
 
-def offset(template: Image, earlier: Image, settings: Settings) -> Field:
+def offset(template: Supported, earlier: Supported, settings: Settings) -> Field:
     """Return the velocity that carries each point of a working template to its place in the earlier atlas."""
     return estimate_growth(*_comparable(template, earlier), None, (1.0,), settings)
 
 
-def correlation(template: Image, earlier: Image) -> float:
+def correlation(template: Supported, earlier: Supported) -> float:
     """Return the mean local correlation of a working template with the earlier one, within its anatomy."""
-    ours, theirs = _comparable(template, earlier)
+    ours, theirs = (each.image for each in _comparable(template, earlier))
     a, b = ours.data[..., 0].contiguous(), resample(theirs, ours.grid).data[..., 0].contiguous()
-    return float(local_correlation(a, b)[b.abs() > FOREGROUND].mean())
+    known = 1 if template.unknown is None else 1 - template.unknown.data
+    return float(local_correlation(a, b)[b.abs() * known > FOREGROUND].mean())
 
 
-def _comparable(template: Image, earlier: Image) -> tuple[Image, Image]:
+def _comparable(template: Supported, earlier: Supported) -> tuple[Supported, Supported]:
     """Return both templates with the first channel only, equally smoothed."""
-    ours = Image(template.data[..., :1].contiguous(), template.grid)
-    return ours, Image(filters.gaussian(earlier.data, TEMPLATE_SMOOTHING), earlier.grid)
+    ours = Image(template.image.data[..., :1].contiguous(), template.image.grid)
+    theirs = Image(filters.gaussian(earlier.image.data, TEMPLATE_SMOOTHING), earlier.image.grid)
+    return replace(template, image=ours), replace(earlier, image=theirs)

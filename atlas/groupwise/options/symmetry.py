@@ -20,6 +20,7 @@ from atlas.groupwise.final import Contents, LabelSums, Sums, finish
 from atlas.groupwise.options.sides import Partners
 from atlas.groupwise.template import Patch, Template
 from atlas.ops.labels import Votes
+from atlas.registration.support import Supported
 
 _SIGNS = np.array([-1.0, 1.0, 1.0])
 _TIE_BREAK = 1 - 1e-6
@@ -56,9 +57,11 @@ def _centred(grid: Grid, x: float, *, odd: bool) -> Grid:
     return grid.region(((x - grid.affine[0, 3]) / spacing - (width - 1) / 2, 0, 0), (width, *grid.shape[1:]))
 
 
-def symmetric_image(template: Image) -> Image:
+def symmetric_image(template: Supported) -> Supported:
     """The mean of a working template and its mirror image. Partner labels share their guides' maps."""
-    return Image((template.data + template.data.flip(0)) / 2, template.grid)
+    image, unknown = template.image, template.unknown
+    either = unknown and Image(unknown.data.maximum(unknown.data.flip(0)), unknown.grid)
+    return Supported(Image((image.data + image.data.flip(0)) / 2, image.grid), either)
 
 
 def symmetric_field(field: Field) -> Field:
@@ -85,6 +88,7 @@ def _with_mirror_images(part: Sums, contents: Contents, partners: Partners) -> S
 
     return replace(
         part,
+        weight=2 * part.weight,
         mask=doubled(part.mask),
         log_jacobian=doubled(part.log_jacobian),
         channels={name: doubled(sums) for name, sums in part.channels.items()},

@@ -36,8 +36,9 @@ class LabelLayout:
 
     @classmethod
     def of(cls, labels: np.ndarray, grid: Grid) -> Self | None:
+        """None for a map that is too small, or whose field of view cuts through its labels."""
         places = np.flatnonzero(labels > 0)
-        if len(places) < 100:
+        if len(places) < 100 or _is_cut(labels > 0, grid):
             return None
         index = np.array(np.unravel_index(places[:: len(places) // 50_000 | 1], labels.shape)).T
         points = grid.world(index)
@@ -79,6 +80,12 @@ class LabelLayout:
     def _features(self) -> np.ndarray:
         distances = np.linalg.norm(self.centres, axis=1)
         return np.column_stack([np.log(self.shares + 1e-4), distances, np.log(self.extents)]) / _UNLIKE
+
+
+def _is_cut(labelled: np.ndarray, grid: Grid) -> bool:
+    """Whether a face of the grid holds over half as many labelled voxels as the fullest slice beside it."""
+    areas = (np.count_nonzero(labelled, axis=tuple({0, 1, 2} - {axis})) for axis in grid.axes)
+    return any(2 * max(area[0], area[-1]) > area.max() for area in areas)
 
 
 def check_layouts(column: str, layouts: Mapping[str, LabelLayout]) -> Iterator[Doubt]:

@@ -24,6 +24,7 @@ def read_scan(
     ignore: Source | None = None,
     quantitative: Collection[str] = (),
     settings: PreprocessSettings | None = None,
+    is_region: bool = False,
 ) -> PreparedScan:
     """Read and prepare a scan on the CPU. `background` lists, by label set, the values to read as 0."""
     brain, ignored = (None if m is None else Image.of(*read_mask(m, ras=True)) for m in (mask, ignore))
@@ -33,7 +34,9 @@ def read_scan(
         for name, source in (labels or {}).items()
     }
     try:
-        return prepare(channels, brain, ignored, settings or PreprocessSettings(), maps, quantitative)
+        return prepare(
+            channels, brain, ignored, settings or PreprocessSettings(), maps, quantitative, is_region
+        )
     except EmptyImage as error:
         name, cause = error.args
         raise InputError(

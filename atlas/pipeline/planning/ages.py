@@ -1,12 +1,14 @@
 """The ages of a build: its knots, its kernel, and how well the cohort supports them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
+from atlas.analysis.quality.outliers import size_excess
 from atlas.errors import Finding, InputError
+from atlas.geometry.grid import Grid
 from atlas.groupwise.kernel import Kernel, default_knots, natural_spacing
 from atlas.io.cohort.model import Cohort
 from atlas.io.limits import MAX_KNOTS
@@ -15,6 +17,7 @@ from atlas.recipe.model import Recipe
 
 _OLDEST_NEWBORN = 50  # weeks after the last menstrual period
 _GESTATION_DAYS = (100, 330)
+_ODD_BOX = 6.0  # times the usual volume. Twice the voxel size gives 8, and a head among brains up to about 4.
 
 
 def plan_ages(cohort: Cohort, recipe: Recipe) -> tuple[Kernel, tuple[float, ...], list[Finding]]:
@@ -46,6 +49,17 @@ def plan_ages(cohort: Cohort, recipe: Recipe) -> tuple[Kernel, tuple[float, ...]
     if len(ages) > 1:
         findings += _thin_support(kernel, knots, recipe.age_unit)
     return kernel, knots, findings
+
+
+def odd_sizes(cohort: Cohort, kernel: Kernel, boxes: Mapping[str, Grid]) -> Iterator[Finding]:
+    """Yield a warning for each scan whose anatomy fills a box far too large or small for its age."""
+    volumes = [np.prod(boxes[scan.id].shape) * boxes[scan.id].voxel_volume for scan in cohort.scans]
+    for scan, excess in zip(cohort.scans, size_excess(kernel.ages, None, np.log(volumes)), strict=True):
+        if abs(excess) > np.log(_ODD_BOX):
+            ratio = f"{np.exp(excess / len(boxes[scan.id].axes)):.2g} times as wide as is usual"
+            yield Finding(
+                "warning", f"Scan {scan.id} is {ratio}. Check its voxel size, its age and its mask."
+            )
 
 
 def likely_unit(cohort: Cohort) -> str | None:

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from atlas.errors import Finding, InputError
 from atlas.io.cohort.label_names import credits_for, read_label_names
-from atlas.io.cohort.model import Cohort
+from atlas.io.cohort.model import Cohort, Scan
 from atlas.io.cohort.table import read_cohort
 from atlas.io.text.strings import encoding_notes, find_name, listing, suggestion
 from atlas.pipeline.planning.ages import check_age_unit
@@ -30,11 +30,12 @@ def recipe_cohort(recipe: Recipe, findings: list[Finding]) -> tuple[Recipe, Coho
         exclude=recipe.exclude,
     )
     findings += [*found, *check_age_unit(cohort, stated)]
-    scans = tuple(sorted(cohort.scans, key=lambda s: (math.inf if s.age is None else s.age, s.id)))
-    label_sets = tuple(name for name in cohort.label_sets if any(name in scan.labels for scan in scans))
-    channels = tuple(name for name in cohort.channels if any(name in scan.images for scan in scans))
-    cohort = replace(cohort, scans=scans, channels=channels or cohort.channels, label_sets=label_sets)
-    recipe = recipe.model_copy(update={"labels": _by_column("labels", recipe.labels, label_sets, findings)})
+    cohort = with_scans(
+        cohort, sorted(cohort.scans, key=lambda s: (math.inf if s.age is None else s.age, s.id))
+    )
+    recipe = recipe.model_copy(
+        update={"labels": _by_column("labels", recipe.labels, cohort.label_sets, findings)}
+    )
     for name, settings in recipe.labels.items():
         cohort = _with_label_settings(cohort, name, settings, findings)
     findings += _inventory(cohort)
@@ -44,6 +45,13 @@ def recipe_cohort(recipe: Recipe, findings: list[Finding]) -> tuple[Recipe, Coho
         named = _by_column("template.normalisation", template.normalisation, cohort.channels, findings)
         template = template.model_copy(update={"normalisation": named})
     return recipe.model_copy(update={"age_unit": cohort.age_unit, "template": template}), cohort
+
+
+def with_scans(cohort: Cohort, scans: Sequence[Scan]) -> Cohort:
+    """The cohort of these scans, without the columns that none of them has."""
+    label_sets = tuple(name for name in cohort.label_sets if any(name in scan.labels for scan in scans))
+    channels = tuple(name for name in cohort.channels if any(name in scan.images for scan in scans))
+    return replace(cohort, scans=tuple(scans), channels=channels or cohort.channels, label_sets=label_sets)
 
 
 def choose_drivers(recipe: Recipe, cohort: Cohort, findings: list[Finding]) -> dict[str, float]:

@@ -1,6 +1,6 @@
 """The plan of a build: the input as read, with every default filled in."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,8 +17,8 @@ from atlas.io.cohort.model import Cohort
 from atlas.io.images.headers import open_image
 from atlas.io.text.strings import encoding_notes
 from atlas.pipeline.planning import duration, footprint
-from atlas.pipeline.planning.ages import plan_ages
-from atlas.pipeline.planning.cohort import choose_drivers, recipe_cohort
+from atlas.pipeline.planning.ages import odd_sizes, plan_ages
+from atlas.pipeline.planning.cohort import choose_drivers, recipe_cohort, with_scans
 from atlas.pipeline.planning.covariates import with_covariates
 from atlas.pipeline.planning.space import adopt_space, check_geometry
 from atlas.recipe.model import Recipe
@@ -45,6 +45,27 @@ class Plan:
     @property
     def schedule(self) -> Schedule:
         return self.recipe.registration.schedule(self.resolution)
+
+    @property
+    def is_deformable(self) -> bool:
+        return self.recipe.method != "affine" and self.recipe.rounds > 0
+
+
+def without(plan: Plan, ids: Collection[str]) -> Plan:
+    """The plan as if the recipe had excluded these scans, with the same estimates of time and space."""
+    kept = [n for n, scan in enumerate(plan.cohort.scans) if scan.id not in ids]
+    cohort = with_scans(plan.cohort, [plan.cohort.scans[n] for n in kept])
+    grids, (kernel, knots, support) = tuple(plan.scan_grids[n] for n in kept), plan_ages(cohort, plan.recipe)
+    stale = plan_ages(plan.cohort, plan.recipe)[2]
+    return replace(
+        plan,
+        cohort=cohort,
+        kernel=with_covariates(kernel, cohort, plan.recipe),
+        knots=knots,
+        resolution=plan.recipe.resolution or footprint.default_resolution(grids),
+        findings=(*(finding for finding in plan.findings if finding not in stale), *support),
+        scan_grids=grids,
+    )
 
 
 def make_plan(source: Path | str, settings: Mapping[str, Any] | None = None, *, remote: bool = False) -> Plan:
@@ -105,9 +126,10 @@ def _plan(recipe: Recipe, remote: bool, findings: list[Finding]) -> Plan | None:
         return None
     findings += check_geometry(recipe, earlier, grids)
     resolution = recipe.resolution or footprint.default_resolution(grids)
-    shape, memory = _measure(files, driver, resolution, remote, findings)
+    shape, memory, boxes = _measure(files, driver, resolution, remote, findings)
     if any(finding.severity == "error" for finding in findings):
         return None
+    findings += odd_sizes(cohort, kernel, boxes)
     return Plan(
         recipe=recipe,
         cohort=cohort,
@@ -130,8 +152,8 @@ def _plan(recipe: Recipe, remote: bool, findings: list[Finding]) -> Plan | None:
 
 def _measure(
     files: Files, driver: str, resolution: float, remote: bool, findings: list[Finding]
-) -> tuple[tuple[int, ...], int]:
-    """Estimate the atlas's shape and a worker's memory in bytes.
+) -> tuple[tuple[int, ...], int, dict[str, Grid]]:
+    """Estimate the atlas's shape and a worker's memory in bytes. Add a box around each scan's anatomy.
 
     A build that is too large is refused from the headers alone if possible, before any voxels are read.
     """
@@ -147,7 +169,7 @@ def _measure(
     boxes, faults = inspect_files(files, driver)
     findings += faults
     if any(fault.severity == "error" for fault in faults) or not boxes:
-        return least
+        return *least, boxes
     shape = footprint.box_shape(boxes.values(), resolution)
     if sorted(shape)[1] < 4:
         raise InputError(
@@ -156,7 +178,7 @@ def _measure(
     shape, needed = fitting(shape)
     if available is not None and needed > available:
         findings.append(Finding("warning", footprint.shortage(shape, resolution, needed, available)))
-    return shape, needed
+    return shape, needed, boxes
 
 
 def _contradictions(recipe: Recipe) -> Iterator[Finding]:

@@ -2,7 +2,8 @@
 
 Gauss-Newton on sampled points. The cost is the share of the moving image's variance that no cubic
 function of the fixed image's intensity explains, allowing a linear bias field; so it needs neither
-equal contrast nor bias correction.
+equal contrast nor bias correction. A `Prior` keeps the map's shape and size plausible where the images say
+little.
 """
 
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from atlas.geometry.image import Image, resample
 from atlas.ops import filters, sampling
 from atlas.ops.gram import HIDDEN, alignment_gram
 from atlas.registration.affine import pose, sweep
+from atlas.registration.affine.prior import Prior
 from atlas.registration.pair import FOREGROUND
 from atlas.registration.pairing import Unknown
 
@@ -30,6 +32,7 @@ _OVERRELAXATION = 2.0  # different anatomies leave large residuals, and Gauss-Ne
 _DISTORTION_PENALTY = 20  # a stretched ellipsoid fits in any pose, so 10% distortion costs 20% more
 _CORE_SMOOTHING = 0.3  # radii: the smoothing that separates the anatomy's core from its outer layer
 _LONGEST_STEP = 0.3  # in radians or radii
+_REGION_SHIFT = 0.3  # radii between the starts of a region: a fit finds its way from about half as far
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,11 +85,12 @@ def align_images(
     plane = _plane(fixed)
     motions = _generators("rigid" if rigid else "affine", plane)
     starts = np.array([] if initial is None else [initial]).reshape(-1, 4, 4)
+    scale = 1.0 if rigid else theirs.radius / ours.radius
+    prior = None if rigid else Prior(scale, plane)
     if initial is None or search:
-        scale = 1.0 if rigid else theirs.radius / ours.radius
         starts = np.concatenate([starts, _starts(ours, theirs, scale, plane, moving)])
         starts = _scouted(pyramids, ours, starts, _generators("rigid" if rigid else "similarity", plane))
-    fits = _plausible(pyramids, ours, starts, motions)
+    fits = _plausible(pyramids, ours, starts, motions, prior)
     if len(fits) > 1:  # a smooth outline fits nearly as well when slightly rotated, so also fit the core
         core = _Level.of(*pyramids, ours, *_SEARCH, core=True)
         fits = pose.with_other_rotations(
@@ -98,8 +102,39 @@ def align_images(
             return best.whole()
         fits = best.matrix[None]
     for size, count in (COARSE, FINE) if rigid else (COARSE,):
-        fits = _Level.of(*pyramids, ours, size, count).refine(fits, motions, 12)[0]
+        fits = _Level.of(*pyramids, ours, size, count).refine(fits, motions, 12, prior)[0]
     return fits[0]
+
+
+def align_regions(
+    fixed: Image, moving: Image, initial: np.ndarray | None, *, search: bool, unknown: Unknown
+) -> np.ndarray:
+    """`align_images` for crops and slabs, whose extent tells neither their size nor just where they lie.
+
+    So the map starts at the headers' size, from a lattice of places. With `search`, other poses compete.
+    """
+    fixed, moving = fixed.channel(0), moving.channel(0)
+    shown = fixed if unknown[0] is None else Image(fixed.data * (1 - unknown[0].data), fixed.grid)
+    ours, theirs, plane = Moments.of(shown), Moments.of(moving), _plane(fixed)
+    pyramids = _Pyramid(fixed, ours.radius, unknown[0]), _Pyramid(moving, ours.radius, unknown[1])
+    prior, rigid, turns = (
+        Prior(1.0, plane),
+        _generators("rigid", plane),
+        _starts(ours, theirs, 1.0, plane, moving),
+    )
+    shifts = np.array(list(product((0, -1, 1), repeat=plane.shape[1]))) @ _principal(ours, plane).T
+    places = [
+        turns[0] @ affine.from_parts(np.eye(3), _REGION_SHIFT * ours.radius * shift) for shift in shifts
+    ]
+    level = _Level.of(*pyramids, ours, *_SEARCH)
+    if initial is None:
+        fits, costs = level.refine(np.array(places), rigid, _SEARCH_STEPS)
+        initial = fits[costs.argmin()]
+    starts = _scouted(pyramids, ours, np.array([initial, *turns]), rigid) if search else initial[None]
+    fits = _plausible(pyramids, ours, starts, motions := _generators("affine", plane), prior)
+    if len(fits) > 1:
+        fits = pose.choose(pyramids[0].at(COARSE[0]), pyramids[1].at(COARSE[0]), fits, unknown).matrix[None]
+    return _Level.of(*pyramids, ours, *COARSE).refine(fits, motions, 12, prior)[0][0]
 
 
 def as_given(fixed: Image, moving: Image) -> np.ndarray:
@@ -147,9 +182,11 @@ def _scouted(pyramids: "_Pyramids", ours: Moments, starts: np.ndarray, motions: 
     return np.concatenate([starts[:1], fits[pose.distinct(fits, costs, _FINALISTS)]])
 
 
-def _plausible(pyramids: "_Pyramids", ours: Moments, starts: np.ndarray, motions: np.ndarray) -> np.ndarray:
+def _plausible(
+    pyramids: "_Pyramids", ours: Moments, starts: np.ndarray, motions: np.ndarray, prior: Prior | None
+) -> np.ndarray:
     """Refine the starts, and return those that their costs cannot rule out. The first is the given pose."""
-    fits, costs = _Level.of(*pyramids, ours, *_SEARCH).refine(starts, motions, _SEARCH_STEPS)
+    fits, costs = _Level.of(*pyramids, ours, *_SEARCH).refine(starts, motions, _SEARCH_STEPS, prior)
     plane = _plane(pyramids[0].images[0])
     return pose.candidates(
         fits, costs * (1 + _DISTORTION_PENALTY * np.array([_distortion(fit, plane) for fit in fits]))
@@ -266,13 +303,13 @@ class _Level:
         return cls(torch.cat([points, one], 1), frame, basis, Image(torch.stack(stack, -1), theirs.grid))
 
     def refine(
-        self, starts: np.ndarray, generators: np.ndarray, iterations: int
+        self, starts: np.ndarray, generators: np.ndarray, iterations: int, prior: Prior | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Take damped Gauss-Newton steps from each of `starts` (S, 4, 4). Return the best maps and costs."""
         best, costs, trials = starts.copy(), np.full(len(starts), np.inf), starts
         steps, active = np.zeros_like(starts), np.arange(len(starts))
         for _ in range(iterations):
-            cost, proposal = self._linearise(trials, generators)
+            cost, proposal = self._linearise(trials, generators, prior)
             better = cost < costs[active]
             best[active[better]], costs[active[better]] = trials[better], cost[better]
             steps[active] = np.where(better[:, None, None], proposal, steps[active] / 3)
@@ -283,7 +320,9 @@ class _Level:
             trials = best[active] @ self.frame @ updates @ np.linalg.inv(self.frame)
         return best, costs
 
-    def _linearise(self, matrices: np.ndarray, generators: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _linearise(
+        self, matrices: np.ndarray, generators: np.ndarray, prior: Prior | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each map's cost, and its Gauss-Newton step along `generators`."""
         to_voxels = self.moving.grid.inverse @ matrices @ self.frame
         gram = alignment_gram(self.moving.data, to_voxels, self.points, self.basis, 2 * FOREGROUND)
@@ -298,6 +337,16 @@ class _Level:
         hessians = directions @ residual[:, 1:, 1:] @ directions.mT
         damping = 1e-3 * np.trace(hessians, axis1=1, axis2=2) / len(generators) + 1e-9
         gradients = directions @ (residual[:, 1:, 0] - costs[:, None] * centred[:, 1:])[..., None]
+        if (
+            prior is not None
+        ):  # it adds to the logarithm of the cost, whose derivatives are these over `misfit`
+            penalties, slopes, curvatures = prior.linearised(matrices, generators)
+            misfit = residual[:, :1, :1]
+            gradients, hessians = (
+                gradients + misfit * slopes,
+                hessians + _OVERRELAXATION * misfit * curvatures,
+            )
+            costs = costs * np.exp(penalties)
         amounts = np.linalg.solve(hessians + np.eye(len(generators)) * damping[:, None, None], gradients)[
             ..., 0
         ]

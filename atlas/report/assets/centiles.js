@@ -37,11 +37,12 @@ function drawCentiles({ pick, reach, template = () => [] }) {
 }
 
 function startCentiles(options) {
-  let index = 0;
-  byId("structure").append(new Option(structures[0], index++));
+  let index = 1;
+  if (data.anatomy !== "region") byId("structure").append(new Option(structures[0], 0)); // a region has no volume
   for (const [set, labels] of Object.entries(data.labels)) {
     byId("structure").append(html("optgroup", { label: set }, ...labels.map(([name]) => new Option(name, index++))));
   }
+  if (!byId("structure").length) return void (byId("growth").hidden = true);
   byId("group").append(...data.charts.groups.map(({ name, level }, n) => new Option(name ? `${name}: ${level}` : "Everyone", n)));
   byId("growth").addEventListener("input", () => drawCentiles(options));
   addEventListener("resize", () => drawCentiles(options));

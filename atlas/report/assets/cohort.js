@@ -60,7 +60,7 @@ function describeKnot(knot, channel) {
   byId("age-text").value = data.unit ? ageText(knot.age) : "";
   byId("age").ariaValueText = byId("age-text").value;
   byId("support").textContent = knot.channels[channel]
-    ? `${whole} ${sizeText(knot.volumes[0])} · effective sample size ${knot.people}${shape}`
+    ? `${whole}${knot.volumes[0] === null ? "" : ` ${sizeText(knot.volumes[0])}`} · effective sample size ${knot.people}${shape}`
     : `No scan near this age has ${channel}`;
 }
 

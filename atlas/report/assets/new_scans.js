@@ -9,8 +9,8 @@ function facts(scan) {
   return [
     ...(data.unit ? [ageText(scan.age) + (interval ?? "")] : []),
     ...Object.entries(scan.where).map(([name, value]) => `${name}: ${value ?? "not given"}`),
-    `${data.anatomy} ${sizeText(scan.volumes[0])}${scan.partial.includes(0) ? ", partial" : ""}`,
-    `correlation ${scan.correlation.toFixed(2)}`,
+    ...(scan.volumes[0] === null ? [] : [`${data.anatomy} ${sizeText(scan.volumes[0])}${scan.partial.includes(0) ? ", partial" : ""}`]),
+    `correlation ${scan.correlation?.toFixed(2) ?? "n/a"}`,
   ];
 }
 
@@ -38,7 +38,7 @@ function overviewRow(scan) {
 if (byId("table")) {
   const [scan] = data.scans, labels = oddestFirst(scan).filter((index) => index && scan.volumes[index] !== null);
   byId("facts").append(...facts(scan).map((fact) => html("span", {}, fact)));
-  byId("table").append(...[0, ...labels].map((index) => volumeRow(scan, index)));
+  byId("table").append(...[...(scan.volumes[0] === null ? [] : [0]), ...labels].map((index) => volumeRow(scan, index)));
   startViewer(scan.suspect ? "misfit" : Object.keys(data.labels).find((name) => data.knots[0].overlays[name]) ?? (data.zShown ? "z" : ""));
   startCentiles({});
 } else {

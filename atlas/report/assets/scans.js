@@ -6,13 +6,14 @@ function scanRow(scan) {
   const numbers = [
     ...(data.unit ? [ageText(scan.age)] : []),
     ...Object.entries(scan.where).map(([name, value]) => `${name}: ${value}`),
-    sizeText(scan.volumes[0]) + (scan.partial.includes(0) ? ", partial" : ""),
-    `correlation ${scan.correlation.toFixed(2)}`,
-    `deformation ${short(scan.deformation, 2)} mm`,
+    ...(scan.volumes[0] === null ? [] : [sizeText(scan.volumes[0]) + (scan.partial.includes(0) ? ", partial" : "")]),
+    `correlation ${scan.correlation?.toFixed(2) ?? "n/a"}`,
+    `deformation ${scan.deformation?.toFixed(1) ?? "n/a"} mm`,
+    ...(scan.left_out ? ["left out of the atlas"] : []),
   ];
   const title = html("div", { class: "title" }, html("b", {}, scan.id), html("span", { class: "score" }, `misfit ${scan.score.toFixed(1)}`));
   const about = html("div", { class: "about" }, title, html("p", { class: "numbers" }, numbers.join(" · ")));
-  about.append(...scan.reasons.map((reason) => html("p", { class: "reason" }, reason)));
+  about.append(...scan.reasons.map((reason) => html("p", { class: scan.doubts.includes(reason) ? "reason" : "remark" }, reason)));
   about.append(...scan.notes.map((note) => html("p", { class: "remark" }, note)));
   if (scan.repairPicture) about.append(picture(scan.repairPicture, "As it came: its own outline is orange, and the one that was used is green."));
   const template = data.unit ? `Template, ${ageText(data.knots[scan.knot].age)}` : "Template";

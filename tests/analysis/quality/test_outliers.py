@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
 
-from atlas.analysis.quality.outliers import SUSPECT, find_misfits, robust_trend
+from atlas.analysis.quality.outliers import find_misfits, robust_trend, size_excess
+
+SUSPECT = 4  # a misfit that stands out
 
 
 def cohort(ages, seed=0):
@@ -21,7 +23,7 @@ def scores(measured):
 
 
 @pytest.mark.parametrize("count", [12, 40, 3000])
-def test_sound_scans_are_seldom_flagged(count):
+def test_sound_scans_seldom_stand_out(count):
     ages = np.linspace(21, 44, count)
     assert np.mean([scores(cohort(ages, seed)) >= SUSPECT for seed in range(max(1, 480 // count))]) < 0.02
 
@@ -72,6 +74,28 @@ def test_identical_scans_and_tiny_cohorts_have_no_misfit():
     assert not scores(cohort([22, 30, 44])).any()
 
 
+def test_a_covariate_explains_its_part_of_every_sign():
+    measured, group = cohort(np.linspace(22, 43, 30)), np.arange(30) % 5 == 0
+    measured["volumes"][group] *= 0.5
+    measured["correlations"][group] -= 0.3
+    assert scores(measured)[group].min() > SUSPECT
+    assert scores(measured | {"terms": group[:, None] - 0.2}).max() < SUSPECT
+
+
+@pytest.mark.parametrize("count", [5, 15])
+@pytest.mark.parametrize("scan", [0, 2, -1])
+def test_a_wrong_size_is_measured_at_any_age(count, scan):
+    ages = np.linspace(21, 36, count)
+    sizes, flaw = np.log(cohort(ages)["volumes"]), np.log(8) * (np.arange(count) == scan % count)
+    assert size_excess(ages, None, sizes + flaw) == pytest.approx(flaw, abs=0.3)
+
+
+def test_a_sign_that_is_not_a_number_ranks_first():
+    measured = cohort([30] * 10)
+    measured["correlations"][3] = np.nan
+    assert np.isfinite(scores(measured)).all() and scores(measured).argmax() == 3
+
+
 def test_the_trend_ignores_a_fifth_of_wild_values():
     ages = np.linspace(0, 10, 200)
     values = np.sqrt(ages + 2)
@@ -86,7 +110,7 @@ def test_the_trend_ignores_a_fifth_of_wild_values():
         ([0, 1, 3, 6, 9, 12, 18, 24], lambda months: 1100 - 700 * np.exp(-months / 6)),
     ],
 )
-def test_the_youngest_are_not_flagged_because_growth_slows(ages, growth):
+def test_the_youngest_do_not_stand_out_because_growth_slows(ages, growth):
     for seed in range(10):
         noise = np.exp(np.random.default_rng(seed).normal(0, 0.03, len(ages)))
         ages = np.array(ages, float)
