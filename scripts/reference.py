@@ -41,6 +41,8 @@ def functions() -> str:
         docstring = inspect.getdoc(value)
         assert docstring, f"atlas.{name} has no docstring"
         sections.append(f"## `atlas.{name}`\n\n```python\n{_signature(name, value)}\n```\n\n{docstring}\n")
+        members = vars(value).items() if inspect.isclass(value) else ()
+        sections += [_member(f"{name}.{key}", member) for key, member in members if not key.startswith("_")]
     return "\n".join(sections)
 
 
@@ -90,15 +92,20 @@ def _default(parameter: Any) -> str:
     return "" if parameter.default is None else f"`{parameter.default}`"
 
 
+def _member(name: str, member: Any) -> str:
+    call = name if isinstance(member, property) else _signature(name, member)
+    return f"### `{name}`\n\n```python\n{call}\n```\n\n{inspect.getdoc(member)}\n"
+
+
 def _signature(name: str, value: Any) -> str:
     """As the source spells it, since Python's own text for a type changes between versions."""
     node = ast.parse(textwrap.dedent(inspect.getsource(value))).body[0]
     if isinstance(node, ast.ClassDef):
-        return f"class {name}({', '.join(map(ast.unparse, node.bases))})"
+        return f"class {name}({', '.join(map(ast.unparse, node.bases))})".removesuffix("()")
     assert isinstance(node, ast.FunctionDef) and node.returns
     given = node.args
     defaults = [None] * (len(given.args) - len(given.defaults)) + given.defaults
-    parts = list(map(_parameter, given.args, defaults))
+    parts = [part for part in map(_parameter, given.args, defaults) if part != "self"]
     parts += ["*", *map(_parameter, given.kwonlyargs, given.kw_defaults)] if given.kwonlyargs else []
     ending = f") -> {ast.unparse(node.returns)}"
     line = f"{name}({', '.join(parts)}{ending}"

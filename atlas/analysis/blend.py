@@ -1,5 +1,6 @@
 """The atlas at any age: the neighbouring templates are deformed to that age along growth, then averaged."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Literal, Self
@@ -95,9 +96,28 @@ class Blend:
         found = {}
         for label in self.atlas.model.labels[label_set]:
             stored = [(part, self.atlas.probability(part.knot, label_set, label)) for part in self.parts]
-            if patches := [moved for part, patch in stored if patch and (moved := part.carry(patch))]:
-                found[label.index] = _trimmed(reduce(_added, patches))
+            if patch := _blended(stored):
+                found[label.index] = patch
         return found
+
+
+def carried(
+    atlas: Atlas, age: float, given: Sequence[tuple[float, float, Mapping[int, Patch]]]
+) -> dict[int, Patch]:
+    """Blend probabilities that are `given` at other ages, each with its age and its share, along growth."""
+    grid, parts = atlas.model.grid, []
+    for own, share, patches in given:
+        points = None if own == age else atlas.growth.transform(age, own).voxels(grid, grid, atlas.device)
+        parts.append((_Neighbour(-1, share, points), patches))
+    values = sorted({value for _, patches in parts for value in patches})
+    return {
+        v: patch for v in values if (patch := _blended([(part, patches.get(v)) for part, patches in parts]))
+    }
+
+
+def _blended(parts: Sequence[tuple[_Neighbour, Patch | None]]) -> Patch | None:
+    patches = [moved for part, patch in parts if patch and (moved := part.carry(patch))]
+    return trimmed(reduce(Patch.plus, patches)) if patches else None
 
 
 def _landing(transform: Transform, world: Tensor, target: Grid) -> Tensor:
@@ -108,16 +128,8 @@ def _landing(transform: Transform, world: Tensor, target: Grid) -> Tensor:
     return sampling.transform_points(target.inverse @ transform.after, points)
 
 
-def _added(a: Patch, b: Patch) -> Patch:
-    start = np.minimum(a.start, b.start)
-    stop = np.maximum(np.add(a.start, a.values.shape), np.add(b.start, b.values.shape))
-    total = np.zeros(stop - start, np.float32)
-    for patch in (a, b):
-        total[Patch(tuple(patch.start - start), patch.values).box] += patch.values
-    return Patch(tuple(start.tolist()), total)
-
-
-def _trimmed(patch: Patch) -> Patch:
+def trimmed(patch: Patch) -> Patch:
+    """Without the planes of zeros at its sides."""
     rows = patch.values.max(0)
     spans = [np.flatnonzero(each) for each in (patch.values.max((1, 2)), rows.max(1), rows.max(0))]
     if not len(spans[0]):

@@ -5,7 +5,9 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from atlas.errors import InputError
 from atlas.geometry.grid import Grid
+from atlas.io.text.strings import find_name, suggestion
 from atlas.preprocess.settings import PreprocessSettings
 from atlas.registration.settings import Settings
 
@@ -104,6 +106,7 @@ class Model(Record):
     identifier: Word
     credits: Credits
     age_unit: Literal["days", "weeks", "months", "years"] | None  # None in an atlas without ages
+    imported: bool = False  # whether its templates were published by others. It then has no scans or norms
     scans: int
     left_out: int = 0  # further scans, which were poor fits
     people: int
@@ -117,6 +120,7 @@ class Model(Record):
     centre: Triple
     channels: tuple[Word, ...]
     labels: dict[LabelSet, tuple[Label, ...]]
+    label_credits: dict[LabelSet, tuple[str, ...]] = {}  # sentences on those that did not come from its scans
     refinement: dict[LabelSet, float] = {}  # how strongly labels follow a new scan's intensities
     refinement_fit: dict[LabelSet, float] = {}  # the local correlation of the scans that chose it, if any
     usual: dict[str, Usual] = {}  # by the names of the verdict's checks; from format 3
@@ -157,10 +161,17 @@ class Model(Record):
     def has_norms(self, label_set: str, strength: float) -> bool:
         """Whether the cohort was measured at this strength of refinement. Format 1 was not refined at all."""
         stored = any(label_set in knot.strongest_volumes for knot in self.knots)
-        return stored or self.format_version == 1 or strength in (0, self.refinement.get(label_set))
+        return (
+            stored
+            or self.imported
+            or self.format_version == 1
+            or strength in (0, self.refinement.get(label_set))
+        )
 
     def norms(self, knot: int, strengths: Mapping[str, float] | None = None) -> list[Norm | None]:
         """For each of `structures`, at these strengths of refinement. By default, at the build's own."""
+        if self.imported:  # its `brain_volume` is only the template's, for estimating ages
+            return [None] * len(self.structures)
         facts, tables = self.knots[knot], dict(self.knots[knot].label_volumes)
         for name, strength in (strengths or {}).items():
             others = facts.strongest_volumes if strength else facts.carried_volumes
@@ -170,6 +181,23 @@ class Model(Record):
             facts.brain_volume if index is None else tables.get(name, {}).get(index)
             for name, index, _ in self.structures
         ]
+
+    def channel(self, typed: str | None) -> str:
+        """The channel that a user means: by default the one that scans are registered by."""
+        name = next(iter(self.drivers)) if typed is None else find_name(typed, self.channels)
+        if name is None:
+            raise InputError(f"The atlas has no channel `{typed}`. {suggestion(str(typed), self.channels)}")
+        return name
+
+    def label_set(self, typed: str, age: float) -> str:
+        """The label set that a user means, with or without `dseg_`."""
+        present = self.label_sets_at(age)
+        if name := find_name(typed, present) or find_name(f"dseg_{typed}", present):
+            return name
+        advice = suggestion(typed, present) if present else "Give it some with `atlas label`."
+        raise InputError(
+            f"The atlas has no labels `{typed}`{' at this age' * (typed in self.labels)}. {advice}"
+        )
 
     def channels_at(self, age: float) -> list[str]:
         """Those that the atlas has at `age`: some may be lacking in a part of the cohort."""
@@ -188,7 +216,7 @@ class Model(Record):
     def privacy_warning(self) -> str | None:
         """Names the templates that rest on so few people that they may show one of them."""
         thin = [knot for knot in self.knots if knot.least_effective_size < THIN]
-        if not thin:
+        if not thin or self.imported:
             return None
         where = f" at {', '.join(f'{knot.age:g}' for knot in thin)} {self.age_unit}" if self.age_unit else ""
         return (

@@ -28,8 +28,8 @@ def deviation(channel: str) -> str:
 
 
 def plain(model: "Model", channel: str) -> str:
-    """A channel's template without sharpening, which is what scans are registered to."""
-    return f"desc-{channel}_mean" if model.sharpened else channel
+    """A channel's template as scans are registered to it: unsharpened, or if imported, masked."""
+    return f"desc-{channel}_mean" if model.sharpened or model.imported else channel
 
 
 class Atlas(Protocol):

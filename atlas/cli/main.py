@@ -4,6 +4,7 @@ import atexit
 import errno
 import functools
 import gc
+import keyword
 import os
 import signal
 import sys
@@ -19,12 +20,15 @@ from atlas.execution.allocator import keep_freed_memory
 from atlas.io.path_length import too_long
 from atlas.version import __version__
 
-# Each is the function NAME in the module atlas.cli.NAME, with _ for -. `--help` lists them in this order.
+# Each is the function NAME in the module atlas.cli.NAME, with _ for - and after a keyword.
+# `--help` lists them in this order.
 COMMANDS = [
     "demo",
     "init",
     "check",
     "build",
+    "import",
+    "label",
     "export",
     "sample",
     "register",
@@ -95,7 +99,7 @@ def _reporting(command: Callable[..., None]) -> Callable[..., None]:
 
 
 for _name in COMMANDS:
-    _function = _name.replace("-", "_")
+    _function = _name.replace("-", "_") + "_" * keyword.iskeyword(_name)
     app.command(_name)(_reporting(getattr(import_module(f"atlas.cli.{_function}"), _function)))
 
 

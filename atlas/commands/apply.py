@@ -44,19 +44,20 @@ def apply(
 ) -> Path:
     """Move an image, a label map, points or a surface to another space, with a transform computed earlier.
 
-    - `result`: The output folder of `register`, `export`, `pair`, or `sample` with `to_age`.
+    - `result`: The output folder of `register`, `export`, `pair`, or `sample` with `to_age`; or a folder
+      in `transforms/` of `label`.
     - `source`: What to move: an image or label map (a path or a nibabel image), a table of points with
       columns x, y and z in mm, or a GIFTI surface.
     - `out`: The file to write. Its ending must suit `source`, such as `.nii.gz`, `.csv` or `.gii`.
     - `to`: The destination. It is "atlas" or "scan" after `register` or `export`, "fixed" or "moving" after
-      `pair`, and either of the two ages after `sample`.
+      `pair`, either of the two ages after `sample`, and "atlas" or "source" after `label`.
     - `scan`: The ID of the scan whose transform to use, if `result` holds several scans.
     - `interpolation`: "nearest", "linear" or "cubic". "auto" uses nearest neighbour for label maps and masks,
       and linear interpolation for other images.
     - `grid`: An image in the destination space, whose voxel grid the result gets. By default it gets the
       destination's own grid.
     - `lps`: Whether the points are in LPS coordinates, as in ITK and ANTs. By default they are in RAS.
-    - `progress`: An object that is told of progress and warnings. By default nothing is shown.
+    - `progress`: An object that is told of progress and warnings. By default warnings go to Python's.
 
     Returns the path of the written file.
     """
@@ -104,10 +105,7 @@ def _option_problems(
         problems.append(f"For {kind}, --out names a file that ends in {' or '.join(_OUTPUT_ENDINGS[kind])}.")
     if any(isinstance(file, str | os.PathLike) and Path(file).resolve() == out.resolve() for file in inputs):
         problems.append(f"{out} is also an input, and would be replaced. Choose another --out.")
-    if interpolation not in (choices := ("auto", *INTERPOLATIONS)):
-        problems.append(
-            f"There is no interpolation `{interpolation}`. {suggestion(str(interpolation), choices)}"
-        )
+    problems += _unknown(interpolation)
     if lps and kind != "points":
         problems.append("--lps is for tables of points. Images and surfaces are placed by their own headers.")
     return problems
@@ -125,12 +123,22 @@ def _carry_image(
 ) -> None:
     transform, own = _map(route.pull, route.push)
     grid = orthogonal(own if like is None else open_image(like, several=True).grid)
-    for doubt in header.doubts:
-        progress.note(f"warning: {header.name}: {doubt}")
     if route.pull and route.push and header.grid.matches(own):
         origin = load_image(route.push)[1]
         if not header.grid.matches(Grid(origin.shape[:3], origin.affine)):
             progress.note(f"warning: {header.name} lies on the destination's grid already. Check --to.")
+    carried = carried_image(header, transform, grid, interpolation, route.origin, progress)
+    write_image(out, carried, grid, timing=header.image.header if carried.ndim > 3 else None)
+
+
+def carried_image(
+    header: Header, transform: Transform, grid: Grid, interpolation: str, origin: str, progress: Progress
+) -> np.ndarray:
+    """An image's volume or volumes on `grid`. `origin` names the space in which it must lie."""
+    if problems := _unknown(interpolation):
+        raise InputError(*problems)
+    for doubt in header.doubts:
+        progress.note(f"warning: {header.name}: {doubt}")
     values = voxels(header.name, header.image).reshape(*header.grid.shape, -1)
     if interpolation == "auto":
         is_labels = looks_like_labels(header.name, values[..., 0])
@@ -138,11 +146,14 @@ def _carry_image(
         progress.note(f"note: {header.name} was taken for {found}: --interpolation {interpolation}.")
     carried = resample_volumes(values, header.grid, grid, transform, interpolation)
     if values.any() and not carried.any():
-        raise InputError(f"Nothing of {header.name} reaches the destination. It must lie in {route.origin}.")
-    if values.shape[3] == 1:
-        write_image(out, carried[..., 0], grid)
-    else:
-        write_image(out, carried, grid, timing=header.image.header)
+        raise InputError(f"Nothing of {header.name} reaches the destination. It must lie in {origin}.")
+    return carried[..., 0] if values.shape[3] == 1 else carried
+
+
+def _unknown(interpolation: str) -> list[str]:
+    choices = ("auto", *INTERPOLATIONS)
+    advice = suggestion(str(interpolation), choices)
+    return [] if interpolation in choices else [f"There is no interpolation `{interpolation}`. {advice}"]
 
 
 def _carry_points(name: str, positions: np.ndarray, route: Route, progress: Progress) -> np.ndarray:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from atlas.commands.frames import Table, as_path
 from atlas.commands.ownership import Outputs, files_of
 from atlas.execution.cluster import open_runner
 from atlas.execution.device import falls_back_to_cpu
@@ -16,7 +17,7 @@ from atlas.release.staging import longest_path
 
 @falls_back_to_cpu
 def build(
-    source: Path | str,
+    source: Table,
     out: Path | str,
     *,
     settings: Mapping[str, Any] | None = None,
@@ -27,13 +28,13 @@ def build(
 ) -> Path:
     """Build an atlas from a cohort of scans. If a build is interrupted, the same call continues it.
 
-    - `source`: A recipe (`.toml`), a cohort table, or a BIDS folder.
+    - `source`: A recipe (`.toml`), a cohort table or DataFrame, or a BIDS folder.
     - `out`: The folder to write into.
     - `settings`: Recipe keys to override, by their dotted names, as in `{"kernel.sigma": 1.0}`.
     - `workers`: The number of worker processes. By default, as many as cores and memory allow.
     - `scheduler`: The address or scheduler file of a running dask cluster, to do the work there.
     - `device`: "cpu", "cuda" (an NVIDIA GPU), or "auto", which uses a GPU if a suitable one is found.
-    - `progress`: An object that is told of progress and warnings. By default nothing is shown.
+    - `progress`: An object that is told of progress and warnings. By default warnings go to Python's.
 
     Returns the folder `out`. It then holds the atlas in `release/`, a quality report in `report.html`, and
     intermediate results in `work/`, which `export` and `evaluate` need.
@@ -41,12 +42,13 @@ def build(
     The input is checked first, so bad input raises `InputError` before any long work.
     """
     progress, folder = progress or Progress(), Path(out).absolute()
-    plan = make_plan(source, settings, remote=scheduler is not None)
+    with as_path(source) as path:
+        plan = make_plan(path, settings, remote=scheduler is not None)
     protect_space(plan.recipe, folder)
     label_names = {name: plan.cohort.label_names.get(name, {}) for name in plan.cohort.label_sets}
     check_length(longest_path(folder / "release", plan.recipe.name, label_names))
     inputs = files_of(plan.cohort.scans)
-    outputs = Outputs("build", folder, ["report.html", "scans.tsv"], [source, plan.recipe.cohort, *inputs])
+    outputs = Outputs("build", folder, ["report.html", "scans.tsv"], [path, plan.recipe.cohort, *inputs])
     outputs.check()
     for finding in plan.findings:
         progress.note(f"{finding.severity}: {finding.message}")

@@ -1,9 +1,9 @@
 """Check the input of a build, and describe what would be built."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
+from atlas.commands.frames import Table, as_path
 from atlas.execution.resources import available_cores
 from atlas.geometry.grid import Grid
 from atlas.io.cohort.bids.folder import LeftOut
@@ -16,7 +16,7 @@ FORMAT_VERSION = 1
 _ORDER = ("error", "warning", "note")
 
 
-def check(source: Path | str, *, settings: Mapping[str, Any] | None = None) -> dict[str, Any]:
+def check(source: Table, *, settings: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """List every problem in the input of a build, and describe what would be built. Nothing is written.
 
     - `source`: A recipe (`.toml`), a cohort table, or a BIDS folder.
@@ -31,7 +31,8 @@ def check(source: Path | str, *, settings: Mapping[str, Any] | None = None) -> d
     - Only if `ok` is true: the plan, with `scans`, the template `ages`, the `kernel` at each age, the `grid`,
       and the estimates `worker_memory_bytes`, `disk_bytes` and `time`, among others.
     """
-    plan, findings = draft_plan(source, settings)
+    with as_path(source) as path:
+        plan, findings = draft_plan(path, settings)
     findings.sort(key=lambda finding: _ORDER.index(finding.severity))
     return {
         "format_version": FORMAT_VERSION,

@@ -25,7 +25,7 @@ def check_gpu(*, voxel_size: float = 1.0, progress: Progress | None = None) -> d
     An atlas of four synthetic brains is built on each device, with one worker, in a temporary folder.
 
     - `voxel_size`: The voxel size of the brains in mm, from 0.3 to 4. Smaller voxels give more work.
-    - `progress`: An object that is told of progress and warnings. By default nothing is shown.
+    - `progress`: An object that is told of progress and warnings. By default warnings go to Python's.
 
     Returns a dictionary:
 

@@ -26,7 +26,7 @@ def demo(
     - `out`: The folder to write into. A folder that holds another build is refused.
     - `workers`: The number of worker processes. By default, as many as cores and memory allow.
     - `device`: "cpu", "cuda" (an NVIDIA GPU), or "auto", which uses a GPU if a suitable one is found.
-    - `progress`: An object that is told of progress and warnings. By default nothing is shown.
+    - `progress`: An object that is told of progress and warnings. By default warnings go to Python's.
 
     Returns the folder `out`. It then holds the cohort in `phantom/`, and the same results as `build` writes.
     If the demo is interrupted, the same call continues it.

@@ -30,7 +30,7 @@ def evaluate(
     - `folder`: The output folder of `build`, with its `work/` folder. Nothing is written there.
     - `workers`: The number of worker processes. By default, as many as cores and memory allow.
     - `device`: "cpu", "cuda" (an NVIDIA GPU), or "auto", which uses a GPU if a suitable one is found.
-    - `progress`: An object that is told of progress and warnings. By default nothing is shown.
+    - `progress`: An object that is told of progress and warnings. By default warnings go to Python's.
 
     Returns the dictionary that `atlas evaluate --json` prints. Its main entries are:
 

@@ -57,7 +57,7 @@ def export(
     - `format`: "itk" writes displacement fields for ITK and ANTs. "fsl" also writes FSL warps.
     - `workers`: The number of worker processes. By default, as many as cores and memory allow.
     - `device`: "cpu", "cuda" (an NVIDIA GPU), or "auto", which uses a GPU if a suitable one is found.
-    - `progress`: An object that is told of progress and warnings. By default nothing is shown.
+    - `progress`: An object that is told of progress and warnings. By default warnings go to Python's.
 
     Returns the folder `out`. For each scan it holds `ID_to-atlas.nii.gz`, which resamples the scan into the
     atlas, and `ID_from-atlas.nii.gz`, which does the reverse. `scans.tsv` lists the scans.

@@ -72,7 +72,7 @@ def pair(
     - `pose`: "search" tries every rotation of the brain. "headers" trusts the orientation in the files.
     - `settings`: `preprocess` keys, as in `{"preprocess.outline": "off"}`.
     - `device`: "cpu", "cuda" (an NVIDIA GPU), or "auto", which uses a GPU if a suitable one is found.
-    - `progress`: An object that is told of progress and warnings. By default nothing is shown.
+    - `progress`: An object that is told of progress and warnings. By default warnings go to Python's.
 
     Returns the content of `result.json`, as a dictionary. `out` also holds `warped.nii.gz`, the transforms
     `forward.nii.gz` and `inverse.nii.gz`, and with `labels` the resampled `dseg.nii.gz`.

@@ -1,31 +1,35 @@
 """Registering new scans to a release: one image, or a table of them over workers."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from atlas.analysis.model import Model
 from atlas.analysis.norms.covariates import Setting, Where, is_blank
-from atlas.commands.register_output import Files, Request, register_files
-from atlas.commands.register_table import Workers, register_table, scan_outputs
+from atlas.commands.frames import as_path
+from atlas.commands.loaded import Atlas
+from atlas.commands.measurement import Request
+from atlas.commands.register_output import scan_outputs
+from atlas.commands.register_table import Workers, register_table
 from atlas.errors import InputError
 from atlas.execution import device as devices
-from atlas.execution.gpus import device_of_caller
 from atlas.execution.progress import Progress
 from atlas.io.cohort.inspection import open_files
 from atlas.io.cohort.model import Scan
 from atlas.io.cohort.table import read_cohort
-from atlas.io.images.headers import Source, open_image
-from atlas.io.text.ages import parse_age
-from atlas.io.text.strings import find_name, suggestion
+from atlas.io.images.headers import Source
+from atlas.io.text.strings import find_name
 from atlas.io.transforms import fsl
 from atlas.recipe.reading import load_sections
-from atlas.registration.register import POSES
 from atlas.release.outputs import output_folder
 from atlas.release.reader import Release
 
-Result = dict[str, Any]
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Summary = dict[str, Any]
 
 _TABLE_ENDINGS = (".tsv", ".csv", ".txt", ".xlsx")
 
@@ -33,7 +37,7 @@ _TABLE_ENDINGS = (".tsv", ".csv", ".txt", ".xlsx")
 @devices.falls_back_to_cpu
 def register(
     release: Path | str,
-    image: Source,
+    image: "Source | DataFrame",
     out: Path | str,
     *,
     age: float | str | None = None,
@@ -49,11 +53,11 @@ def register(
     scheduler: str | None = None,
     device: str = "auto",
     progress: Progress | None = None,
-) -> Result | list[Result]:
+) -> Summary | list[Summary]:
     """Register new scans to an atlas, label them, and compare their volumes with the atlas's norms.
 
     - `release`: A release's folder, or the output folder of `build`.
-    - `image`: One scan (a path or a nibabel image), or a cohort table or BIDS folder of scans.
+    - `image`: One scan (a path or a nibabel image), or a cohort table, DataFrame or BIDS folder of scans.
     - `out`: The folder to write into. With a table, each scan gets a folder of its own there.
     - `age`: The age at scan, as a number or as text such as "32+4". By default it is estimated.
     - `mask`: The scan's brain mask.
@@ -69,47 +73,51 @@ def register(
     - `workers`: The number of worker processes. By default, as many as cores and memory allow.
     - `scheduler`: The address or scheduler file of a running dask cluster, to register a table there.
     - `device`: "cpu", "cuda" (an NVIDIA GPU), or "auto", which uses a GPU if a suitable one is found.
-    - `progress`: An object that is told of progress and warnings. By default nothing is shown.
+    - `progress`: An object that is told of progress and warnings. By default warnings go to Python's.
 
     Returns the content of `result.json` as a dictionary, or a list of them for a table. `out` also holds the
     transforms, label maps, volumes and `report.html`. If a run on a table is interrupted, the same call
     continues it.
     """
-    opened, progress = Release.open(release), progress or Progress()
+    opened, told = Release.open(release), progress or Progress()
+    opened.require_unedited()
     devices.check_request(device)
     fsl.check_format(format)
-    if pose not in POSES:
-        raise InputError(f"There is no pose `{pose}`. {suggestion(str(pose), POSES)}")
-    model, setting = opened.model, Setting.of(opened.model.covariates, where)
-    recipe = load_sections({"preprocess": model.preprocess.model_dump(), "cluster": {}}, settings)
-    common = Request("", None, setting, refine, pose == "headers", recipe.preprocess, format)
-    if _is_cohort(image):
-        if any(option is not None for option in (age, mask, ignore)):
-            raise InputError(
-                "With a table, give ages and masks in its `age` and `mask` columns, and `ignore` too."
+    model, common = opened.model, Request.of(opened.model, where, refine, pose, settings)
+    cluster = load_sections({"preprocess": {}, "cluster": {}}, settings).cluster
+    with as_path(image) as source:
+        if _is_cohort(source):
+            if any(option is not None for option in (age, mask, ignore)):
+                raise InputError(
+                    "With a table, give ages and masks in its `age` and `mask` columns, and `ignore` too."
+                )
+            scans, site = (
+                _read_scans(Path(str(source)), model, channel, told),
+                Workers(workers, scheduler, cluster, device),
             )
-        scans = _read_scans(Path(str(image)), model, channel, progress)
-        requests = _requests(scans, model, common)
-        folder, site = output_folder(out, opened.root), Workers(workers, scheduler, recipe.cluster, device)
-        done = register_table(opened, Path(str(image)), scans, requests, folder, site, progress)
-        return [{"id": scan.id} | scan.result for scan in done]
-    if scheduler or recipe.cluster.queue:
-        progress.note("One scan is registered on this machine. A cluster is used for a table of them.")
-    name, number = _channel(model, channel), _age(model, age)
-    headers = [open_image(source) for source in (image, mask, ignore) if source is not None]
-    for header in headers:
-        for doubt in header.doubts:
-            progress.note(f"warning: {header.name}: {doubt}")
-    request, folder = (
-        replace(common, name=Path(headers[0].name).name, age=number),
-        output_folder(out, opened.root),
+            requests, folder = _requests(scans, model, common), output_folder(out, opened.root)
+            done = register_table(opened, Path(str(source)), scans, requests, folder, format, site, told)
+            for scan in () if progress else done:
+                for warning in scan.result["warnings"]:
+                    told.note(f"warning: {scan.id}: {warning}")
+            return [{"id": scan.id} | scan.result for scan in done]
+    if scheduler or cluster.queue:
+        told.note("One scan is registered on this machine. A cluster is used for a table of them.")
+    scan_outputs(model, output_folder(out, opened.root, make=False), [source, mask, ignore]).check()
+    result = Atlas(opened).register(
+        source,
+        age=age,
+        mask=mask,
+        ignore=ignore,
+        where=where,
+        refine=refine,
+        pose=pose,
+        channel=channel,
+        settings=settings,
+        device=device,
+        progress=progress,
     )
-    files = Files({name: image}, mask, ignore)
-    with (
-        scan_outputs(model, folder, [image, mask, ignore]).writing(),
-        devices.using(device_of_caller(device, progress)),
-    ):
-        return register_files(opened.root, files, request, folder).result
+    return json.loads((result.save(out, format=format) / "result.json").read_bytes())
 
 
 def _is_cohort(image: Source) -> bool:
@@ -120,27 +128,12 @@ def _is_cohort(image: Source) -> bool:
     return path.suffix.lower() in _TABLE_ENDINGS or is_bids
 
 
-def _channel(model: Model, channel: str | None) -> str:
-    name = next(iter(model.drivers)) if channel is None else find_name(channel, model.channels)
-    if name is None:
-        raise InputError(f"The atlas has no channel `{channel}`. {suggestion(str(channel), model.channels)}")
-    return name
-
-
-def _age(model: Model, age: float | str | None) -> float | None:
-    if age is None:
-        return None
-    if model.age_unit is None:
-        raise InputError("This atlas is one template without ages. Leave out --age.")
-    return parse_age(age, model.age_unit)
-
-
 def _read_scans(path: Path, model: Model, channel: str | None, progress: Progress) -> list[Scan]:
     """The table's scans with only the files that registration needs, or all that is wrong with them."""
     ages: dict[str, Any] = {"age_unit": model.age_unit} if model.age_unit else {"age_column": "none"}
     # An empty age is no fault here: it is estimated.
     cohort, findings = read_cohort(path, need_ages=False, **ages)
-    wanted = [_channel(model, channel)] if channel else [n for n in model.drivers if n in model.channels]
+    wanted = [model.channel(channel)] if channel else [n for n in model.drivers if n in model.channels]
     columns = {name: column for name in wanted if (column := find_name(name, cohort.channels))}
     if not columns and cohort.channels == ("image",):
         columns = {wanted[0]: "image"}

@@ -1,78 +1,31 @@
-"""One new scan against a release: its transforms, labels and scores, as files."""
+"""The files of one new scan: its transforms, labels, scores and page."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from atlas.analysis.model import THIN, Model
-from atlas.analysis.norms import z_scores
-from atlas.analysis.norms.covariates import Setting
-from atlas.analysis.norms.volumes import covers_age
-from atlas.analysis.norms.z_map import z_map
+from atlas.analysis.model import Model
 from atlas.analysis.norms.z_scores import Volume
-from atlas.analysis.scan.age import Dating, Estimate, carried_affine, estimate_age
-from atlas.analysis.scan.fit import AtlasFit
 from atlas.analysis.scan.procedure import Assessment
-from atlas.analysis.scan.verdict import FOREIGN, Verdict
-from atlas.errors import InputError
-from atlas.execution import device as devices
-from atlas.geometry.grid import Grid
-from atlas.groupwise.growth import locate
+from atlas.commands.measurement import Measurement
+from atlas.commands.ownership import Outputs
+from atlas.commands.unrecorded import FIELDS, label_files
+from atlas.geometry.image import Image, resample
 from atlas.groupwise.template import most_likely
-from atlas.io.cohort.inspection import image_contents
 from atlas.io.files import atomic
-from atlas.io.images.headers import Source, open_image
-from atlas.io.images.scans import read_scan
-from atlas.io.images.shear import orthogonal
 from atlas.io.images.volumes import write_image
-from atlas.io.text.strings import listing, sentence
 from atlas.io.text.table import write_table
 from atlas.io.transforms import fsl
-from atlas.preprocess.settings import PreprocessSettings
-from atlas.registration.scan import PreparedScan
 from atlas.release.documents import millilitres
 from atlas.release.outputs import json_bytes
-from atlas.release.reader import Release
 from atlas.release.writer import shortened, write_label_set, write_labels, write_transform
 from atlas.report.new_scans import FILE, NewScan, render_scan
-from atlas.report.rendering import rounded
 from atlas.report.views import view_scan
 
-FORMAT_VERSION = 1
 VOLUME_COLUMNS = (
     *("label_set", "index", "name", "volume_ml", "mean_ml", "sd_ml", "z", "map_ml"),
     *("centile", "partial", "note"),
 )
-
-_Z_95 = 1.96
-_ODD_SIZE = 4.0  # standard deviations of brain volume
-_BARE = (
-    "Of this scan and the atlas, only one has fluid around the cortex, by its anatomy or by its mask. "
-    "Cortex was matched with cortex, but do not compare their outer fluid or their whole volumes."
-)
-
-
-@dataclass(frozen=True, eq=False)
-class Request:
-    """What the user says of one scan, besides its files."""
-
-    name: str
-    age: float | None
-    setting: Setting
-    refine: bool
-    trust_headers: bool
-    preprocess: PreprocessSettings
-    format: str  # of the transforms
-
-
-@dataclass(frozen=True, eq=False)
-class Files:
-    images: Mapping[str, Source]  # by channel
-    mask: Source | None
-    ignore: Source | None
 
 
 def volume_row(volume: Volume) -> tuple[Any, ...]:
@@ -82,105 +35,40 @@ def volume_row(volume: Volume) -> tuple[Any, ...]:
     return volume.label_set, volume.index, volume.name, *sizes, *rest
 
 
-def register_files(root: Path, files: Files, request: Request, folder: Path) -> NewScan:
-    """Measure one scan against the release at `root`, and write everything about it into `folder`."""
-    release = Release.open(root, devices.current())
-    release = replace(release, model=release.model.model_copy(update={"preprocess": request.preprocess}))
-    headers = [open_image(source) for source in files.images.values()]
-    for header in headers:
-        image_contents(header)
-        if len(header.grid.axes) != len(release.model.grid.axes):
-            raise InputError(f"{header.name} is {len(header.grid.axes)}D, but the atlas is not.")
-    scan = read_scan(
-        files.images,
-        files.mask,
-        ignore=files.ignore,
-        quantitative=release.model.quantitative,
-        settings=request.preprocess,
-        is_region=release.model.anatomy == "region",
-    )
-    outcome = _register(release, scan.to(release.device), orthogonal(headers[0].grid), request, folder)
-    fsl.update_warps(f"{folder}/", next(iter(files.images.values())), request.format)
-    return outcome
+def scan_outputs(model: Model, folder: Path, inputs: Collection[object] = ()) -> Outputs:
+    """The files that may be written for one scan."""
+    names = ["result.json", FILE, "volumes.tsv", "mask.nii.gz", *FIELDS]
+    names += ["logjacobian.nii.gz", "logjacobian_z.nii.gz"]
+    for name, labels in model.labels.items():
+        names += [f"desc-carried_{name}.nii.gz", *label_files(name, labels)]
+    return Outputs("register", folder, names, inputs)
 
 
-def _register(release: Release, scan: PreparedScan, view: Grid, request: Request, folder: Path) -> NewScan:
-    """Measure a prepared scan and write its results. `view` is the grid of its file, and of its labels."""
-    model, age, setting = release.model, request.age, request.setting
-    undated, trusting = age is None and len(model.knots) > 1, request.trust_headers
-    dating = estimate_age(release, scan, setting.terms, trust_headers=trusting) if undated else None
-    age = _reachable(model, dating.estimate.age) if dating else age
-    atlas_age = float(np.clip(model.ages[0] if age is None else age, model.ages[0], model.ages[-1]))
-    scored_age = atlas_age if age is None else age
-    start = carried_affine(dating.fit, atlas_age) if dating else None
-    found = Assessment.of(
-        release, scan, atlas_age, view, start, refine=request.refine, trust_headers=trusting
-    )
-    fit, verdict = found.fit, found.verdict(scored_age, setting)
-    volumes = found.volumes(scored_age, setting, verdict)
-    whole = next((volume for volume in volumes if volume.index is None), None)  # a region has none
-    scored = covers_age(model.ages, scored_age) and not setting.beyond and not verdict.poor_fit
-    z = z_map(fit, setting, found.doubtful_region(verdict)) if scored else None
-
+def write_scan(measured: Measurement, folder: Path, format: str) -> NewScan:
+    """Write everything about a scan into `folder`, and return what a table of scans shows of it."""
+    found, model, request = measured.found, measured.release.model, measured.request
     (folder / "result.json").unlink(missing_ok=True)  # written last, so that it vouches for the rest
-    write_transform(folder / "to-atlas.nii.gz", fit.forward, model.grid)
-    write_transform(folder / "from-atlas.nii.gz", found.inverse, view)
-    _write_jacobians(fit, z, folder)
+    write_transform(folder / "to-atlas.nii.gz", found.fit.forward, model.grid)
+    write_transform(folder / "from-atlas.nii.gz", found.inverse, found.labelling.blend.grid)
+    fsl.update_warps(f"{folder}/", next(iter(measured.files.images.values())), format)
+    for name, values in (
+        ("logjacobian", found.fit.log_jacobian.cpu().numpy()),
+        ("logjacobian_z", measured.z_map),
+    ):
+        if values is not None:
+            image = resample(Image.of(values, found.fit.grid), model.grid)  # an imported grid may be flipped
+            write_image(folder / f"{name}.nii.gz", shortened(image.numpy()), model.grid)
     _write_labels(found, folder)
-    write_table(folder / "volumes.tsv", VOLUME_COLUMNS, map(volume_row, volumes))
-    result = {
-        "format_version": FORMAT_VERSION,
-        "atlas": model.name,
-        "atlas_version": model.version,
-        "poor_fit": verdict.poor_fit,
-        "foreign": verdict.foreign,
-        "doubts": verdict.sentences,
-        "repairs": fit.scan.repair_keys,
-        "anatomy": model.anatomy,
-        **_age_facts(model, age, dating and (dating.at_another_site() if verdict.foreign else dating)),
-        "atlas_age": atlas_age if model.age_unit else None,
-        "where": setting.values,
-        "channels": list(scan.channels),
-        "refinement": found.strengths,
-        "similarity": rounded(found.signs.correlation, 3),
-        "brain_overlap": round(fit.overlap(), 3),
-        "brain_volume_z": whole and whole.z,
-        "brain_volume_centile": whole and whole.centile,
-        "brain_volume_partial": bool(whole and whole.partial),
-    }
-    result["warnings"] = [
-        *verdict.sentences,
-        *_warnings(model, result),
-        *(
-            []
-            if verdict.poor_fit
-            else _score_warnings(model, volumes, setting, verdict, has_map=z is not None)
-        ),
-        *map(sentence, fit.scan.notes),
-        *[_BARE] * fit.is_bare,
-    ]
-    pictures = view_scan(found, z)
-    outcome = NewScan(request.name, scored_age, result, volumes, pictures.thumbnail, verdict.gravity)
+    write_table(folder / "volumes.tsv", VOLUME_COLUMNS, map(volume_row, measured.volumes))
+    pictures, gravity = view_scan(found, measured.z_map), measured.verdict.gravity
+    outcome = NewScan(
+        request.name, measured.age, measured.summary, measured.volumes, pictures.thumbnail, gravity
+    )
     with atomic(folder / FILE) as temporary:
-        temporary.write_bytes(render_scan(model, outcome, pictures, setting))
+        temporary.write_bytes(render_scan(model, outcome, pictures, request.setting))
     with atomic(folder / "result.json") as temporary:
-        temporary.write_bytes(json_bytes(result))
+        temporary.write_bytes(json_bytes(measured.summary))
     return outcome
-
-
-def _reachable(model: Model, age: float) -> float:
-    """An estimated age, rounded and kept within one knot's spacing of the atlas's range."""
-    ages = model.ages
-    return round(float(np.clip(age, max(0, 2 * ages[0] - ages[1]), 2 * ages[-1] - ages[-2])), 2) + 0.0
-
-
-def _write_jacobians(fit: AtlasFit, z: np.ndarray | None, folder: Path) -> None:
-    write_image(folder / "logjacobian.nii.gz", shortened(fit.log_jacobian.cpu().numpy()), fit.grid)
-    path = folder / "logjacobian_z.nii.gz"
-    if z is None:
-        path.unlink(missing_ok=True)
-    else:
-        write_image(path, shortened(z), fit.grid)
 
 
 def _write_labels(found: Assessment, folder: Path) -> None:
@@ -191,84 +79,3 @@ def _write_labels(found: Assessment, folder: Path) -> None:
     for name, carried in labelling.carried.items():
         write_label_set(folder, name, model.labels[name], found.labels[name], grid)
         write_labels(folder / f"desc-carried_{name}.nii.gz", most_likely(carried, grid.shape), grid)
-
-
-def _age_facts(model: Model, age: float | None, dating: Dating | None) -> dict[str, Any]:
-    facts = {"age": age, "age_unit": model.age_unit, "age_estimated": bool(dating), "age_interval": None}
-    if dating is None or age is None:
-        return facts | {"out_of_range": age is not None and not model.ages[0] <= age <= model.ages[-1]}
-    low, high = _interval(dating.estimate) or (model.ages[0], model.ages[-1])
-    fraction = locate(model.ages, age)[1]
-    return facts | {
-        "age_interval": [min(low, age), max(high, age)],
-        "age_cues": {
-            name: {"age": round(c.age, 2) + 0.0 if np.isfinite(c.error) else None, "interval": _interval(c)}
-            for name, c in dating.cues.items()
-        },
-        "out_of_range": bool(high < model.ages[0] or low > model.ages[-1] or not -0.5 <= fraction <= 1.5),
-    }
-
-
-def _interval(estimate: Estimate) -> tuple[float, float] | None:
-    reach = _Z_95 * estimate.error
-    if not np.isfinite(reach):
-        return None
-    return round(max(0.0, estimate.age - reach), 2), round(max(0.0, estimate.age + reach), 2)
-
-
-def _warnings(model: Model, result: dict[str, Any]) -> list[str]:
-    messages = []
-    if result["out_of_range"]:
-        subject = (
-            "The scan's age seems to lie" if result["age_estimated"] else f"The age {result['age']:g} lies"
-        )
-        messages.append(
-            f"{subject} outside the atlas's range, {model.span}. The nearest template was used, "
-            "so labels and scores are less reliable."
-        )
-    people = float(
-        np.interp(result["atlas_age"] or 0, model.ages, [knot.effective_size for knot in model.knots])
-    )
-    if people < THIN:
-        messages.append(f"The atlas rests on only {people:.1f} people here, so z-scores are rough or absent.")
-    if lacking := [name for name in model.drivers if name not in result["channels"]]:
-        messages.append(f"The build was also driven by {', '.join(lacking)}, which this registration lacked.")
-    if unlike := [name for name, own in result["refinement"].items() if not model.has_norms(name, own)]:
-        messages.append(
-            f"This release has no norms for labels that are refined as strongly as {listing(unlike)} was "
-            "here, so its scores are rough. Build the atlas again."
-        )
-    if absent := [name for name in model.labels if name not in model.label_sets_at(result["atlas_age"] or 0)]:
-        messages.append(f"The atlas has no {', '.join(absent)} labels at this age.")
-    return messages
-
-
-def _score_warnings(
-    model: Model, volumes: list[Volume], setting: Setting, verdict: Verdict, *, has_map: bool
-) -> list[str]:
-    messages = [FOREIGN] * verdict.foreign + [
-        f"{sentence} There are no scores." for sentence in setting.beyond
-    ]
-    odd = [v.z for v in volumes if v.index is None and v.z and v.norm and abs(v.norm.t(v.size)) > _ODD_SIZE]
-    if odd and all(doubt.check != "size" for doubt in verdict.doubts):
-        messages.append(
-            f"The {model.anatomy}'s volume is far from the cohort's (z = {odd[0]:+.1f}). "
-            "Check the age and mask."
-        )
-    if cut := [volume.name for volume in volumes if volume.partial]:
-        messages.append(f"These are partly cut off or ignored, and have no score: {listing(cut)}.")
-    if touched := [volume.name for volume in volumes if volume.reason == z_scores.DOUBTFUL]:
-        messages.append(f"These reach into the doubtful region, and have no score: {listing(touched)}.")
-    if lacking := [volume.name for volume in volumes if volume.reason == z_scores.TOO_FEW]:
-        messages.append(f"The atlas has too few scans to score {listing(lacking)}.")
-    if not has_map and not {volume.reason for volume in volumes} & {z_scores.NO_AGE, z_scores.NO_VALUE}:
-        cause = "has too few scans near this age" if model.schedule else "was built without deformations"
-        messages.append(f"There is no z-map: the atlas {cause}.")
-    if unknown := [name for name, value in setting.values.items() if value is None]:
-        messages.append(
-            f"No value was given for {listing(unknown)}, so the scores are against the whole cohort. "
-            "Give one with --where, or in the table."
-        )
-    if model.format_version == 1:
-        messages.append("This release is of format 1, whose scores run too large. Build the atlas again.")
-    return messages

@@ -1,15 +1,15 @@
 """Registering a table of new scans over workers. The same command again does only what is left."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
-from atlas.analysis.model import Model
+from atlas.commands.measurement import Files, Request, measure
 from atlas.commands.ownership import Checksums, Outputs, discard, files_of
-from atlas.commands.register_output import VOLUME_COLUMNS, Files, Request, register_files, volume_row
-from atlas.commands.unrecorded import FIELDS, TABLE, label_files, scan_folders
+from atlas.commands.register_output import VOLUME_COLUMNS, scan_outputs, volume_row, write_scan
+from atlas.commands.unrecorded import TABLE, scan_folders
 from atlas.errors import InputError
 from atlas.execution.cluster import open_runner
 from atlas.execution.deferred import defer, fetch, input_file, tasks_of
@@ -48,21 +48,13 @@ class _Attempt:
     checksums: Checksums  # of the files that were written
 
 
-def scan_outputs(model: Model, folder: Path, inputs: Collection[object] = ()) -> Outputs:
-    """The files that may be written for one scan."""
-    names = ["result.json", FILE, "volumes.tsv", "mask.nii.gz", *FIELDS]
-    names += ["logjacobian.nii.gz", "logjacobian_z.nii.gz"]
-    for name, labels in model.labels.items():
-        names += [f"desc-carried_{name}.nii.gz", *label_files(name, labels)]
-    return Outputs("register", folder, names, inputs)
-
-
 def register_table(
     release: Release,
     table: Path,
     scans: Sequence[Scan],
     requests: Sequence[Request],
     folder: Path,
+    format: str,
     workers: Workers,
     progress: Progress,
 ) -> list[NewScan]:
@@ -80,7 +72,7 @@ def register_table(
         outputs = scan_outputs(release.model, folder / stems[scan.id], files_of([scan]))
         present.append(outputs.check())
         register = defer(_attempt, "Registering", label=f"scan {scan.id}", gpu=True)
-        attempts.append(register(checksums, files, request, outputs))
+        attempts.append(register(checksums, files, request, outputs, format))
     tasks = tasks_of(attempts)
     with _runner(release, tasks, folder, workers, progress) as runner, summaries.writing():
         for task, attempt, found in zip(tasks, attempts, present, strict=True):
@@ -120,11 +112,11 @@ def _runner(
     )
 
 
-def _attempt(checksums: Path, files: Files, request: Request, outputs: Outputs) -> _Attempt:
+def _attempt(checksums: Path, files: Files, request: Request, outputs: Outputs, format: str) -> _Attempt:
     """Register one scan. A problem with its files is returned, so that the other scans keep their results."""
     try:
         with outputs.writing() as written:
-            scan = register_files(checksums.parent, files, request, outputs.folder)
+            scan = write_scan(measure(checksums.parent, files, request), outputs.folder, format)
     except InputError as error:
         return _Attempt(None, f"Scan {request.name}: {error}", {})
     return _Attempt(scan, "", written)

@@ -1,28 +1,23 @@
 """The atlas at any age, as files."""
 
-import shutil
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 from atlas.analysis import source
-from atlas.analysis.blend import Blend
 from atlas.analysis.model import Model
 from atlas.analysis.norms.covariates import Setting, Where
 from atlas.commands.ownership import Outputs
+from atlas.commands.sampled import Sampled
 from atlas.commands.unrecorded import label_files
 from atlas.errors import InputError
-from atlas.groupwise.template import Patch
 from atlas.io.files import atomic
 from atlas.io.images.frames import write_frames
-from atlas.io.images.volumes import write_image
 from atlas.io.text.table import write_table
-from atlas.release import layout
 from atlas.release.documents import NORM_COLUMNS, norm_rows, write_label_names
 from atlas.release.outputs import json_bytes, output_folder
-from atlas.release.probabilities import write_probability
 from atlas.release.reader import Release, age_within
-from atlas.release.writer import write_label_set, write_transform
+from atlas.release.writer import write_transform
 
 FORMAT_VERSION = 1
 
@@ -51,6 +46,7 @@ def sample(
     probabilities, the normal volumes in `volumes.tsv`, and a description in `sample.json`.
     """
     opened = Release.open(release)
+    opened.require_unedited()
     model = opened.model
     if all_ages and (age is not None or to_age is not None):
         raise InputError("--all-ages writes every age. Leave out --age and --to-age.")
@@ -74,7 +70,7 @@ def sample(
         if start is None:
             record |= _write_all_ages(opened, setting, folder)
         else:
-            _write_images(opened, start, setting, folder)
+            Sampled(opened, start, setting).save(folder)
             if end is not None:
                 _write_growth(opened, start, end, setting, folder)
             write_table(folder / "volumes.tsv", NORM_COLUMNS, norm_rows(model, start, setting))
@@ -92,16 +88,6 @@ def _names(model: Model, to_age: float | None) -> list[str]:
     return ["sample.json", "volumes.tsv", *(f"{name}.nii.gz" for name in images), *labels]
 
 
-def _write_images(release: Release, age: float, setting: Setting, folder: Path) -> None:
-    if setting.terms.any():
-        typical = release.effects.to_typical(release.growth, age, setting.terms)
-        _write_blend(Blend.at(release, age, transform=typical), folder)
-    elif age in release.model.ages:
-        _copy_knot(release, release.model.ages.index(age), folder)
-    else:
-        _write_blend(Blend.at(release, age), folder)
-
-
 def _write_growth(release: Release, start: float, end: float, setting: Setting, folder: Path) -> None:
     way = (
         release.effects.growth(release.growth, end, start, setting.terms)
@@ -117,7 +103,7 @@ def _write_all_ages(release: Release, setting: Setting, folder: Path) -> dict[st
     with TemporaryDirectory(prefix=".tmp-", dir=folder) as scratch:
         places = [Path(scratch, str(knot)) for knot in range(len(ages))]
         for age, place in zip(ages, places, strict=True):
-            _write_images(release, age, setting, place)
+            Sampled(release, age, setting).save(place)
         for name in sorted({path.name for place in places for path in place.glob("*.nii.gz")}):
             frames = [place / name if (place / name).exists() else None for place in places]
             write_frames(folder / name, frames, ages)
@@ -148,38 +134,3 @@ def _ages(model: Model, age: float | str | None, to_age: float | str | None) -> 
         )
     start = model.ages[0] if age is None else age_within(model.ages, model.age_unit, age, "--age")
     return start, None if to_age is None else age_within(model.ages, model.age_unit, to_age, "--to-age")
-
-
-def _copy_knot(release: Release, knot: int, folder: Path) -> None:
-    facts = release.model.knots[knot]
-    kinds = {name: name for name in (*facts.channels, source.MASK_PROBABILITY)} | {"mask": layout.MASK}
-    if release.model.has_support:
-        kinds[source.SUPPORT] = source.SUPPORT
-    for label_set in facts.label_sets:
-        labels = release.model.labels[label_set]
-        kinds[label_set] = layout.label_map(label_set)
-        kinds |= {kind: kind for kind in (layout.probability(label_set, label) for label in labels)}
-        write_label_names(folder / f"{label_set}.tsv", labels)
-    sources = {name: release.path(knot, kind) for name, kind in kinds.items()}
-    for name, path in sources.items():
-        with atomic(folder / f"{name}.nii.gz") as temporary:
-            shutil.copyfile(path, temporary)
-
-
-def _write_blend(blend: Blend, folder: Path) -> None:
-    """It is blank wherever one of its templates is unknown, since the other's share alone would be dim."""
-    model, known = blend.atlas.model, blend.known.cpu().numpy()
-    for channel in model.channels_at(blend.age):
-        write_image(folder / f"{channel}.nii.gz", blend.image(channel, "cubic").numpy() * known, blend.grid)
-    brain = blend.image(source.MASK_PROBABILITY).numpy() * known
-    write_image(folder / "mask.nii.gz", brain >= 0.5, blend.grid)
-    write_probability(folder / f"{source.MASK_PROBABILITY}.nii.gz", Patch((0, 0, 0), brain), blend.grid)
-    if model.has_support:
-        support = Patch((0, 0, 0), blend.image(source.SUPPORT).numpy())
-        write_probability(folder / f"{source.SUPPORT}.nii.gz", support, blend.grid)
-    for label_set in model.label_sets_at(blend.age):
-        patches = {
-            index: Patch(patch.start, patch.values * known[patch.box])
-            for index, patch in blend.probabilities(label_set).items()
-        }
-        write_label_set(folder, label_set, model.labels[label_set], patches, blend.grid)

@@ -6,6 +6,7 @@ from itertools import permutations
 from pathlib import Path
 from typing import Any
 
+from atlas.commands.frames import Table, as_path
 from atlas.commands.ownership import Outputs, files_of
 from atlas.execution import device as devices
 from atlas.execution.cluster import open_runner
@@ -27,7 +28,7 @@ _WORK = ".series-work"  # in the folder of results, until they are all written
 
 @devices.falls_back_to_cpu
 def time_series(
-    table: Path | str,
+    table: Table,
     out: Path | str,
     *,
     method: str = "muster",
@@ -53,14 +54,15 @@ def time_series(
     - `ages`: The ages at which to interpolate images. By default they are midway between visits.
     - `settings`: Recipe keys that concern the input, by their dotted names, as in `{"resolution": 1.0}`.
     - `device`: "cpu", "cuda" (an NVIDIA GPU), or "auto", which uses a GPU if a suitable one is found.
-    - `progress`: An object that is told of progress and warnings. By default nothing is shown.
+    - `progress`: An object that is told of progress and warnings. By default warnings go to Python's.
 
     Returns the folder `out`. It holds the transforms `A_to_B.nii.gz` between visits, maps of volume change in
     `change/`, propagated labels in `carried/`, interpolated images in `between/`, `volumes.tsv`, the picture
     `series.png`, and `series.json`. If a run is interrupted, the same call continues it.
     """
     problems = list(option_problems(method, similarity, prior, smoothness))
-    plan = plan_series(table, ages, settings or {}, problems)
+    with as_path(table) as path:
+        plan = plan_series(path, ages, settings or {}, problems)
     progress = progress or Progress()
     for warning in plan.warnings:
         progress.note(f"warning: {warning}")
@@ -71,7 +73,7 @@ def time_series(
     }
     devices.choose(device)
     folder = output_folder(out)
-    outputs = Outputs("series", folder, _names(plan), [table, *files_of(plan.cohort.scans)])
+    outputs = Outputs("series", folder, _names(plan), [path, *files_of(plan.cohort.scans)])
     outputs.check()
     _run(
         plan,

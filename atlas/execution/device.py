@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from atlas.errors import InputError, RunError
+from atlas.execution.progress import Progress
 
 if TYPE_CHECKING:
     import torch
@@ -44,8 +45,7 @@ def falls_back_to_cpu(command: Command) -> Command:
         except GpuError as error:
             if options.get("device", "auto") != "auto":
                 raise
-            if progress := options.get("progress"):
-                progress.note(f"{error.args[0]} Going on with the CPU.")
+            (options.get("progress") or Progress()).note(f"warning: {error.args[0]} Going on with the CPU.")
         return command(*args, **options | {"device": "cpu"})
 
     return cast(Command, run)

@@ -1,5 +1,7 @@
-"""The interface through which a run reports progress. This base class shows nothing."""
+"""The interface through which a run reports progress."""
 
+import logging
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -8,14 +10,24 @@ if TYPE_CHECKING:
 
 
 class Progress:
+    """What a run reports to. Subclass it to show progress, or to collect the messages.
+
+    This class shows no progress. It passes warnings to `warnings.warn`, and other messages to the logger
+    `atlas`, at the level INFO.
+    """
+
     def phase(self, name: str, share: float) -> None:
         """Begin the next phase of the run. `share` is its expected fraction of the run time."""
 
     def note(self, message: str) -> None:
-        """Show a message to the user, such as a warning."""
+        """Show a message to the user. A warning begins with "warning: "."""
+        if message.startswith("warning: "):
+            warnings.warn(message.removeprefix("warning: "), stacklevel=3)
+        else:
+            logging.getLogger("atlas").info(message.removeprefix("note: "))
 
     def expect(self, tasks: Sequence["Task"]) -> None:
-        """Announce all the tasks that are waiting to run."""
+        """Announce all the tasks that are waiting to run. Each has a `stage` and a relative `cost`."""
 
     def advance(self, task: "Task") -> None:
         """Report that one of the announced tasks has finished."""

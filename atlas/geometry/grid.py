@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from itertools import product
+from itertools import permutations, product
 from typing import Any, Self
 
 import numpy as np
@@ -103,6 +103,21 @@ class Grid:
     def moved(self, affine: np.ndarray) -> "Grid":
         """The same voxels, carried through a 4×4 world map."""
         return Grid(self.shape, affine @ self.affine)
+
+    def upright(self) -> "Grid":
+        """The same voxels, with the axes reordered and flipped to point as nearly right, forward and up."""
+        directions = self.affine[:3, :3] / self.spacing
+        order = list(max(permutations(range(3)), key=lambda axes: np.abs(directions[(0, 1, 2), axes]).sum()))
+        shape, is_flipped = np.array(self.shape)[order], directions[(0, 1, 2), order] < 0
+        affine = self.affine[:, [*order, 3]]
+        affine[:, 3] += affine[:, :3] @ (is_flipped * (shape - 1))
+        return Grid(tuple(shape), affine * [*(1 - 2 * is_flipped), 1])
+
+    def shares_voxels(self, other: "Grid") -> bool:
+        """Whether both are boxes of the same voxels, in any order of axes, to a fiftieth of a voxel."""
+        matrix = (other.inverse @ self.affine)[:3]
+        gaps = (matrix - matrix.round()) * [*np.subtract(self.shape, 1), 1] @ _UNIT_CORNERS
+        return bool(np.abs(gaps).max() < 0.02 and (np.abs(matrix[:, :3].round()).sum(0) == 1).all())
 
     def matches(self, other: "Grid") -> bool:
         """Whether the voxels coincide, to a thousandth of their size."""

@@ -18,6 +18,14 @@ class Patch:
     def box(self) -> tuple[slice, ...]:
         return tuple(slice(first, first + n) for first, n in zip(self.start, self.values.shape, strict=True))
 
+    def plus(self, other: "Patch") -> "Patch":
+        start = np.minimum(self.start, other.start)
+        stop = np.maximum(np.add(self.start, self.values.shape), np.add(other.start, other.values.shape))
+        total = np.zeros(stop - start, np.float32)
+        for patch in (self, other):
+            total[Patch(tuple(patch.start - start), patch.values).box] += patch.values
+        return Patch(tuple(start.tolist()), total)
+
     def dense(self, shape: tuple[int, int, int]) -> np.ndarray:
         volume = np.zeros(shape, self.values.dtype)
         volume[self.box] = self.values

@@ -28,8 +28,17 @@ _SPDX = re.compile(  # a citation file takes only what the SPDX list has
 )
 
 
-def write_documents(root: Path, model: Model, recipe: Mapping[str, Any], extras: Mapping[str, bytes]) -> None:
-    """Write every file of a release except images and checksums. `recipe` must hold nothing private."""
+def write_documents(
+    root: Path,
+    model: Model,
+    recipe: Mapping[str, Any],
+    extras: Mapping[str, bytes],
+    methods: str | None = None,
+) -> None:
+    """Write every file of a release except images and checksums. `recipe` must hold nothing private.
+
+    `methods` replaces the paragraph that would describe a build.
+    """
     names = Layout(model)
     files = {
         MODEL_FILE: (model.model_dump_json(indent=1) + "\n").encode(),
@@ -37,7 +46,7 @@ def write_documents(root: Path, model: Model, recipe: Mapping[str, Any], extras:
         "model/versions.json": json_bytes(_versions(model)),
         "dataset_description.json": json_bytes(_dataset_description(model)),
         f"{names.folder}/template_description.json": json_bytes(_template_description(model)),
-        "README.md": readme(model, recipe).encode(),
+        "README.md": readme(model, recipe, methods).encode(),
         "LICENSE": _licence(model).encode(),
         "CITATION.cff": _citation(model).encode(),
         ".bidsignore": _ignored(model, extras).encode(),
@@ -49,6 +58,22 @@ def write_documents(root: Path, model: Model, recipe: Mapping[str, Any], extras:
         write_label_names(root / names.shared(f"{layout.label_map(label_set)}.tsv"), labels)
     _write_ages(root / names.shared("ages.tsv"), model)
     _write_volumes(root / names.shared("volumes.tsv"), model)
+
+
+def document_names(model: Model) -> list[str]:
+    """The files of `write_documents`, without its extras."""
+    tables = ["ages", "volumes", *map(layout.label_map, model.labels)]
+    names, top = (
+        Layout(model),
+        ["dataset_description.json", "README.md", "LICENSE", "CITATION.cff", ".bidsignore"],
+    )
+    described = [
+        MODEL_FILE,
+        layout.RECIPE,
+        "model/versions.json",
+        f"{names.folder}/template_description.json",
+    ]
+    return [*top, *described, *(names.shared(f"{table}.tsv") for table in tables)]
 
 
 def write_label_names(path: Path, labels: tuple[Label, ...]) -> None:
@@ -75,7 +100,15 @@ def norm_rows(model: Model, age: float, setting: Setting) -> list[tuple[Any, ...
 
 
 def _write_ages(path: Path, model: Model) -> None:
-    rows = [(*_when(model, k), k.effective_size, k.kernel_width, k.shape_effective_size) for k in model.knots]
+    rows = [
+        (
+            *_when(model, k),
+            None if model.imported else k.effective_size,
+            k.kernel_width,
+            k.shape_effective_size,
+        )
+        for k in model.knots
+    ]
     write_table(
         path, ("cohort", "age", "effective_sample_size", "kernel_width", "shape_effective_sample_size"), rows
     )

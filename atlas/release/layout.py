@@ -14,6 +14,10 @@ from atlas.release.model_file import MODEL_FILE
 CHECKSUMS = "SHA256SUMS"
 RECIPE = "model/recipe.toml"
 MASK = "desc-brain_mask"
+EDITED = (
+    "A release's labels cannot be edited in place. To carry the edit to every age, run "
+    "`atlas label ATLAS FILE --out DIR` with the edited map as FILE. Give edited names with --names."
+)
 
 _LONGEST_WORD = 60
 
@@ -58,6 +62,11 @@ def probability(label_set: str, label: Label) -> str:
     return f"{_segmentation(label_set)}label-{label.key}_probseg"
 
 
+def is_editable(name: str) -> bool:
+    """Whether a file is a label map or a table of names, which people open in an editor."""
+    return name.endswith(("_dseg.nii.gz", "_dseg.tsv"))
+
+
 def _segmentation(label_set: str) -> str:
     return "" if label_set == "dseg" else f"seg-{label_set.removeprefix('dseg_')}_"
 
@@ -97,5 +106,6 @@ def find_release(path: Path | str) -> Path:
     if path.suffix == ".zip":
         raise InputError(f"{path} is an archive. Unpack it, and name the folder that it holds.")
     raise InputError(
-        f"{path} is not a release: it has no {MODEL_FILE}. Name the `release` folder of a finished build."
+        f"{path} is not a release: it has no {MODEL_FILE}. Name the `release` folder of a finished build. "
+        "If it is a published atlas, make a release of it with `atlas import`."
     )

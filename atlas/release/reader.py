@@ -1,6 +1,6 @@
 """Read-only access to a release. It needs nothing but the release's own folder."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from pathlib import Path
@@ -17,7 +17,7 @@ from atlas.groupwise.growth import Growth
 from atlas.groupwise.options.covariates import Effects
 from atlas.groupwise.template import Patch
 from atlas.io.files import sha256
-from atlas.io.images.volumes import read_image
+from atlas.io.images.volumes import read_image, read_labels
 from atlas.io.text.ages import parse_age
 from atlas.io.transforms.itk import read_field
 from atlas.release import layout
@@ -84,6 +84,33 @@ class Release:
 
     def image(self, knot: int, kind: str) -> Image:
         return Image.of(read_image(self.path(knot, kind))[0], self.model.grid, self.device)
+
+    def label_map(self, knot: int, label_set: str) -> np.ndarray:
+        return read_labels(self.path(knot, layout.label_map(label_set)))[0]
+
+    def is_edited(self, knot: int, label_set: str) -> bool:
+        return self._has_changed(layout.Layout(self.model).image(knot, layout.label_map(label_set)))
+
+    def require_unedited(self, used: Collection[object] = ()) -> None:
+        """Raise InputError for each label map or table of names that was edited, unless it is being `used`.
+
+        Labels are carried by their probabilities, so the edit would otherwise be ignored in silence.
+        """
+        paths = {Path(path).resolve() for path in used if isinstance(path, str | Path)}
+        edited = [
+            name
+            for name in self._checksums
+            if layout.is_editable(name)
+            and self._has_changed(name)
+            and (self.root / name).resolve() not in paths
+        ]
+        if edited:
+            raise InputError(
+                *(f"{self.root / name} has changed since it was released." for name in edited), layout.EDITED
+            )
+
+    def _has_changed(self, name: str) -> bool:
+        return (self.root / name).is_file() and sha256(self.root / name) != self._checksums.get(name)
 
     def probability(self, knot: int, label_set: str, label: Label) -> Patch | None:
         """The patch is shared with other readers of the same file: never change it."""

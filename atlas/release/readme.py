@@ -36,22 +36,42 @@ _GROWTH = {
 _NORMALISATIONS = {"scale": "scaled to a common level", "zscore": "z-scored", "none": "kept in their units"}
 
 
-def readme(model: Model, recipe: Mapping[str, Any]) -> str:
+def readme(model: Model, recipe: Mapping[str, Any], methods: str | None = None) -> str:
     credits = model.credits
     terms = f"Licence: {credits.license}. `CITATION.cff` says how to cite this atlas."
     references = "\n".join(f"- {reference}" for reference in credits.references)
     face = FACE_WARNING if model.anatomy == "head" else ""
     parts = [f"# {model.name}", credits.description, _summary(model), face, "## Use", _use(model)]
-    parts += ["## Methods", _methods(model, recipe), model.privacy_warning() or ""]
+    parts += ["## Methods", methods or _methods(model, recipe), model.privacy_warning() or ""]
+    parts += [" ".join([f"The labels `{name}`:", *credit]) for name, credit in model.label_credits.items()]
     parts += ["## Files", _files(model), "## Terms and credit", terms, references]
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
+def methods_of(text: str) -> str:
+    """The methods paragraph of a release's README."""
+    return text.partition("\n## Methods\n\n")[2].partition("\n\n")[0]
+
+
+def imported_methods(model: Model) -> str:
+    makers = f" by {', '.join(model.credits.authors)}" * bool(model.credits.authors)
+    growth = " Growth between its ages was estimated by registering neighbouring templates." * (
+        len(model.knots) > 1
+    )
+    return (
+        f"This is the published atlas {model.name}{makers}, imported with growth-atlas "
+        f"{model.software_version}. Its templates, labels and space are as published. Cite its makers."
+        f"{growth} It has no norms, and its maps of deviation are 0."
+    )
+
+
 def _summary(model: Model) -> str:
     ages = f" for {model.span}" if model.age_unit else ""
+    scans = f"{_count(model.scans, 'scan')} of {_count(model.people, 'person', 'people')}"
+    origin = "a published atlas" if model.imported else scans
     return (
-        f"{_count(len(model.knots), 'template')}{ages}, from {_count(model.scans, 'scan')} of "
-        f"{_count(model.people, 'person', 'people')}, with {'×'.join(map(str, model.shape))} voxels of "
+        f"{_count(len(model.knots), 'template')}{ages}, from {origin}, "
+        f"with {'×'.join(map(str, model.shape))} voxels of "
         f"{model.grid.voxel_size:.3g} mm. Channels: {', '.join(model.channels)}."
         + (f" Left out as poor fits: {_count(model.left_out, 'further scan')}." if model.left_out else "")
     )

@@ -27,12 +27,18 @@ def staged(target: Path, note: Callable[[str], None]) -> Iterator[Path]:
     new.mkdir(parents=True)
     try:
         yield new
-        (new / CHECKSUMS).write_bytes(format_checksums(take_checksums(new, list_files(new))))
+        seal(new)
         if target.exists():
             when_closed(target, lambda: target.rename(_beside(target, "old")))
         when_closed(new, lambda: new.rename(target))
     finally:
         recover(target, note)
+
+
+def seal(root: Path) -> None:
+    """Write the checksums of a folder's files, so that it can be opened as a release."""
+    names = [name for name in list_files(root) if name != CHECKSUMS]
+    (root / CHECKSUMS).write_bytes(format_checksums(take_checksums(root, names)))
 
 
 def recover(target: Path, note: Callable[[str], None]) -> None:

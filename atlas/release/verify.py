@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 from atlas.errors import InputError
 from atlas.release.checksums import list_files, read_checksums, take_checksums
-from atlas.release.layout import CHECKSUMS, Layout, find_release, velocity
+from atlas.release.layout import CHECKSUMS, EDITED, Layout, find_release, is_editable, velocity
 from atlas.release.model_file import MODEL_FILE, check_format, parse_model
 
 
@@ -38,7 +38,8 @@ def _verify_folder(root: Path, origin: Path) -> list[str]:
         if found[name] != expected[name]
     ]
     if problems:
-        raise InputError(*problems)
+        is_edited = any(is_editable(name) and found[name] not in (None, expected[name]) for name in expected)
+        raise InputError(*problems, *[EDITED] * is_edited)
     if not _is_complete(root, expected):
         raise InputError(
             f"{CHECKSUMS} has changed: it leaves out files of the atlas. Copy the release again."

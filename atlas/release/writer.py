@@ -1,5 +1,6 @@
 """Writing the images of a release: each knot's template, and growth."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -30,8 +31,14 @@ _NEAR_BRAIN = 3  # voxels
 _LOG_JACOBIAN_PRECISION = 2.0**-10
 
 
-def write_knot(root: Path, model: Model, knot: int, template: Template) -> None:
-    """Write every image of one age, each with its sidecar."""
+def write_knot(
+    root: Path,
+    model: Model,
+    knot: int,
+    template: Template,
+    label_maps: Mapping[str, np.ndarray] | None = None,
+) -> None:
+    """Write every image of one age, each with its sidecar. Label maps default to the likeliest labels."""
     files, grid = _KnotFiles(root, model, knot), template.grid
     for channel, values in template.channels.items():
         image = files.describe(channel, f"The {channel} template.", SkullStripped=model.skull_stripped)
@@ -40,7 +47,12 @@ def write_knot(root: Path, model: Model, knot: int, template: Template) -> None:
         write_image(spread, shortened(template.deviations[channel], 8), grid)
     for channel, values in template.means.items():
         write_image(
-            files.describe(source.plain(model, channel), f"{channel} before sharpening."), values, grid
+            files.describe(
+                source.plain(model, channel),
+                f"{channel} within the mask." if model.imported else f"{channel} before sharpening.",
+            ),
+            values,
+            grid,
         )
     kind = "Brain" if model.anatomy == "brain" else "ROI"
     write_image(
@@ -63,7 +75,20 @@ def write_knot(root: Path, model: Model, knot: int, template: Template) -> None:
         )
     for name, patches in template.labels.items():
         if patches:
-            _write_labels(files, name, model.labels[name], patches, grid)
+            labels = label_maps[name] if label_maps else most_likely(patches, grid.shape)
+            write_knot_labels(root, model, knot, name, patches, labels)
+
+
+def write_knot_labels(
+    root: Path, model: Model, knot: int, name: str, patches: dict[int, Patch], labels: np.ndarray
+) -> None:
+    """Write one label set's map and probabilities at one age."""
+    files, grid = _KnotFiles(root, model, knot), model.grid
+    write_labels(files.describe(layout.label_map(name), "The likeliest label."), labels, grid)
+    for label in model.labels[name]:
+        meaning = f"The probability of label {label.index}."
+        path = files.describe(layout.probability(name, label), meaning, LabelMap=[label.name])
+        write_probability(path, patches.get(label.index), grid)
 
 
 def write_growth(root: Path, model: Model, knot: int, growth: Growth, brain: np.ndarray) -> None:
@@ -81,7 +106,7 @@ def write_growth(root: Path, model: Model, knot: int, growth: Growth, brain: np.
             write_field(
                 root / Layout(model).growth(other, knot), _rounded(vectors.cpu().numpy(), precision), grid
             )
-    if knot < len(growth.steps):
+    if knot + 1 < len(model.knots):
         _write_velocity(root / layout.velocity(knot), growth.steps[knot], model)
 
 
@@ -97,10 +122,14 @@ def write_transform(path: Path, transform: Transform, grid: Grid, *, rounded: bo
 
 
 def write_labels(path: Path, labels: np.ndarray, grid: Grid) -> None:
-    """Write a label map in the smallest of the integer types that every viewer reads."""
+    write_image(path, narrowest(labels), grid)
+
+
+def narrowest(labels: np.ndarray) -> np.ndarray:
+    """A label map in the smallest of the integer types that every viewer reads."""
     highest = labels.max(initial=0)
     kind = np.uint8 if highest < 2**8 else np.int16 if highest < 2**15 else np.int32
-    write_image(path, labels.astype(kind), grid)
+    return labels.astype(kind)
 
 
 def write_label_set(
@@ -159,14 +188,3 @@ class _KnotFiles:
         reference = f"bids::{self._reference}"
         sidecar.write_bytes(json_bytes({"Description": description, "SpatialReference": reference} | more))
         return self._root / self._layout.image(self._knot, kind)
-
-
-def _write_labels(
-    files: _KnotFiles, name: str, labels: tuple[Label, ...], patches: dict[int, Patch], grid: Grid
-) -> None:
-    path = files.describe(layout.label_map(name), "The likeliest label.")
-    write_labels(path, most_likely(patches, grid.shape), grid)
-    for label in labels:
-        meaning = f"The probability of label {label.index}."
-        path = files.describe(layout.probability(name, label), meaning, LabelMap=[label.name])
-        write_probability(path, patches.get(label.index), grid)

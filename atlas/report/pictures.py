@@ -110,6 +110,16 @@ def outlined_picture(values: np.ndarray, own: np.ndarray, used: np.ndarray) -> s
     return _data_url(Picture.fromarray(colours), "JPEG", quality=85, subsampling=0)
 
 
+def tinted_picture(values: np.ndarray, labels: np.ndarray) -> str:
+    """A grey montage, and below it the same under its labels' colours, if it has any."""
+    grey = np.repeat(grey_levels(values)[..., None], 3, -1)
+    tinted = grey.copy()
+    for value in np.unique(labels[labels > 0]).astype(int).tolist():
+        tinted[labels == value] = 0.5 * (grey[labels == value] + np.array(label_colour(value)))
+    rows = np.concatenate([grey, tinted]) if labels.any() else grey
+    return _data_url(Picture.fromarray(rows), "JPEG", quality=88, subsampling=0)
+
+
 def label_colour(value: int) -> tuple[int, ...]:
     """Hues a golden angle apart, so that labels with neighbouring numbers differ."""
     slot = (value - 1) % 255

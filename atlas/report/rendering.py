@@ -19,7 +19,7 @@ from atlas.report import pictures
 def render(page: str, scripts: Sequence[str], model: Model, data: dict[str, Any], **more: Any) -> str:
     script = "\n".join(map(_asset, ("charts.js", "centiles.js", *scripts)))
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    template = _environment().get_template(page)
+    template = environment().get_template(page)
     return template.render(
         model=model, data=data, style=_asset("page.css"), script=script, digest=digest, **more
     )
@@ -27,7 +27,7 @@ def render(page: str, scripts: Sequence[str], model: Model, data: dict[str, Any]
 
 def atlas_data(model: Model) -> dict[str, Any]:
     """The units, labels and planes of an atlas."""
-    grid, axes = model.grid, pictures.cut_axes(model.grid)
+    grid, axes = model.grid.upright(), pictures.cut_axes(model.grid.upright())
     flat = len(grid.axes) < 3
     return {
         "unit": model.age_unit,
@@ -93,7 +93,7 @@ def short(value: float) -> float:
 
 
 @cache
-def _environment() -> jinja2.Environment:
+def environment() -> jinja2.Environment:
     loader = jinja2.FunctionLoader(_asset)
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}

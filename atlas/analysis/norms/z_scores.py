@@ -13,6 +13,7 @@ PARTIAL = "Part of it is cut off or ignored."
 POOR_FIT = "The scan fits the atlas badly."
 DOUBTFUL = "It reaches into a region that the atlas does not explain."
 TOO_FEW = "Too few scans of the cohort show it."
+IMPORTED = "The atlas was imported, and has no norms."
 NO_AGE = "The age lies outside the atlas."
 NO_VALUE = "A covariate lies outside the cohort's range."
 
@@ -53,6 +54,7 @@ def score_volumes(
     `withheld` has the reason for each score that a doubt forbids. `strengths` chooses the norms.
     """
     barred = NO_VALUE if setting.beyond else None if covers_age(model.ages, age) else NO_AGE
+    barred = IMPORTED if model.imported else barred
     norms = expectations(model, age, setting, strengths)
     volumes = []
     for structure, (size, counted), cut, doubt, norm in zip(

@@ -59,7 +59,7 @@ class AtlasFit:
 
         With a `reduction` above 1, the template's voxels are that many times as large.
         """
-        blend = Blend.at(atlas, age)
+        blend = Blend.at(atlas, age, atlas.model.grid.upright())
         template, brain = driving_template(blend, scan.channels), blend.image(source.MASK_PROBABILITY)
         fixed = template.as_scan()
         reference = _reference(template, list(scan.channels), brain, atlas.model.anatomy == "head")

@@ -46,7 +46,8 @@ class Target:
         mask = Image.of(inside, grid, device)
         first, last = bounding_box(mask.data > 0)
         factor = max(1.0, (np.count_nonzero(inside) / _VOXELS) ** (1 / len(grid.axes)))
-        coarse = Grid.around(grid.world(first), grid.world(last), grid.spacing * factor, grid.world(first))
+        corners = grid.region(first, last - first + 1).corners()
+        coarse = Grid.around(corners.min(0), corners.max(0), grid.spacing * factor, grid.world(first))
         image = Image.of(normalise(template.numpy(), inside).data, grid, device)
         kept = resample(mask, coarse).data > 0.5
         image = Image(resample(image.smoothed_for(coarse.voxel_size), coarse).data * kept, coarse)

@@ -30,11 +30,12 @@ def read_cohort(
     select: Mapping[str, Condition] | None = None,
     exclude: Collection[str] = (),
     need_ages: bool = True,
+    need_ids: bool = True,
 ) -> tuple[Cohort, list[Finding]]:
     """Read a cohort table or a BIDS folder, without opening any image.
 
     Ages are returned in `age_unit`: by default the unit that the column's name states, or else weeks. Without
-    `need_ages`, missing ages are not reported.
+    `need_ages`, missing ages are not reported. Without `need_ids`, rows may be known by their numbers.
 
     A table that cannot be understood at all raises InputError. Faults in rows are findings of severity
     "error". The cohort then holds what could be read, and the caller must refuse it.
@@ -45,6 +46,9 @@ def read_cohort(
     else:
         table, names = read_table(path, is_known), {"dseg": path.with_name("labels.tsv")}
         findings = encoding_notes(path)
+    if not need_ids and not assign_columns(table, age_column)[0].id:
+        rows = (replace(row, cells=row.cells | {"id": row.place.rpartition(", ")[2]}) for row in table.rows)
+        table = replace(table, header=(*table.header, "id"), rows=tuple(rows))
     cohort, more = _cohort(table, age_unit, age_column, select or {}, exclude, need_ages)
     label_names = {name: _label_names(cohort, name, names.get(name), more) for name in cohort.label_sets}
     return replace(cohort, label_names={k: v for k, v in label_names.items() if v}), findings + more

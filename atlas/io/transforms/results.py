@@ -23,7 +23,7 @@ class Route:
 
 
 def find_route(folder: Path, to: str | float, scan: str | None) -> Route:
-    """Find the route to `to`: `atlas` or `scan` (register, export), `fixed` or `moving` (pair), or an age."""
+    """Find the route to `to`: `atlas` or `scan` (register, export), `fixed` or `moving` (pair), and so on."""
     if not folder.is_dir():
         raise InputError(
             f"{folder} is not a folder. Name the --out folder of the command that made the fields."
@@ -50,6 +50,13 @@ def find_route(folder: Path, to: str | float, scan: str | None) -> Route:
             return Route("the moving image's space", forward, inverse)
         if name == "moving":
             return Route("the fixed image's space", inverse, forward)
+    if (folder / "from-source.nii.gz").is_file():
+        choices += ["atlas", "source"]
+        inward, outward = _existing(folder / "from-source.nii.gz", folder / "to-source.nii.gz")
+        if name == "atlas":
+            return Route("the source atlas's space", inward, outward)
+        if name == "source":
+            return Route("the atlas's space", outward, inward)
     if ages := _sampled_ages(folder):
         start, end, unit = ages
         choices += [f"{end:g}", f"{start:g}"]
@@ -58,6 +65,8 @@ def find_route(folder: Path, to: str | float, scan: str | None) -> Route:
             return Route(f"the atlas at {start:g} {unit}", growth, None)
         if _is_age(name, start, unit):
             return Route(f"the atlas at {end:g} {unit}", None, growth)
+    if not choices and (inner := sorted(folder.glob("transforms/**/from-source.nii.gz"))):
+        raise InputError(f"Name the folder of the fields, such as {inner[0].parent}.")
     if not choices:
         raise InputError(
             f"{folder} holds no result of register, export, pair or sample --to-age. Name the --out of one."

@@ -17,7 +17,7 @@ from atlas.recipe.model import LabelSettings, Recipe
 Value = TypeVar("Value")
 
 
-def recipe_cohort(recipe: Recipe, findings: list[Finding]) -> tuple[Recipe, Cohort]:
+def recipe_cohort(recipe: Recipe, findings: list[Finding], *, need_ids: bool = True) -> tuple[Recipe, Cohort]:
     """Return the recipe, with the cohort's column spelling and age unit, and the cohort by age and ID."""
     if recipe.cohort is None:
         raise InputError('The recipe names no cohort. Add cohort = "cohort.tsv", or use --set cohort=PATH.')
@@ -28,6 +28,7 @@ def recipe_cohort(recipe: Recipe, findings: list[Finding]) -> tuple[Recipe, Coho
         age_column=recipe.age_column,
         select=recipe.select,
         exclude=recipe.exclude,
+        need_ids=need_ids,
     )
     findings += [*found, *check_age_unit(cohort, stated)]
     cohort = with_scans(
@@ -37,7 +38,7 @@ def recipe_cohort(recipe: Recipe, findings: list[Finding]) -> tuple[Recipe, Coho
         update={"labels": _by_column("labels", recipe.labels, cohort.label_sets, findings)}
     )
     for name, settings in recipe.labels.items():
-        cohort = _with_label_settings(cohort, name, settings, findings)
+        cohort = with_label_settings(cohort, name, settings, findings)
     findings += _inventory(cohort)
     recipe = _with_credits(recipe, cohort)
     template = recipe.template
@@ -98,7 +99,7 @@ def _by_column(
     return {column: value for name, value in values.items() if (column := find_name(name, columns))}
 
 
-def _with_label_settings(
+def with_label_settings(
     cohort: Cohort, name: str, settings: LabelSettings, findings: list[Finding]
 ) -> Cohort:
     if settings.background is not None:
