@@ -251,7 +251,8 @@ class _Means:
 
 
 def _probabilities(votes: Votes, total: Tensor, known: Tensor) -> dict[int, Patch]:
-    total, patches = total.clamp(min=1e-20), {}
+    """They are cut out on the CPU, so that a GPU is read back once, and not for each label."""
+    total, known, votes.flat, patches = total.clamp(min=1e-20).cpu(), known.cpu(), votes.flat.cpu(), {}
     for value, start, cast in votes.patches():
         cast = cast * known[tuple(map(slice, start, start + cast.shape))]
         if not cast.any():

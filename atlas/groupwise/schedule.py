@@ -3,8 +3,9 @@
 No round's settings depend on the number of rounds, so a finished build can be continued with more.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import ceil, log2
+from math import ceil, log2, prod
 
 from atlas.geometry.grid import Grid
 from atlas.registration.settings import Settings, is_large_enough
@@ -17,6 +18,10 @@ ROUNDS: list[tuple[tuple[int, ...], float]] = [
     ((0, 10, 6), 2.5),
     ((0, 0, 10), 1.0),
 ]
+
+# In a large image with voxels this small, the third round stays at half the resolution. That saves a sixth of
+# a build. The Dice of phantoms and of fetuses at 0.5 mm did not fall.
+_LARGE, _FINE = 4_000_000, 0.6  # voxels around the brain, and mm
 
 ByRound = float | list[float] | None  # a list's last value holds for later rounds
 
@@ -80,6 +85,12 @@ class Schedule:
         return change < tolerance and all(
             self.settings(n) == self.settings(index) for n in range(index, longest)
         )
+
+
+def default_resolutions(voxel_size: float, shape: Sequence[int]) -> list[float] | None:
+    """The finest voxel size of each round, for brains of `shape` voxels, if it is not that of `ROUNDS`."""
+    is_fine = voxel_size <= _FINE and prod(shape) >= _LARGE
+    return [2 * voxel_size] * (len(ROUNDS) - 1) + [voxel_size] if is_fine else None
 
 
 def _in_round(value: ByRound, index: int) -> float | None:

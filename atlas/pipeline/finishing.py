@@ -120,7 +120,9 @@ def _written(folder: Path, record: BuildRecord) -> Finished:
 
 
 def _resolved(plan: Plan) -> Recipe:
-    registration = plan.recipe.registration.model_copy(update={"channels": plan.drivers})
+    registration = plan.recipe.registration.suited(plan.resolution, plan.shape).model_copy(
+        update={"channels": plan.drivers}
+    )
     ages = list(plan.knots) if plan.has_ages else None
     return plan.recipe.model_copy(
         update={"registration": registration, "ages": ages, "resolution": plan.resolution}

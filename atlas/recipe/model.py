@@ -1,12 +1,12 @@
 """The recipe: every setting of a build, typed. A setting left out follows from the data."""
 
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
 from atlas.execution.settings import ClusterSettings
-from atlas.groupwise.schedule import Schedule
+from atlas.groupwise.schedule import Schedule, default_resolutions
 from atlas.preprocess.settings import PreprocessSettings
 from atlas.section import Section
 
@@ -55,6 +55,12 @@ class RegistrationSettings(Section):
     """The weight of the penalty on the velocity's first derivatives, relative to the default."""
     jacobian: Weight | list[Weight] = 1.0
     """For `svffd`: the weight of the penalty on local volume change, relative to the default."""
+
+    def suited(self, voxel_size: float, shape: tuple[int, ...]) -> Self:
+        """These settings, with the default schedule for brains of `shape` voxels."""
+        if self.resolution is not None or self.iterations is not None or self.method != "svffd":
+            return self
+        return self.model_copy(update={"resolution": default_resolutions(voxel_size, shape)})
 
     def schedule(self, voxel_size: float) -> Schedule:
         return Schedule(voxel_size, **self.model_dump(exclude={"channels", "guides", "pose"}))

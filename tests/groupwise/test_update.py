@@ -26,6 +26,7 @@ from atlas.groupwise.schedule import Schedule
 from atlas.groupwise.template import Patch, Template
 from atlas.groupwise.update import WeightedMean
 from atlas.groupwise.warp import Warp
+from atlas.recipe.model import RegistrationSettings
 from atlas.registration.scan import Channel, PreparedScan
 from tests.shapes import oblique, points, smooth, turn, velocity
 
@@ -181,3 +182,18 @@ def test_a_template_is_the_same_in_any_number_of_slabs(monkeypatch):
     whole = volumes([0, 29])
     assert len(whole) == 6 and (whole.std((1, 2, 3)) > 0.005).all()
     np.testing.assert_allclose(volumes([0, 3, 4, 16, 29]), whole, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("given", "size", "side", "expected"),
+    [
+        ({}, 0.5, 180, [1, 1, 1, 0]),
+        ({}, 0.15, 100, [1, 1, 0, 0]),
+        ({}, 1, 180, [1, 1, 0, 0]),
+        ({"resolution": 0.5}, 0.5, 180, [0] * 4),
+    ],
+)
+def test_only_a_large_image_of_small_voxels_has_a_coarser_third_round(given, size, side, expected):
+    schedule = RegistrationSettings(**given).suited(size, (side,) * 3).schedule(size)
+    assert [schedule.halvings(index, Grid((side,) * 3, np.eye(4))) for index in range(4)] == expected
+    assert schedule.from_scratch(3) == RegistrationSettings().schedule(size).from_scratch(3)

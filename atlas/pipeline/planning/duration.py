@@ -68,7 +68,7 @@ def core_seconds(
     """Return the time on one core for brains of `shape` voxels, if every round runs."""
     near = np.array([np.count_nonzero(kernel.weights(knot)) for knot in knots])
     schedule, drivers = (
-        recipe.registration.schedule(resolution),
+        recipe.registration.suited(resolution, shape).schedule(resolution),
         max(1, len(recipe.registration.channels or {})),
     )
     rounds = [] if recipe.method == "affine" else [schedule.settings(n) for n in range(recipe.rounds)]

@@ -44,7 +44,7 @@ class Plan:
 
     @property
     def schedule(self) -> Schedule:
-        return self.recipe.registration.schedule(self.resolution)
+        return self.recipe.registration.suited(self.resolution, self.shape).schedule(self.resolution)
 
     @property
     def is_deformable(self) -> bool:
