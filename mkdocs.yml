@@ -24,10 +24,13 @@ nav:
       - start/fetal-atlas.md
       - start/neonatal-atlas.md
       - start/new-scans.md
+      - start/label-an-atlas.md
+      - start/notebook.md
   - How-to guides:
       - how-to/prepare-your-scans.md
       - how-to/check-a-build.md
       - how-to/use-an-atlas.md
+      - how-to/import-and-label.md
       - how-to/carry-data.md
       - how-to/choose-the-space.md
       - how-to/publish.md

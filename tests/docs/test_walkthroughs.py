@@ -13,14 +13,18 @@ from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+import nibabel as nib
+import numpy as np
 import pytest
 import tomli_w
 from typer.testing import CliRunner
 
+import atlas
 from atlas.cli.main import app
 from atlas.io.files import sha256
 from atlas.io.text.table import write_table
 from atlas.phantom.cohort import write_cohort
+from benchmarks.scoring import dice
 
 pytestmark = pytest.mark.slow
 
@@ -45,14 +49,18 @@ def run(command: str) -> str:
     return result.output
 
 
-def follow(page: str) -> list[str]:
-    """Save a page's files and run its commands in order, and return what each command printed."""
+def follow(page: str, by_hand=lambda: None) -> list[str]:
+    """Save a page's files and run its commands in order, and return what each command printed.
+
+    `by_hand` is called after each block of commands.
+    """
     printed = []
     for file, language, text in blocks(page):
         if file:
             Path(file).write_text(text, encoding="utf-8")
         elif language == "sh":
             printed += map(run, text.splitlines())
+            by_hand()
     return printed
 
 
@@ -147,3 +155,35 @@ def test_new_scans(local_download):
     table.write_text(table.read_text().replace("wrong-age,23", "wrong-age,31"))
     assert "2 of 3 scans were registered before" in run(commands("new-scans.md")[-1])
     assert not result("many/wrong-age")["doubts"]
+
+
+def test_labels_for_your_own_atlas(local_download):
+    def paint():
+        if Path("week28").exists() and not Path("corrected.nii.gz").exists():
+            labels = np.asarray((image := nib.load("week28/dseg.nii.gz")).dataobj)
+            labels[tuple(slice(n // 2 - 2, n // 2 + 2) for n in labels.shape)] = 9
+            nib.save(nib.Nifti1Image(labels, image.affine), "corrected.nii.gz")
+
+    run(commands("fetal-atlas.md")[0])
+    follow("label-an-atlas.md", paint)
+    final, week = atlas.load("final"), "sba/fetal_SB_atlas_GA29_operated"
+    assert np.array_equal(final.labels(28).dataobj, nib.load("corrected.nii.gz").dataobj)
+    assert all(9 in final.labels(age).dataobj for age in final.ages)
+    assert final.norms().p50_ml.notna().all()
+    found = final.register(f"{week}/srr.nii.gz", age=29).labels().dataobj
+    truth = np.asarray(nib.load(f"{week}/parcellation.nii.gz").dataobj)
+    assert dice(found * (found != 9), truth * (found != 9)) > 0.7
+    readme = Path("final/release/README.md").read_text(encoding="utf-8")
+    assert all(words in readme for words in ("from SpinaBifida", "corrected on the template at 28", "Fidon"))
+
+
+def test_an_atlas_in_a_notebook(local_download, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    run(commands("fetal-atlas.md")[0])
+    names = {}
+    for _, _, text in blocks("notebook.md"):
+        exec(text, names)
+    curve = names["curve"]
+    assert (curve.p3_ml < curve.p50_ml).all() and (curve.p50_ml < curve.p97_ml).all()
+    assert curve.p50_ml.iloc[-1] > 2 * curve.p50_ml.iloc[0] and abs(names["own"].z) < 3
+    assert Path("cerebellum.png").stat().st_size > 10_000
