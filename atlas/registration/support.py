@@ -12,9 +12,9 @@ from atlas.registration.pair import FOREGROUND
 from atlas.registration.pairing import CUT
 from atlas.registration.scan import PreparedScan
 
-# The share of a template's weight that must have seen a voxel. So among five or more equal scans, no
+# The share of a template's weight that must have seen a voxel. So among eight or more equal scans, no
 # voxel rests on one.
-LEAST_SUPPORT = 0.21
+LEAST_SUPPORT = 0.13
 
 
 @dataclass(frozen=True, eq=False)

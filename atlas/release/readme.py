@@ -165,7 +165,7 @@ def _files(model: Model) -> str:
         "*_CHANNEL.nii.gz": "The template",
         f"*_{layout.MASK}.nii.gz": f"The {model.anatomy} mask, from `{source.MASK_PROBABILITY}`",
         f"*_{source.SUPPORT}.nii.gz": "The share of the template's weight that saw each voxel. Where that is "
-        "about a fifth or less, the template is unknown, and its images are blank",
+        "under 13%, the template is unknown, and its images are blank",
         "*_std.nii.gz": "The standard deviation of a channel, or of the deformations' log-Jacobian",
     }
     if model.labels:

@@ -16,7 +16,8 @@ from tests.shapes import turn
 from tests.whole.building import build, report_data, scan, write_rows
 from tests.whole.test_untidy import Heard
 
-OFFSETS = [(0, 0, 0), (2, -2, 1), (-2, 1, -2), (1, 2, 2), (-1, -2, -1), (0, 1, 7), (1, -1, 1)]  # voxels
+SHIFTS = [(0, 0, 0), (2, -2, 1), (-2, 1, -2), (1, 2, 2), (-1, -2, -1), (0, 1, 7), (2, 0, -1), (-1, 2, 0)]
+OFFSETS = [*SHIFTS, (1, -1, 1)]  # in voxels: of eight members, and of a new scan
 
 
 def cut(seed, offset, shape):
@@ -39,7 +40,7 @@ def crops():
 @pytest.fixture(scope="module")
 def built(crops, tmp_path_factory):
     folder, heard = tmp_path_factory.mktemp("crops"), Heard()
-    out = atlas.build(write_rows(folder, crops[:6]), folder / "out", workers=1, progress=heard)
+    out = atlas.build(write_rows(folder, crops[:8]), folder / "out", workers=1, progress=heard)
     return out, heard.text
 
 
@@ -57,14 +58,14 @@ def test_what_one_scan_saw_is_blank(built):
         release.image(0, kind).numpy() for kind in (SUPPORT, "T2w", MASK_PROBABILITY, "dseg")
     )
     known = support >= LEAST_SUPPORT
-    assert np.unique(np.rint(6 * support)).tolist() == [*range(7)]
-    assert mask[known].mean() > 0.95
+    assert np.unique(np.rint(8 * support)).tolist() == [*range(9)]
+    assert np.array_equal(known, np.rint(8 * support) > 1) and mask[known].mean() > 0.95
     assert not (image[~known].any() or mask[~known].any() or labels[~known].any())
 
 
 @pytest.mark.parametrize("angle", [0, 90])
 def test_a_new_crop_is_labelled_at_its_own_size(built, crops, tmp_path, angle):
-    (array, grid), truth = crops[6]["T2w"], crops[6]["dseg"][0]
+    (array, grid), truth = crops[8]["T2w"], crops[8]["dseg"][0]
     image = nib.Nifti1Image(array, affine.from_parts(turn(0, 0, angle)) @ grid.affine)
     result = atlas.register(built[0], image, tmp_path)
     assert (result["anatomy"], result["doubts"], result["brain_volume_z"]) == ("region", [], None)

@@ -33,6 +33,7 @@ _DISTORTION_PENALTY = 20  # a stretched ellipsoid fits in any pose, so 10% disto
 _CORE_SMOOTHING = 0.3  # radii: the smoothing that separates the anatomy's core from its outer layer
 _LONGEST_STEP = 0.3  # in radians or radii
 _REGION_SHIFT = 0.3  # radii between the starts of a region: a fit finds its way from about half as far
+_REGION_TURN = 0.7  # of the given pose's cost, which another must beat: less overlap is easier to fit
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,10 +132,9 @@ def align_regions(
         fits, costs = level.refine(np.array(places), rigid, _SEARCH_STEPS)
         initial = fits[costs.argmin()]
     starts = _scouted(pyramids, ours, np.array([initial, *turns]), rigid) if search else initial[None]
-    fits = _plausible(pyramids, ours, starts, motions := _generators("affine", plane), prior)
-    if len(fits) > 1:
-        fits = pose.choose(pyramids[0].at(COARSE[0]), pyramids[1].at(COARSE[0]), fits, unknown).matrix[None]
-    return _Level.of(*pyramids, ours, *COARSE).refine(fits, motions, 12, prior)[0][0]
+    fits, costs = level.refine(starts, motions := _generators("affine", plane), _SEARCH_STEPS, prior)
+    best = costs.argmin() if costs.min() < _REGION_TURN * costs[0] else 0
+    return _Level.of(*pyramids, ours, *COARSE).refine(fits[[best]], motions, 12, prior)[0][0]
 
 
 def as_given(fixed: Image, moving: Image) -> np.ndarray:
