@@ -48,7 +48,7 @@ def test_crops_are_a_region_without_a_face_or_a_volume(built):
     out, heard = built
     data = report_data(out)
     assert data["anatomy"] == "region" and "face" not in heard + (out / "release/README.md").read_text()
-    assert not any(each["suspect"] or each["repairs"] for each in data["scans"])
+    assert not any(each["poor_fit"] or each["repairs"] for each in data["scans"])
     assert {row["label_set"] for row in rows(next(out.glob("release/tpl-*/*_volumes.tsv")))} == {"dseg"}
 
 

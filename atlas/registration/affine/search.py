@@ -33,7 +33,7 @@ _DISTORTION_PENALTY = 20  # a stretched ellipsoid fits in any pose, so 10% disto
 _CORE_SMOOTHING = 0.3  # radii: the smoothing that separates the anatomy's core from its outer layer
 _LONGEST_STEP = 0.3  # in radians or radii
 _REGION_SHIFT = 0.3  # radii between the starts of a region: a fit finds its way from about half as far
-_REGION_TURN = 0.7  # of the given pose's cost, which another must beat: less overlap is easier to fit
+_REGION_TURN = 1.2  # times the evidence for the given pose, which another one must have
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,28 +113,29 @@ def align_regions(
     """`align_images` for crops and slabs, whose extent tells neither their size nor just where they lie.
 
     So the map starts at the headers' size, from a lattice of places. With `search`, other poses compete.
+    A small overlap is easy to fit, so fits are ranked by their `evidence`.
     """
     fixed, moving = fixed.channel(0), moving.channel(0)
     shown = fixed if unknown[0] is None else Image(fixed.data * (1 - unknown[0].data), fixed.grid)
-    ours, theirs, plane = Moments.of(shown), Moments.of(moving), _plane(fixed)
+    ours, plane = Moments.of(shown), _plane(fixed)
     pyramids = _Pyramid(fixed, ours.radius, unknown[0]), _Pyramid(moving, ours.radius, unknown[1])
-    prior, rigid, turns = (
-        Prior(1.0, plane),
-        _generators("rigid", plane),
-        _starts(ours, theirs, 1.0, plane, moving),
-    )
+    level, rigid = _Level.of(*pyramids, ours, *_SEARCH), _generators("rigid", plane)
     shifts = np.array(list(product((0, -1, 1), repeat=plane.shape[1]))) @ _principal(ours, plane).T
-    places = [
-        turns[0] @ affine.from_parts(np.eye(3), _REGION_SHIFT * ours.radius * shift) for shift in shifts
-    ]
-    level = _Level.of(*pyramids, ours, *_SEARCH)
-    if initial is None:
-        fits, costs = level.refine(np.array(places), rigid, _SEARCH_STEPS)
-        initial = fits[costs.argmin()]
-    starts = _scouted(pyramids, ours, np.array([initial, *turns]), rigid) if search else initial[None]
-    fits, costs = level.refine(starts, motions := _generators("affine", plane), _SEARCH_STEPS, prior)
-    best = costs.argmin() if costs.min() < _REGION_TURN * costs[0] else 0
-    return _Level.of(*pyramids, ours, *COARSE).refine(fits[[best]], motions, 12, prior)[0][0]
+    places = np.array([affine.from_parts(np.eye(3), _REGION_SHIFT * ours.radius * shift) for shift in shifts])
+
+    def best(starts: np.ndarray) -> np.ndarray:
+        fits, costs = level.refine(starts, rigid, _SCOUTING_STEPS)
+        return fits[level.evidence(fits, costs).argmax()]
+
+    given, *turns = _starts(ours, Moments.of(moving), 1.0, plane, moving)
+    starts = [best(given @ places) if initial is None else initial]
+    if search:
+        starts.append(best(best(np.array(turns)) @ places))
+    prior, motions = Prior(1.0, plane), _generators("affine", plane)
+    fits, costs = level.refine(np.array(starts), motions, _SEARCH_STEPS, prior)
+    first, last = level.evidence(fits, costs)[[0, -1]]
+    chosen = fits[[-1 if last > _REGION_TURN * first else 0]]
+    return _Level.of(*pyramids, ours, *COARSE).refine(chosen, motions, 12, prior)[0][0]
 
 
 def as_given(fixed: Image, moving: Image) -> np.ndarray:
@@ -319,6 +320,12 @@ class _Level:
             updates = np.linalg.solve(np.eye(4) - steps[active] / 2, np.eye(4) + steps[active] / 2)  # Cayley
             trials = best[active] @ self.frame @ updates @ np.linalg.inv(self.frame)
         return best, costs
+
+    def evidence(self, fits: np.ndarray, costs: np.ndarray) -> np.ndarray:
+        """The log-likelihood of each fit, up to a factor. Only points within the moving image add to it."""
+        to_voxels = self.points.new_tensor((self.moving.grid.inverse @ fits @ self.frame)[:, :3])
+        shares = sampling.inside(self.points @ to_voxels.mT, self.moving.grid.shape).mean(1).cpu().numpy()
+        return -shares * np.log(costs.clip(1e-6, 1))
 
     def _linearise(
         self, matrices: np.ndarray, generators: np.ndarray, prior: Prior | None
