@@ -32,7 +32,7 @@ class SeriesWriter:
 
     def __init__(self, plan: SeriesPlan, solved: Solved, out: Path) -> None:
         scans, trajectory = solved.scans, Trajectory(solved.space, plan.times, solved.motion.steps)
-        self.doubts, self.anatomy = solved.doubts, "head" if all(scan.is_head for scan in scans) else "brain"
+        self.doubts, self.anatomy = solved.doubts, solved.anatomy
         self.plan, self.visits, self.scans, self.trajectory = plan, plan.cohort.scans, scans, trajectory
         self.out, self.files = out, list[str]()
         self.labels = [{"mask": _as_labels(scan.mask), **scan.labels} for scan in scans]

@@ -23,6 +23,7 @@ class Solved:
     space: CommonSpace
     motion: Motion
     doubts: list[list[str]]  # by visit
+    anatomy: str
 
 
 def solve(runner: Runner, plan: SeriesPlan, settings: SeriesSettings, progress: Progress) -> Solved:
@@ -42,7 +43,7 @@ def solve(runner: Runner, plan: SeriesPlan, settings: SeriesSettings, progress: 
     driving = [only(scan, plan.drivers, guides) for scan in prepared.scans]
     weights = channel_weights(plan.drivers, guides)
     motion = defer(_estimate, "Registering", gpu=True)(driving, space, plan.times, weights, settings)
-    return fetch(runner, Solved(prepared.scans, space, motion, doubts))
+    return fetch(runner, Solved(prepared.scans, space, motion, doubts, prepared.anatomy))
 
 
 def _align(runner: Runner, plan: SeriesPlan) -> tuple[Prepared, CommonSpace]:

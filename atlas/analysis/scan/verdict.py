@@ -152,6 +152,7 @@ CHECKS = {
             "the motion."
         ),
         limit=1.2,
+        margin=0.2,
     ),
     "ghost": Check(
         lambda s: s.acquisition.ghost,
@@ -232,7 +233,7 @@ def is_softer(signs: "Signs", usual: Mapping[str, Usual]) -> bool:
 def usual_signs(members: Sequence["Signs"], probes: Mapping[int, "Signs"] | None = None) -> dict[str, Usual]:
     """The members' signs by check. With `probes`, they are shifted to what they would be in new scans.
 
-    The spread also reaches any group of over a fifth of the cohort, such as a second site.
+    The spread also reaches any group of over 15% of the cohort, such as a second site.
     """
     usual = {}
     for name, check in CHECKS.items() if len(members) > 1 else ():
@@ -240,7 +241,7 @@ def usual_signs(members: Sequence["Signs"], probes: Mapping[int, "Signs"] | None
         shifts = [check.read(signs) - values[n] for n, signs in (probes or {}).items() if name != "size"]
         if not (values := values[np.isfinite(values)]).size:
             continue
-        centre, high = np.quantile(values, [0.5, 0.8], method="lower")
+        centre, high = np.quantile(values, [0.5, 0.85], method="lower")
         spread = max(robust_spread(values - centre), high - centre) if len(values) >= FEWEST else None
         centre += np.mean(np.nan_to_num(shifts or [0]))
         usual[name] = Usual(centre=float(f"{centre:.3g}"), spread=spread and float(f"{spread:.2g}"))
