@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 Table: TypeAlias = "Path | str | DataFrame"
 Other = TypeVar("Other")
+FRAME = "DataFrame"  # names the temporary table and its folder, for messages
 
 
 def is_frame(value: object) -> bool:
@@ -34,7 +35,7 @@ def as_path(source: "Other | DataFrame") -> Iterator[Other | Path]:
     frame = frame.reset_index() if any(frame.index.names) else frame
     rows = frame.astype(object).where(frame.notna(), None).itertuples(index=False)
     with TemporaryDirectory() as folder:
-        path = Path(folder, "DataFrame", "DataFrame.tsv")
+        path = Path(folder, FRAME, f"{FRAME}.tsv")
         write_table(path, list(map(str, frame.columns)), (list(map(_cell, row)) for row in rows))
         yield path
 

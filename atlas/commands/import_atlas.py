@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from atlas.commands.frames import Table, as_path
+from atlas.commands.frames import FRAME, Table, as_path
 from atlas.commands.ownership import Outputs, files_of
 from atlas.errors import Finding, InputError
 from atlas.execution.cluster import open_runner
@@ -128,7 +128,8 @@ def _read(
             f"{path} has no template_description.json. Name a `tpl-` folder of TemplateFlow,{inner} or a "
             "table with a row for each template and columns such as age, T2w, mask and dseg."
         )
-    stated = {"name": place.name or "atlas"} | stated_settings(read_description(place))
+    stated = {"name": place.name if place.name not in ("", FRAME) else "Imported atlas"}
+    stated |= stated_settings(read_description(place))
     recipe, problems = make_recipe({"cohort": path}, path, stated | dict(settings))
     findings += [Finding("error", problem) for problem in problems]
     if path.is_dir():
