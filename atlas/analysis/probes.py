@@ -17,7 +17,7 @@ from atlas.analysis.quality.agreement import mean_dice
 from atlas.analysis.scan.procedure import Assessment
 from atlas.analysis.scan.refinement import CANDIDATES, STRONGEST, candidate_strengths, is_tissues
 from atlas.analysis.scan.signs import Signs
-from atlas.geometry.image import resample
+from atlas.geometry.image import Image, resample
 from atlas.groupwise import final
 from atlas.groupwise.state import Member
 from atlas.groupwise.template import Patch, Template, most_likely
@@ -94,7 +94,8 @@ def run_probe(
 
     mean = fit.on_grid(source.LOG_JACOBIAN_MEAN)
     weights = fit.seen / local_variance(fit.on_grid(source.LOG_JACOBIAN_DEVIATION), fit.brain)
-    jacobians = fit.log_jacobian - expected_log_jacobian(fit, terms), mean.new_tensor(own_log_jacobian)
+    as_member = resample(Image.of(own_log_jacobian, model.grid, mean.device), fit.grid).data
+    jacobians = fit.log_jacobian - expected_log_jacobian(fit, terms), as_member
     anew, within = (float(((each - mean).square() * weights).sum() / fit.seen.sum()) for each in jacobians)
     return Probe(dice, volumes, (anew, within), signs)
 

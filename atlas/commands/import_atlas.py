@@ -76,7 +76,7 @@ def import_atlas(
             f"The source lies in {folder / 'release'}, which would be replaced. Choose another --out."
         )
     outputs = Outputs("import", folder, ["report.html"], inputs)
-    outputs.check()
+    outputs.check_with_release()
     for finding in findings + faults:
         progress.note(f"{finding.severity}: {finding.message}")
     shape = max((grid.shape for grid in grids), key=math.prod)
@@ -150,4 +150,4 @@ def _read(
         )
     if not published.cohort.channels:
         raise InputError(f"{path} has no column of template images. Add one, such as `T2w`.")
-    return recipe, published.numbered(), next(iter(choose_drivers(recipe, published.cohort, findings)))
+    return recipe, published, next(iter(choose_drivers(recipe, published.cohort, findings)))

@@ -14,6 +14,7 @@ import numpy as np
 
 from atlas.analysis.model import Label, Model
 from atlas.analysis.relabelling import indicators, refinement_for
+from atlas.commands.frames import Table, as_path
 from atlas.commands.ownership import Outputs
 from atlas.errors import InputError
 from atlas.execution.cluster import open_runner
@@ -56,7 +57,7 @@ class _Labels:
 @falls_back_to_cpu
 def label(
     atlas: Path | str,
-    source: Source,
+    source: "Source | Table",
     out: Path | str,
     *,
     age: float | str | None = None,
@@ -86,8 +87,12 @@ def label(
     """
     progress, release, name = progress or Progress(), Release.open(atlas), _set_name(name)
     model, inputs = release.model, list[object]([names])
-    named = dict(names) if isinstance(names, Mapping) else read_label_names(Path(names)) if names else {}
-    other = Release.open(source) if isinstance(source, str | os.PathLike) and Path(source).is_dir() else None
+    named = _names(names)
+    other = (
+        Release.open(Path(source))
+        if isinstance(source, str | os.PathLike) and Path(source).is_dir()
+        else None
+    )
     if other:
         other.require_unedited()
         release.require_unedited()
@@ -96,8 +101,11 @@ def label(
             borrowing.shared_channel(model, other.model),
         )
         theirs = _set_of(other.model, name)
+        if len(other.model.grid.axes) != len(model.grid.axes):
+            raise InputError(f"The source is {len(other.model.grid.axes)}D, but the atlas is not.")
     else:
-        ages, maps = {}, listed_maps(release, source, age, name)
+        with as_path(source) as given:
+            ages, maps = {}, listed_maps(release, given, age, name)
         release.require_unedited([*maps.values(), names])
         drawings, inputs = read_drawings(release, maps, name), [names, source, *maps.values()]
     folder = output_folder(out, release.root)
@@ -107,7 +115,7 @@ def label(
         )
     fields = [f"{borrowing.folder_of(own, model)}/{field}" for own in ages for field in borrowing.FIELDS]
     outputs, finished = Outputs("label", folder, [PAGE, _ORIGIN, *fields], inputs), _build_of(release)
-    outputs.check()
+    outputs.check_with_release()
     labels = None if other else _drawn(drawings, model, name, named)
     scans = len(finished.cohort.scans) if finished else 0
     with (
@@ -147,6 +155,14 @@ def _set_name(name: str) -> str:
             f"`{name}` cannot name a label set. Use only letters and digits, as in --name lobes."
         )
     return f"dseg_{match[1]}" if match[1] else "dseg"
+
+
+def _names(given: Path | str | Mapping[int, str] | None) -> Mapping[int, str]:
+    if not isinstance(given, Mapping):
+        return read_label_names(Path(given)) if given else {}
+    if wrong := [str(key) for key in given if not str(key).isdecimal()]:
+        raise InputError(f"The keys of `names` are the labels' numbers, not {listing(wrong)}.")
+    return {int(key): text for key, text in given.items()}
 
 
 def _set_of(model: Model, name: str) -> str:

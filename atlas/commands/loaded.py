@@ -73,6 +73,7 @@ class Atlas:
 
     def labels(self, age: Age = None, name: str = "dseg", *, where: Where | None = None) -> nib.Nifti1Image:
         """The label map of the set `name`."""
+        self._release.require_unedited()
         sampled = self._at(age, where)
         return self._image(narrowest(sampled.label_map(self._model.label_set(name, sampled.age))))
 
@@ -80,6 +81,7 @@ class Atlas:
         self, age: Age, label: int | str, name: str = "dseg", *, where: Where | None = None
     ) -> nib.Nifti1Image:
         """The probability of one label of the set `name`, given by its number or its name."""
+        self._release.require_unedited()
         sampled = self._at(age, where)
         name = self._model.label_set(name, sampled.age)
         indices = {key: own.index for own in self._model.labels[name] for key in (own.name, str(own.index))}
@@ -121,6 +123,7 @@ class Atlas:
 
         Nothing is written. Without `progress`, the result's warnings go to Python's.
         """
+        self._release.require_unedited()
         model, told = self._model, progress or Progress()
         request, name = Request.of(model, where, refine, pose, settings), model.channel(channel)
         number = None if age is None else parse_age(age, self._unit())

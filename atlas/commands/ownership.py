@@ -59,6 +59,15 @@ class Outputs:
             )
         return ours
 
+    def check_with_release(self) -> None:
+        """As `check`, for a command that also replaces the folder `release`."""
+        self.check()
+        if (self.folder / "release").exists() and (_read(self.folder) or [None])[0] != self.command:
+            raise InputError(
+                f"{self.folder / 'release'} would be replaced, and `atlas {self.command}` did not write it. "
+                "Move it, or choose another --out."
+            )
+
     @contextmanager
     def writing(self) -> Iterator[Checksums]:
         """Check, and claim the names. If the block succeeds, delete the earlier results that it left.

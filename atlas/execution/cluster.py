@@ -31,6 +31,10 @@ from atlas.execution.settings import ClusterSettings
 from atlas.execution.site import mark_site
 from atlas.execution.store import Store
 
+# Bytes. A pool's first worker is this process, whose heap fragments: only new processes get all of the
+# allocator's settings.
+_MOST_HERE = 2e9
+
 
 @contextmanager
 def open_runner(
@@ -50,7 +54,7 @@ def open_runner(
 
     Tasks run on the cluster at `scheduler` if given, else in jobs of `cluster.queue` if set, else on this
     machine. A single local worker runs in this process. Remote workers must be able to read `inputs`.
-    Unless `workers` is given, a job of few `core_seconds` runs in a pool of processes. Local
+    Unless `workers` is given, a small job of few `core_seconds` runs in a pool of processes. Local
     workers import `modules` while the caller does.
     """
     progress, cluster = progress or Progress(), cluster or ClusterSettings()
@@ -89,7 +93,7 @@ def open_runner(
             execute = on_cluster(partial(queues.submit_jobs, stack, cluster, worker_memory, logs, progress))
         else:
             cores, count = available_cores(), _count_workers(workers, worker_memory, progress)
-            is_short = workers is None and core_seconds < SHORT_JOB
+            is_short = workers is None and core_seconds < SHORT_JOB and worker_memory < _MOST_HERE
             nannies = cache(partial(local.launch_nannies, stack, *modules))
             if count > 1 and not is_short:
                 nannies()  # before this process imports torch, to look at its GPUs

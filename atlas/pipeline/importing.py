@@ -71,6 +71,13 @@ def import_templates(
         ([defer(_affine, "Aligning")(a, b) for a, b in pairs], [each.facts for each in reads]),
     )
     _require_one_space(scans, affines, [each.corners for each in facts])
+    published = published.numbered(
+        {n: {v for each in facts for v in each.labels.get(n, ())} for n in published.cohort.label_sets}
+    )
+    peaks = fetch(
+        runner, [defer(_peaks, "Reading templates")(own) for own in published.probabilities.values()]
+    )
+    scales = {n: _full_scale(max(own.get(n, 0.0) for own in peaks)) for each in peaks for n in each}
     ages = [scan.age or 0.0 for scan in scans]
     growth = between.sizes(ages, affines, max(facts, key=lambda each: each.volume).corners.mean(0))
     working = between.shared_grid(growth, [each.corners for each in facts], grid.voxel_size)
@@ -85,7 +92,7 @@ def import_templates(
     for k, scan in enumerate(scans):
         near = replace(growth, steps=steps).spanning(ages[max(k - 1, 0) : k + 2])
         written.append(
-            write(root, model, k, scan, published.probabilities.get(scan.id, {}), reads[k].scan, near)
+            write(root, model, k, scan, published.probabilities.get(scan.id, {}), scales, reads[k].scan, near)
         )
     fetch(runner, written)
     return model
@@ -204,6 +211,7 @@ def _write(
     knot: int,
     scan: Scan,
     probabilities: Mapping[str, Sequence[Probability]],
+    scales: Mapping[str, float],
     prepared: PreparedScan,
     growth: Growth,
 ) -> None:
@@ -214,7 +222,9 @@ def _write(
     )
     for name in model.knots[knot].label_sets:
         given = {
-            int(each.label): _probability(each, grid) for each in probabilities.get(name, ()) if each.label
+            int(each.label): _probability(each, scales[name], grid)
+            for each in probabilities.get(name, ())
+            if each.label
         }
         if name in scan.labels:
             maps[name] = _on(grid, *read_labels(scan.labels[name], scan.background.get(name, ())), "nearest")
@@ -241,15 +251,24 @@ def _on(grid: Grid, values: np.ndarray, own: Grid, mode: Interpolation) -> np.nd
     )
 
 
-def _probability(given: Probability, grid: Grid) -> Patch:
-    """Maps are also published in per cent, and from 0 to 255."""
+def _values(given: Probability) -> tuple[np.ndarray, Grid]:
     if given.frame is None:
-        values, own = read_image(given.path)
-    else:
-        own = open_image(given.path, several=True).grid
-        values = np.asarray(_frames(given.path)[..., given.frame], np.float32)
-    highest = float(np.nanmax(values))
-    scale = next(full for full in (1, 100, 255, highest) if highest <= 1.01 * full)
+        return read_image(given.path)
+    grid = open_image(given.path, several=True).grid
+    return np.asarray(_frames(given.path)[..., given.frame], np.float32), grid
+
+
+def _peaks(sets: Mapping[str, Sequence[Probability]]) -> dict[str, float]:
+    return {name: max(float(np.nanmax(_values(each)[0])) for each in own) for name, own in sets.items()}
+
+
+def _full_scale(peak: float) -> float:
+    """Maps are also published in per cent, and from 0 to 255. One faint map would not tell which."""
+    return next(full for full in (1, 100, 255, peak) if peak <= 1.01 * full)
+
+
+def _probability(given: Probability, scale: float, grid: Grid) -> Patch:
+    values, own = _values(given)
     return trimmed(Patch((0, 0, 0), _on(grid, values / np.float32(scale), own, "linear").clip(0, 1)))
 
 

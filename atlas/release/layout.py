@@ -16,7 +16,8 @@ RECIPE = "model/recipe.toml"
 MASK = "desc-brain_mask"
 EDITED = (
     "A release's labels cannot be edited in place. To carry the edit to every age, run "
-    "`atlas label ATLAS FILE --out DIR` with the edited map as FILE. Give edited names with --names."
+    "`atlas label ATLAS FILE --out DIR` with the edited map as FILE, and `--name SET` if its name has "
+    "`seg-SET`. Give edited names with --names."
 )
 
 _LONGEST_WORD = 60

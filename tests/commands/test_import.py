@@ -202,3 +202,68 @@ def test_what_cannot_be_imported_is_named(download, imported, tmp_path):
         atlas.register(download, download / "33_T2w.nii.gz", tmp_path / "out")
     with pytest.raises(atlas.InputError, match="would be replaced"):
         atlas.import_atlas((copy := shutil.copytree(imported, tmp_path / "copy")) / "release/tpl-Means", copy)
+
+
+def two_ages(download, folder, column, change):
+    """A table of two ages with one more column, or other maps, which `change` makes of each label map."""
+    table = pd.DataFrame({"age": [30, 33]})
+    for name in ("T2w", "mask", "dseg"):
+        table[name] = [download / f"{age}_{name}.nii.gz" for age in table.age]
+    for age, own in zip(table.age, map(nib.load, table.dseg), strict=True):
+        nib.save(nib.Nifti1Image(change(age, np.asarray(own.dataobj)), own.affine), folder / f"{age}.nii")
+    return table.assign(**{column: [folder / "30.nii", folder / "33.nii"]})
+
+
+def test_a_sets_probabilities_share_one_scale_and_need_a_label_of_the_map(download, tmp_path):
+    table = two_ages(
+        download,
+        tmp_path,
+        "label-40_probseg",
+        lambda age, own: (own == 2) * np.uint8(90 if age == 30 else 255),
+    )
+    loaded = atlas.load(atlas.import_atlas(table, tmp_path / "out", workers=1))
+    faint = loaded.probability(30, "40", "Probabilities").get_fdata()
+    assert faint.max() == pytest.approx(90 / 255, abs=1e-4)
+    assert 40 not in np.asarray(loaded.labels(31).dataobj)
+
+    edited = next((tmp_path / "out").rglob("*cohort-30_seg-Probabilities_dseg.nii.gz"))
+    nib.save(nib.Nifti1Image(np.uint8(faint > 0), loaded.mask(30).affine), edited)
+    with pytest.raises(atlas.InputError, match="--name SET"):
+        loaded.labels(31)
+    with pytest.raises(atlas.InputError, match="cannot be told from the published map"):
+        atlas.label(tmp_path / "out", edited, tmp_path / "kept", name="Probabilities")
+
+
+def test_labels_beyond_the_mask_can_be_corrected(download, tmp_path):
+    table = two_ages(download, tmp_path, "dseg", lambda age, own: np.where(own == 0, 9, own).astype(np.uint8))
+    before = atlas.load(atlas.import_atlas(table, tmp_path / "out", workers=1)).labels(30)
+    labels = np.asarray(before.dataobj).copy()
+    labels[tuple(np.argwhere(labels == 3)[100])] = 2
+    nib.save(nib.Nifti1Image(labels, before.affine), tmp_path / "map.nii")
+    maps = pd.DataFrame({"age": [30], "dseg": [tmp_path / "map.nii"]})
+    loaded = atlas.load(atlas.label(tmp_path / "out", maps, tmp_path / "new", names={"9": "air"}, workers=1))
+    assert (
+        np.array_equal(loaded.labels(30).dataobj, labels) and loaded.probability(30, "air").get_fdata().any()
+    )
+
+
+def test_another_release_in_the_output_folder_is_not_replaced(download, imported, tmp_path):
+    shutil.copytree(imported / "release", tmp_path / "release")
+    with pytest.raises(atlas.InputError, match="`atlas import` did not write it"):
+        atlas.import_atlas(download / "templates.csv", tmp_path)
+    with pytest.raises(atlas.InputError, match="`atlas label` did not write it"):
+        atlas.label(imported, download / "30_dseg.nii.gz", tmp_path, age=30, name="more")
+    assert atlas.verify(tmp_path) == []
+
+
+def test_an_import_with_exchanged_axes_is_a_space_to_build_in(download, cohort, tmp_path):
+    table = pd.DataFrame({"age": [27, 36], "T2w": [tmp_path / "27.nii", tmp_path / "36.nii"]})
+    for age, path in zip(table.age, table.T2w, strict=True):
+        image = nib.load(download / f"{age}_T2w.nii.gz")
+        brain = nib.Nifti1Image(image.get_fdata() * voxels(download / f"{age}_mask.nii.gz"), image.affine)
+        nib.save(brain.as_reoriented([[1, 1], [0, 1], [2, 1]]), path)
+    space = atlas.import_atlas(table, tmp_path / "space", workers=1)
+    settings = {"space": space, "ages": [33], "rounds": 1}
+    built = atlas.build(cohort.table, tmp_path / "built", settings=settings, workers=1)
+    ours, theirs = (np.asarray(atlas.load(each).mask(33).dataobj) for each in (built, space))
+    assert dice(ours, theirs) > 0.9

@@ -88,7 +88,7 @@ class Labelling:
 
 def usual_strengths(model: Model) -> dict[str, float]:
     """The strength of refinement by label set, for a scan that is like the cohort's."""
-    return dict.fromkeys(model.labels, 0.5) if model.format_version == 1 else dict(model.refinement)
+    return (dict.fromkeys(model.labels, 0.5) if model.format_version == 1 else {}) | model.refinement
 
 
 def foreign_strengths(model: Model) -> dict[str, float]:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -46,17 +46,18 @@ class Published:
         channels = tuple(name for name in cohort.channels if name not in found)
         return cls(replace(cohort, scans=tuple(scans), channels=channels), maps)
 
-    def numbered(self) -> "Published":
-        """Give every probability a label's number.
+    def numbered(self, values: Mapping[str, Collection[int]]) -> "Published":
+        """Give every probability a label's number. `values` are those in the label maps, by set.
 
-        Maps that are not those of their label set, by its names, become a set of their own.
+        Maps that are not those of their label set, by its names and values, become a set of their own.
         """
         names, maps = dict(self.cohort.label_names), Probabilities()
         for label_set in dict.fromkeys(name for sets in self.probabilities.values() for name in sets):
             own = {id: sets[label_set] for id, sets in self.probabilities.items() if sets.get(label_set)}
             labels = list(dict.fromkeys(each.label for listed in own.values() for each in listed))
             numbers = {label: _number(label, names.get(label_set, {})) for label in labels}
-            if None in numbers.values():
+            known = {0, *values[label_set], *names.get(label_set, ())} if label_set in values else None
+            if any(number is None or (known and number not in known) for number in numbers.values()):
                 is_taken = label_set in self.cohort.label_sets
                 label_set = f"dseg_{label_set[5:]}Probabilities" if is_taken else label_set
                 numbers = {label: n for n, label in enumerate(labels, 1)}

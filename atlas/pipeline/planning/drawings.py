@@ -84,7 +84,13 @@ def label_map_at(release: Release, age: float, name: str) -> np.ndarray:
     model = release.model
     if age in model.ages and not release.is_edited(knot := model.ages.index(age), name):
         return release.label_map(knot, name)
-    return most_likely(Blend.at(release, age).probabilities(name), model.shape)
+    patches = Blend.at(release, age).probabilities(name)
+    if age in model.ages and model.imported and any((p.values % 1).any() for p in patches.values()):
+        raise InputError(
+            f"The edits of `{name}` cannot be told from the published map, which need not follow its "
+            "probabilities. Move the edited file elsewhere, restore the release, and name the moved file."
+        )
+    return most_likely(patches, model.shape)
 
 
 def _is_image(cell: str) -> bool:
@@ -121,7 +127,8 @@ def _read(release: Release, given: Source, age: float, name: str) -> Drawing:
     if before is not None:  # beyond a cropped map, nothing was changed
         labels = np.where((covered > 0) & ~_ties(release, age, name, labels, before), labels, before)
     brain = Blend.at(release, age).image(source.MASK_PROBABILITY).data >= 0.5
-    inside = np.count_nonzero(labels * filters.dilate(brain, 2).numpy() * covered) / np.count_nonzero(values)
+    anatomy = filters.dilate(brain, 2).numpy() | (False if before is None else before > 0)
+    inside = np.count_nonzero(labels * anatomy * covered) / np.count_nonzero(values)
     other = _better_age(release, labels, name, before, brain)
     if other is not None:
         raise InputError(

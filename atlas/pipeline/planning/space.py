@@ -76,7 +76,7 @@ def _open(path: Path, driver: str) -> tuple[Path, Model, bool]:
     for knot in range(len(knots)):
         release.path(knot, driver)
     recipe = tomllib.loads(release.file(layout.RECIPE).read_text(encoding="utf-8"))
-    return release.root, release.model, recipe["template"].get("symmetric", False)
+    return release.root, release.model, recipe.get("template", {}).get("symmetric", False)
 
 
 def _conflicts(recipe: Recipe, cohort: Cohort, model: Model, is_symmetric: bool) -> Iterator[str]:
