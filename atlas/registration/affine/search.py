@@ -134,7 +134,7 @@ def align_regions(
     prior, motions = Prior(1.0, plane), _generators("affine", plane)
     fits, costs = level.refine(np.array(starts), motions, _SEARCH_STEPS, prior)
     first, last = level.evidence(fits, costs)[[0, -1]]
-    chosen = fits[[-1 if last > _REGION_TURN * first else 0]]
+    chosen = fits[-1:] if last > _REGION_TURN * first else fits[:1]
     return _Level.of(*pyramids, ours, *COARSE).refine(chosen, motions, 12, prior)[0][0]
 
 
