@@ -24,7 +24,8 @@ FOREIGN = (
 # and other sites' scans and transgenic mice at least 0.05.
 _FOREIGN_MARGIN = 0.04
 _RARE = 4.0  # the spreads from the cohort's centre within which no margin ends
-_HEADROOM = 0.5  # of that centre: the furthest that it pushes a limit, or bad scans could hide each other
+# A limit rises to at most this many times itself or the cohort's centre, or bad scans could hide each other.
+_HEADROOM = 1.5
 # For a release without stored figures. Adults give 0.14 and 0.04, and fetal averages 0.12 and 0.01.
 _DEFAULTS = {"correlation": Usual(centre=0.15, spread=None), "contrast": Usual(centre=0.04, spread=None)}
 
@@ -43,10 +44,14 @@ class Check:
         """Where a doubt begins, and where a poor fit does."""
         if usual is None:
             return self.limit, self.fatal
-        spread = np.inf if usual.spread is None else usual.spread
-        widening = max(1.0, (usual.centre + min(NOTABLE * spread, _HEADROOM * usual.centre)) / self.limit)
-        near = np.inf if foreign else max(self.margin, _RARE * spread)
-        return min(widening * self.limit, usual.centre + near), widening * self.fatal
+        widening = max(1.0, _HEADROOM * usual.centre / self.limit)
+        limit, fatal = widening * self.limit, widening * self.fatal
+        if foreign or usual.spread is None:
+            return limit, fatal
+        limit = max(
+            self.limit, min(usual.centre + NOTABLE * usual.spread, max(limit, _HEADROOM * self.limit))
+        )
+        return min(limit, fatal, usual.centre + max(self.margin, _RARE * usual.spread)), fatal
 
 
 CHECKS = {

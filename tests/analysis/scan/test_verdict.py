@@ -43,6 +43,11 @@ def test_a_second_site_is_not_accused():
     assert sorted(checks(cohort[-1], [SOUND] * 27 + cohort[-1:])) == ["blur", "edge", "thick_rim"]
 
 
+def test_bad_scans_do_not_hide_each_other():
+    cohort = [SOUND] * 4 + [signs(correlation=0.2, contrast=0.1)] * 2
+    assert assess(cohort[-1], usual_signs(cohort)).poor_fit
+
+
 def test_what_both_of_two_scans_show_is_no_doubt_but_what_one_shows_is():
     ghosted = signs(ghost=0.25)
     assert checks(ghosted, [ghosted] * 2) == [] and checks(ghosted, [SOUND, ghosted]) == ["ghost"]
