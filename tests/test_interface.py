@@ -22,6 +22,7 @@ from tests.conftest import AGES, KNOTS
 
 STORED = Path(__file__).with_name("interface.json")
 HELD = json.loads(STORED.read_text())
+PRIVATE = re.compile(r"\.atlas-outputs|\.register-work")  # hidden files that only atlas reads
 
 
 def python_names():
@@ -29,6 +30,8 @@ def python_names():
     for name in atlas.__all__:
         yield name
         function = getattr(atlas, name)
+        if name in ("Atlas", "Result", "Progress"):
+            yield from (f"{name}.{member}" for member in dir(function) if not member.startswith("_"))
         if inspect.isfunction(function):
             for place, argument in enumerate(inspect.signature(function).parameters.values()):
                 where = "*" if argument.kind is argument.KEYWORD_ONLY else place
@@ -161,8 +164,16 @@ def of_series(cohort, built, out):
     return contents(atlas.time_series(table, out / "series", settings={"resolution": 4}))
 
 
+def of_import_and_label(cohort, built, out):
+    atlas.import_atlas(first_rows(cohort, 1, out), out / "imported", workers=1)
+    atlas.label(built, built, out / "labelled", age=32, name="other", workers=1)
+    names = (path.relative_to(out).as_posix() for path in out.rglob("[!.]*.*"))
+    return (name for name in names if "/release/" not in name and "/" in name)
+
+
 DECLARED = [python_names, command_line, required_input, recipe_keys, shipped_names]
 WRITTEN = [of_check, of_build, of_report, of_evaluate, of_export, of_sample, of_register, of_pair, of_series]
+WRITTEN += [of_import_and_label]
 
 
 @pytest.mark.parametrize("part", DECLARED)
@@ -184,6 +195,7 @@ def extend_stored(folder):
     for part in WRITTEN:
         found[part.__name__] = set(part(cohort, built, Path(tempfile.mkdtemp(dir=folder))))
     merged = {name: sorted(entries.union(HELD.get(name, ()))) for name, entries in found.items()}
+    merged = {name: [e for e in entries if not PRIVATE.search(e)] for name, entries in merged.items()}
     STORED.write_text(json.dumps(merged, indent=1) + "\n")
 
 

@@ -1,4 +1,4 @@
-"""Recognises the results of the versions of atlas that left no record of their files, by their summaries."""
+"""Recognises results by their summaries, if their record is lost or an earlier version wrote none."""
 
 import glob
 import json
@@ -41,10 +41,13 @@ def label_files(label_set: str, labels: Iterable[Label]) -> list[str]:
     return [f"{label_set}.tsv", *(f"{name}.nii.gz" for name in maps)]
 
 
-def _build(folder: Path) -> list[str]:
+def _build(folder: Path) -> Iterator[str]:
     if not any((folder / name).is_file() for name in ("work/build.json", f"release/{layout.MODEL_FILE}")):
         raise LookupError(folder)
-    return ["report.html"]
+    yield "report.html"
+    with suppress(InputError):
+        _rows(folder / "scans.tsv", "id", "left_out", "misfit")
+        yield "scans.tsv"
 
 
 def _register(folder: Path) -> Iterator[str]:
@@ -75,6 +78,7 @@ def _sample(folder: Path) -> Iterator[str]:
         *summary["channels"],
         "mask",
         "desc-brain_probseg",
+        "desc-support_probseg",
         *["growth"] * (summary["to_age"] is not None),
     ]
     yield from ("sample.json", "volumes.tsv", *(f"{name}.nii.gz" for name in images))
