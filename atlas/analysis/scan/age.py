@@ -76,10 +76,9 @@ def estimate_age(
         voxels = float(atlas.image(knot, source.MASK_PROBABILITY).data.sum())
         reduction = 2 if voxels > _MOST_VOXELS else 1
         fit = AtlasFit.of(atlas, scan, model.ages[knot], start, reduction, trust_headers=trust_headers)
-        trend = _Trend.around(model, usable, knot)
-        cues = _cues(fit, trend, terms)
+        cues = _cues(fit, _Trend.around(model, usable, knot), terms)
         visited[knot] = Dating(
-            _combined(list(cues.values()), model.ages[knot]), cues, fit, _site_error(atlas, trend)
+            _combined(list(cues.values()), model.ages[knot]), cues, fit, _site_error(atlas)
         )
         knot = _nearest(model, usable, visited[knot].estimate.age)
         start, scan = carried_affine(fit, model.ages[knot]), fit.scan
@@ -185,10 +184,10 @@ def _seen_from(fit: AtlasFit, knot: int) -> tuple[Tensor, Tensor]:
     return shape, look
 
 
-def _site_error(atlas: Atlas, trend: _Trend) -> float:
-    """The time in which a brain grows by `_SITE_SPREAD`, and at most a quarter of the atlas's span."""
-    rate = abs(trend.slope @ np.trace(atlas.growth.log_stretches, axis1=1, axis2=2)[trend.knots])
-    return float(min(_SITE_SPREAD / max(rate, 1e-9), np.ptp(atlas.model.ages) / 4))
+def _site_error(atlas: Atlas) -> float:
+    """The mean time in which a brain grows by `_SITE_SPREAD`, and at most a quarter of the atlas's span."""
+    growth = np.ptp(np.trace(atlas.growth.log_stretches, axis1=1, axis2=2))
+    return float(np.ptp(atlas.model.ages) * _SITE_SPREAD / max(growth, 4 * _SITE_SPREAD))
 
 
 def _from_size(fit: AtlasFit, trend: _Trend, terms: np.ndarray) -> Estimate:
