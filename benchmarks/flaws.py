@@ -1,7 +1,7 @@
 """Flaws to put into real scans, each at three strengths. Sizes are relative to the brain's, so that one flaw
 suits a fetus and an adult alike. Arrays are stored RAS.
 
-The kinds in `KEPT_OUT` were not looked at while the verdict's signs and limits were chosen.
+The kinds in `KEPT_OUT` were added after the verdict's signs were designed. Its limits have seen them since.
 """
 
 from dataclasses import dataclass, replace
