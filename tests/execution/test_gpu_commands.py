@@ -31,6 +31,8 @@ RUNS = {
     "series-demons": "series {table} --method=demons --set=resolution=9",
     "series-growth": "series {table} --method=growth --set=resolution=9",
     "export": "export {built} --warped --jacobians --format=fsl --age=35 --workers=1",
+    "import": "import {table} --workers=1",
+    "label": "label {built} {built} --name=other --age=35 --workers=1",
 }
 
 
@@ -72,8 +74,9 @@ def test_a_command_writes_what_it_does_on_the_cpu(inputs, gpu, tmp_path, name):
         if result.exit_code:
             raise result.exception
     assert gpu.operations > 500
-    found, expected = (
-        {p.relative_to(f) for p in f.rglob("*")} for f in (tmp_path / "cuda", tmp_path / "cpu")
+    found, expected = (  # stored results are named after their device too
+        {p.relative_to(f) for p in f.rglob("*") if p.suffix != ".npz"}
+        for f in (tmp_path / "cuda", tmp_path / "cpu")
     )
     assert found == expected
     for path in (path for path in expected if path.name.endswith(".nii.gz")):
