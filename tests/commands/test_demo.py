@@ -50,7 +50,7 @@ def test_the_demo_builds_the_true_sizes_says_it_is_synthetic_and_resumes(tmp_pat
         and str(tmp_path / "report.html") in result.stdout
     )
     assert "Synthetic" in (tmp_path / "release/README.md").read_text("utf-8")
-    assert "No scan stands out" in (tmp_path / "report.html").read_text("utf-8")
+    assert "No check found a fault in any scan" in (tmp_path / "report.html").read_text("utf-8")
     finished = Finished.open(tmp_path)
     for knot, age in enumerate(finished.knots):
         volume = finished.template(knot).mask.sum() * finished.grid.voxel_volume

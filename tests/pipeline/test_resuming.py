@@ -14,6 +14,7 @@ from typer.testing import CliRunner
 
 import atlas
 from atlas.cli.main import app
+from atlas.commands.ownership import RECORD
 from atlas.phantom.cohort import write_cohort
 from benchmarks import interruptions
 from benchmarks.interruptions import Build, release_digests
@@ -153,7 +154,7 @@ def test_killing_the_command_again_and_again_loses_nothing(table, whole, tmp_pat
         assert "Traceback" not in run.messages() and run.survivors() == []
     assert run.run("--workers", "3") == 0
     assert release_digests(tmp_path) == whole.release
-    assert not list(tmp_path.rglob(".*-*"))
+    assert list(tmp_path.rglob(".*-*")) == [tmp_path / RECORD]
 
 
 @pytest.mark.slow
