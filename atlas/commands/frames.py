@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 from atlas.errors import InputError
-from atlas.io.images.headers import IMAGE_ENDINGS
+from atlas.io.images.headers import names_image
 from atlas.io.text.table import write_table
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def as_path(source: "Other | DataFrame") -> Iterator[Other | Path]:
 def _cell(value: Any) -> Any:
     if hasattr(value, "dataobj"):
         raise InputError("A cohort's DataFrame holds the paths of its images. Save these images first.")
-    is_image = isinstance(value, str) and value.strip().lower().removesuffix(".gz").endswith(IMAGE_ENDINGS)
+    is_image = isinstance(value, str) and names_image(value.strip())
     return (
         Path(os.fspath(value).strip()).expanduser().absolute()
         if is_image or isinstance(value, os.PathLike)

@@ -21,6 +21,7 @@ from atlas.io.cohort.model import Scan
 from atlas.io.cohort.table import read_cohort
 from atlas.io.images.headers import Source
 from atlas.io.text.strings import find_name
+from atlas.io.text.table import TABLE_ENDINGS
 from atlas.io.transforms import fsl
 from atlas.recipe.reading import load_sections
 from atlas.release.outputs import output_folder
@@ -30,8 +31,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 Summary = dict[str, Any]
-
-_TABLE_ENDINGS = (".tsv", ".csv", ".txt", ".xlsx")
 
 
 @devices.falls_back_to_cpu
@@ -125,7 +124,7 @@ def _is_cohort(image: Source) -> bool:
         return False
     path = Path(image)
     is_bids = any(any(path.glob(f"{'*/' * depth}sub-*")) for depth in range(3))
-    return path.suffix.lower() in _TABLE_ENDINGS or is_bids
+    return path.suffix.lower() in TABLE_ENDINGS or is_bids
 
 
 def _read_scans(path: Path, model: Model, channel: str | None, progress: Progress) -> list[Scan]:

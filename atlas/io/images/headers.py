@@ -41,6 +41,10 @@ class Header:
     doubts: tuple[str, ...]
 
 
+def names_image(text: str) -> bool:
+    return text.lower().removesuffix(".gz").endswith(IMAGE_ENDINGS)
+
+
 def open_image(source: Source, *, several: bool = False) -> Header:
     """Open one scalar volume or slice, or raise InputError. `several` also allows a 4D series."""
     name, image = load_image(source)

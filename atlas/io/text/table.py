@@ -18,6 +18,7 @@ from atlas.io.limits import MAX_TEXT_BYTES
 from atlas.io.text.ages import parse_number
 from atlas.io.text.strings import read_bytes, read_text
 
+TABLE_ENDINGS = (".tsv", ".csv", ".txt", ".xlsx")
 _SEPARATORS = "\t;,| "
 _HEADER_WITHIN = 50  # non-empty lines
 _MISSING = {"", "n/a", "na", "#n/a", "n.a.", "nan", "none", "null", "-", "–", "—"}

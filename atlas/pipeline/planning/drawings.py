@@ -15,9 +15,9 @@ from atlas.geometry.image import Image, resample
 from atlas.groupwise.template import most_likely
 from atlas.io.cohort.age_columns import is_age
 from atlas.io.files import locate
-from atlas.io.images.headers import IMAGE_ENDINGS, Source, open_image
+from atlas.io.images.headers import Source, names_image, open_image
 from atlas.io.images.volumes import read_labels
-from atlas.io.text.table import read_table
+from atlas.io.text.table import TABLE_ENDINGS, read_table
 from atlas.ops import filters
 from atlas.release import layout
 from atlas.release.probabilities import LEVELS
@@ -38,17 +38,12 @@ class Drawing:
 
 def listed_maps(release: Release, given: Source, age: float | str | None, name: str) -> dict[float, Source]:
     """The maps by age: one at `age`, or those of a table with the columns `age` and `dseg`."""
-    if not isinstance(given, str | Path) or Path(given).suffix.lower() not in (
-        ".tsv",
-        ".csv",
-        ".txt",
-        ".xlsx",
-    ):
+    if not isinstance(given, str | Path) or Path(given).suffix.lower() not in TABLE_ENDINGS:
         return {_age(release, age, "--age", given, name): given}
     if age is not None:
         raise InputError("With a table, give the ages in its `age` column, and leave out --age.")
     table = read_table(given, is_age)
-    files = [c for c in table.header if all(_is_image(row.cells[c]) for row in table.rows)]
+    files = [c for c in table.header if all(names_image(row.cells[c]) for row in table.rows)]
     ages, files = list(filter(is_age, table.header)), [c for c in files if c == name] or files
     if table.problems or not table.rows or len(ages) != 1 or len(files) != 1:
         advice = f"{given} needs one column `age`, one column `{name}` of label maps, and a row for each map."
@@ -91,10 +86,6 @@ def label_map_at(release: Release, age: float, name: str) -> np.ndarray:
             "probabilities. Move the edited file elsewhere, restore the release, and name the moved file."
         )
     return most_likely(patches, model.shape)
-
-
-def _is_image(cell: str) -> bool:
-    return cell.lower().removesuffix(".gz").endswith(IMAGE_ENDINGS)
 
 
 def _age(release: Release, typed: float | str | None, option: str, given: Source, name: str) -> float:
