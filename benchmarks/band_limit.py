@@ -20,7 +20,7 @@ from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.template import Template, most_likely
 from atlas.io.images.volumes import read_image, read_labels
-from atlas.pipeline.finished import Finished
+from atlas.pipeline.work.finished import Finished
 from atlas.registration import quality
 from atlas.registration.affine.search import align_images
 from atlas.registration.intensity import normalise

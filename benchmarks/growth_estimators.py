@@ -15,7 +15,7 @@ from atlas.geometry import field
 from atlas.geometry.image import Image, resample
 from atlas.groupwise.template import most_likely
 from atlas.phantom.cohort import write_cohort
-from atlas.pipeline.finished import Finished
+from atlas.pipeline.work.finished import Finished
 from benchmarks.scoring import data_folder, dice, group_dice, print_table
 
 METHODS = ["residual", "register", "demons", "muster", "growth"]

@@ -14,7 +14,7 @@ from atlas.geometry.transform import Transform
 from atlas.groupwise.template import most_likely
 from atlas.phantom import anatomy
 from atlas.phantom.brain import Brain
-from atlas.pipeline.finished import Finished
+from atlas.pipeline.work.finished import Finished
 from benchmarks.scoring import dice
 
 HEADER = ["Age", "Volume", "Dice", "Maps, mm", "Affines alone", "Growth, mm", "Size alone"]

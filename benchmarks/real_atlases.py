@@ -9,7 +9,7 @@ from pathlib import Path
 import nibabel as nib
 import numpy as np
 
-from atlas.pipeline.finished import Finished
+from atlas.pipeline.work.finished import Finished
 from benchmarks import scoring
 from benchmarks.timing import ATLAS, run
 

@@ -14,7 +14,7 @@ from scipy import ndimage
 
 import atlas
 from atlas.io.text.table import write_table
-from atlas.pipeline.finished import Finished
+from atlas.pipeline.work.finished import Finished
 from benchmarks import flaws, scoring
 from benchmarks.flaws import Case
 from benchmarks.twins import cases, measure, release

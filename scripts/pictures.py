@@ -16,7 +16,7 @@ from playwright.sync_api import Page, sync_playwright
 
 from atlas.geometry.grid import Grid
 from atlas.groupwise.template import Template, most_likely
-from atlas.pipeline.finished import Finished
+from atlas.pipeline.work.finished import Finished
 from atlas.report import pictures
 from scripts.diagram import HEIGHT, TEMPLATE_AGES, WIDTH, diagram
 

@@ -12,7 +12,7 @@ from atlas.errors import InputError
 from atlas.execution import device
 from atlas.execution.progress import Progress
 from atlas.phantom.cohort import write_cohort
-from atlas.pipeline.finished import Finished
+from atlas.pipeline.work.finished import Finished
 
 TOLERANCES = {"templates": 0.003, "velocities": 0.03}  # relative root mean square differences
 _AGES, _SETTINGS = (34, 34.5, 35.5, 36), {"ages": [34, 36], "tolerance": 0}

@@ -55,7 +55,7 @@ def _require_ours(folder: Path) -> None:
 
 
 def _holds_another_build(folder: Path) -> bool:
-    from atlas.pipeline.finished import Finished  # imports torch, which is slow
+    from atlas.pipeline.work.finished import Finished  # imports torch, which is slow
 
     with suppress(InputError):  # no build has finished here
         return Finished.open(folder).recipe.release.description != NOTICE

@@ -11,7 +11,7 @@ from atlas.execution.cluster import open_runner
 from atlas.execution.device import falls_back_to_cpu
 from atlas.execution.progress import Progress
 from atlas.execution.tasks import Task
-from atlas.pipeline.finished import Finished
+from atlas.pipeline.work.finished import Finished
 
 FORMAT_VERSION = 1
 

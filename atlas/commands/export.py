@@ -23,7 +23,7 @@ from atlas.io.images.volumes import canonical, read_grid, read_labels, read_mask
 from atlas.io.text.strings import listing
 from atlas.io.text.table import write_table
 from atlas.io.transforms import fsl
-from atlas.pipeline.finished import Finished
+from atlas.pipeline.work.finished import Finished
 from atlas.release.outputs import output_folder
 from atlas.release.reader import age_within
 from atlas.release.writer import write_labels, write_transform

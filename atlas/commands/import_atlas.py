@@ -94,7 +94,7 @@ def import_atlas(
         staged(folder / "release", progress.note) as root,
     ):
         from atlas.pipeline.importing import import_templates  # torch loads while the workers start
-        from atlas.pipeline.showing import PAGE, write_page
+        from atlas.pipeline.release_preview import PAGE, write_page
         from atlas.release.documents import write_documents
         from atlas.release.readme import imported_methods
 

@@ -27,11 +27,11 @@ from atlas.io.files import atomic
 from atlas.io.images.headers import Source
 from atlas.io.text.strings import listing
 from atlas.pipeline import borrowing, label_norms, labelling
-from atlas.pipeline.finished import Finished
 from atlas.pipeline.labelling import Given
 from atlas.pipeline.planning.drawings import Drawing, listed_maps, read_drawings
 from atlas.pipeline.planning.footprint import worker_memory
-from atlas.pipeline.showing import PAGE, write_page
+from atlas.pipeline.release_preview import PAGE, write_page
+from atlas.pipeline.work.finished import Finished
 from atlas.release import layout
 from atlas.release.documents import write_documents
 from atlas.release.outputs import json_bytes, output_folder

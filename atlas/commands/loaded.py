@@ -21,7 +21,7 @@ from atlas.io.images.headers import Source, open_image
 from atlas.io.images.volumes import nifti_image
 from atlas.io.text.ages import parse_age
 from atlas.io.text.strings import find_name, suggestion
-from atlas.pipeline.showing import glance_at
+from atlas.pipeline.release_preview import glance_at
 from atlas.release.documents import NORM_COLUMNS, norm_rows
 from atlas.release.probabilities import EMPTY
 from atlas.release.reader import Release, age_within

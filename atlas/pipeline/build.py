@@ -23,19 +23,19 @@ from atlas.groupwise.template import Template
 from atlas.io.text.strings import listing
 from atlas.pipeline.alignment import AffineGraph
 from atlas.pipeline.anchoring import anchored
-from atlas.pipeline.assessing import Assessed, assess_members, assess_tries, early_suspects, fresh_tries
-from atlas.pipeline.describe import describe
-from atlas.pipeline.finishing import record_build, record_left_out
 from atlas.pipeline.measuring import NormGraph
 from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.preparation import Prepared
-from atlas.pipeline.publish import publish
-from atlas.pipeline.reporting import write_reports
-from atlas.pipeline.reviewing import acquisitions, review_results
+from atlas.pipeline.quality_control import acquisitions, review_results
+from atlas.pipeline.release_model import describe
+from atlas.pipeline.release_writing import publish
+from atlas.pipeline.report_writing import write_reports
 from atlas.pipeline.roster import Roster, Start
 from atlas.pipeline.rounds import RoundGraph
 from atlas.pipeline.symmetry import SymmetricRoundGraph, pair_labels
 from atlas.pipeline.templates import covariate_effects, final_templates, scan_units
+from atlas.pipeline.verdicts import Assessed, assess_members, assess_tries, early_suspects, fresh_tries
+from atlas.pipeline.work.recording import record_build, record_left_out
 from atlas.registration.guides import Guides, channel_weights, choose_guides
 from atlas.registration.scan import PreparedScan, only
 from atlas.report.views import TemplateView

@@ -17,7 +17,7 @@ from atlas.execution.runner import Runner
 from atlas.groupwise.growth import neighbours
 from atlas.groupwise.state import Member
 from atlas.groupwise.template import Template
-from atlas.pipeline.finished import Finished
+from atlas.pipeline.work.finished import Finished
 from atlas.release.reader import Release
 
 _TABLES = ("label_volumes", "carried_volumes", "strongest_volumes")

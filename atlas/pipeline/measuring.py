@@ -19,9 +19,9 @@ from atlas.groupwise.growth import neighbours
 from atlas.groupwise.options.covariates import Effects
 from atlas.groupwise.state import AtlasState, Member
 from atlas.groupwise.template import Template
-from atlas.pipeline.describe import Measured, outline
-from atlas.pipeline.finished import Finished
 from atlas.pipeline.preparation import Prepared
+from atlas.pipeline.release_model import Measured, outline
+from atlas.pipeline.work.finished import Finished
 
 _STAGE = "Measuring the cohort"
 # Replaces the name and credits in task arguments, so that editing them does not repeat the measurements.

@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 import atlas
 from atlas.cli.main import app
 from atlas.phantom.brain import Brain
-from atlas.pipeline.finished import Finished
+from atlas.pipeline.work.finished import Finished
 
 
 def files(folder):

@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 import atlas
 from atlas.cli.main import app
 from atlas.io.text.table import write_table
-from atlas.pipeline.finished import Finished
+from atlas.pipeline.work.finished import Finished
 from benchmarks.scoring import dice, jacobian, read_array, resample_labels
 
 

@@ -7,7 +7,7 @@ import torch
 import atlas
 from atlas.geometry.grid import Grid
 from atlas.phantom.cohort import write_cohort
-from atlas.pipeline.finished import Finished
+from atlas.pipeline.work.finished import Finished
 from atlas.recipe.model import RegistrationSettings
 from atlas.registration.pair import Pair
 from atlas.registration.register import deform

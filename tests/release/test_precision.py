@@ -7,7 +7,7 @@ import atlas
 from atlas.analysis.blend import Blend
 from atlas.analysis.built import BuiltAtlas
 from atlas.io.transforms.itk import read_field
-from atlas.pipeline.finished import Finished
+from atlas.pipeline.work.finished import Finished
 from atlas.release.reader import Release
 from tests.release.reading import knot_file, voxels
 

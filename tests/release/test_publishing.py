@@ -15,8 +15,8 @@ import atlas
 from atlas.cli.main import app
 from atlas.execution.cluster import open_runner
 from atlas.execution.progress import Progress
-from atlas.pipeline.finished import Finished
-from atlas.pipeline.publish import publish
+from atlas.pipeline.release_writing import publish
+from atlas.pipeline.work.finished import Finished
 from atlas.release.reader import Release
 from atlas.release.staging import recover, staged
 from tests.release.reading import contents

@@ -18,8 +18,8 @@ from atlas.io.text.table import read_table, write_table
 from atlas.phantom.brain import Brain
 from atlas.phantom.cohort import write_cohort
 from atlas.phantom.imaging import grid_around, render
-from atlas.pipeline import reporting
-from atlas.pipeline.finished import Finished
+from atlas.pipeline import report_writing
+from atlas.pipeline.work.finished import Finished
 from atlas.report import page as pages
 from atlas.report import pictures
 from tests.conftest import SETTINGS
@@ -53,7 +53,7 @@ def contents(built, cohort, tmp_path_factory):
     caught, copy = [], shutil.copytree(built, tmp_path_factory.mktemp("again") / "built")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
-            reporting, "render_pages", lambda *both: caught.extend(both) or pages.render_pages(*both)
+            report_writing, "render_pages", lambda *both: caught.extend(both) or pages.render_pages(*both)
         )
         atlas.build(cohort.table, copy, settings=SETTINGS, workers=1)
     return *caught, (copy / "release/report.html").read_bytes()

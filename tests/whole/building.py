@@ -13,7 +13,7 @@ from atlas.io.images.volumes import write_image
 from atlas.io.text.table import write_table
 from atlas.phantom.brain import Brain
 from atlas.phantom.imaging import grid_around, render
-from atlas.pipeline.finished import Finished
+from atlas.pipeline.work.finished import Finished
 from tests import flaws
 
 

@@ -16,7 +16,7 @@ from atlas.groupwise.template import most_likely
 from atlas.ops import sampling
 from atlas.phantom.brain import Brain
 from atlas.phantom.cohort import write_cohort
-from atlas.pipeline.finished import Finished
+from atlas.pipeline.work.finished import Finished
 from atlas.registration.affine.search import align_images
 from atlas.registration.register import register
 from atlas.registration.scan import PreparedScan

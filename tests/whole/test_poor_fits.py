@@ -8,7 +8,7 @@ from atlas.geometry import affine
 from atlas.phantom.anatomy import CSF
 from atlas.phantom.brain import Brain
 from atlas.pipeline import alignment
-from atlas.pipeline.finished import Finished
+from atlas.pipeline.work.finished import Finished
 from atlas.release.reader import Release
 from benchmarks.scoring import dice, resample_labels
 from tests import flaws

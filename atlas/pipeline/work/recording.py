@@ -19,11 +19,11 @@ from atlas.groupwise.round import Round
 from atlas.groupwise.state import AtlasState
 from atlas.groupwise.template import Template
 from atlas.io.files import atomic
-from atlas.pipeline.assessing import Assessed, Tried
-from atlas.pipeline.finished import Finished
 from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.preparation import Prepared
-from atlas.pipeline.record import FILE, Address, BuildRecord, KernelRecord, ScanRecord, read_record
+from atlas.pipeline.verdicts import Assessed, Tried
+from atlas.pipeline.work.finished import Finished
+from atlas.pipeline.work.record import FILE, Address, BuildRecord, KernelRecord, ScanRecord, read_record
 from atlas.recipe.model import Recipe
 
 

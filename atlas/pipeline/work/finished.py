@@ -20,8 +20,8 @@ from atlas.groupwise.placement import Placement
 from atlas.groupwise.round import Round
 from atlas.groupwise.template import Template
 from atlas.io.cohort.model import Cohort, Scan
-from atlas.pipeline import work_formats
-from atlas.pipeline.record import Address, BuildRecord, read_record
+from atlas.pipeline.work import migrations
+from atlas.pipeline.work.record import Address, BuildRecord, read_record
 from atlas.recipe.model import Recipe
 from atlas.registration.scan import PreparedScan
 from atlas.registration.settings import Settings
@@ -29,10 +29,10 @@ from atlas.registration.settings import Settings
 Value = TypeVar("Value")
 
 _MIGRATIONS: dict[tuple[int, type], Callable[[Any], Any]] = {
-    (1, Field): work_formats.field_1,
-    (1, PreparedScan): work_formats.scan_1,
-    (1, Template): work_formats.template_1,
-    (2, PreparedScan): work_formats.scan_2,
+    (1, Field): migrations.field_1,
+    (1, PreparedScan): migrations.scan_1,
+    (1, Template): migrations.template_1,
+    (2, PreparedScan): migrations.scan_2,
 }
 
 

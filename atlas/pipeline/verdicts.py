@@ -19,7 +19,7 @@ from atlas.io.cohort.model import Scan
 from atlas.pipeline.measuring import NormGraph
 from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.preparation import Prepared, surveyed
-from atlas.pipeline.reviewing import ScanReview
+from atlas.pipeline.quality_control import ScanReview
 from atlas.pipeline.roster import Roster
 from atlas.registration.scan import PreparedScan, only
 from atlas.report.pictures import Extent

@@ -10,8 +10,8 @@ from atlas.execution.progress import Progress
 from atlas.execution.runner import Runner
 from atlas.execution.tasks import Task
 from atlas.io.files import atomic
-from atlas.pipeline.describe import public_recipe
-from atlas.pipeline.finished import Finished
+from atlas.pipeline.release_model import public_recipe
+from atlas.pipeline.work.finished import Finished
 from atlas.release.documents import write_documents
 from atlas.release.layout import CHECKSUMS
 from atlas.release.outputs import json_bytes

@@ -14,11 +14,11 @@ from atlas.io.cohort.model import Scan
 from atlas.io.files import atomic
 from atlas.io.text.strings import listing
 from atlas.io.text.table import write_table
-from atlas.pipeline.assessing import Assessed, ages_and_terms
-from atlas.pipeline.describe import Measured
-from atlas.pipeline.finished import Finished
 from atlas.pipeline.planning.plan import Plan
-from atlas.pipeline.reviewing import nearest_knots
+from atlas.pipeline.quality_control import nearest_knots
+from atlas.pipeline.release_model import Measured
+from atlas.pipeline.verdicts import Assessed, ages_and_terms
+from atlas.pipeline.work.finished import Finished
 from atlas.report.page import Private, Public, ScanFacts, render_pages
 from atlas.report.rendering import rounded
 from atlas.report.views import TemplateView

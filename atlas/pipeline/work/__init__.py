@@ -1,0 +1,1 @@
+"""The record of a finished build in its work folder: its schema, writing it, and reading it in any format."""
