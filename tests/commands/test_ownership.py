@@ -22,6 +22,10 @@ FILES = {
     "series": ("volumes.tsv", "between/age-34.5_T2w.nii.gz"),
     "export": ("scans.tsv", "phantom001_warped-dseg.nii.gz"),
 }
+# Versions up to 0.2.0 kept no record. These are their commands, and the outputs that have been added since.
+UNRECORDED = ("build", "register", "table", "pair", "sample", "series", "export")
+ADDED = {"build": ("volumes.tsv", "means.tsv"), "register": ("means.tsv",), "table": ("**/means.tsv",)}
+EARLIER = [(command, True) for command in FILES] + [(command, False) for command in UNRECORDED]
 
 
 @pytest.fixture(scope="module")
@@ -103,22 +107,22 @@ def test_a_result_that_was_edited_is_the_users(study, tmp_path, command):
 
 def earlier_results(study, command, out, recorded):
     shutil.copytree(study.folder / command, out)
-    for record in [] if recorded else out.rglob(RECORD):  # earlier versions wrote none
-        record.unlink()
+    for pattern in () if recorded else (f"**/{RECORD}", *ADDED.get(command, ())):
+        for path in out.glob(pattern):
+            path.unlink()
     return out
 
 
-@pytest.mark.parametrize("recorded", [True, False])
-@pytest.mark.parametrize(("command", "other"), list(pairwise([*FILES, "build"])))
-def test_another_commands_results_are_refused(study, tmp_path, command, other, recorded):
+@pytest.mark.parametrize(("command", "recorded"), EARLIER)
+def test_another_commands_results_are_refused(study, tmp_path, command, recorded):
+    other = dict(pairwise([*FILES, "build"]))[command]
     before = contents(out := earlier_results(study, command, tmp_path / "out", recorded))
     with pytest.raises(atlas.InputError, match="holds the results of `atlas"):
         run(study, other, out)
     assert contents(out) == before
 
 
-@pytest.mark.parametrize("recorded", [True, False])
-@pytest.mark.parametrize("command", FILES)
+@pytest.mark.parametrize(("command", "recorded"), EARLIER)
 def test_earlier_results_are_replaced_or_deleted_and_other_files_stay(study, tmp_path, command, recorded):
     out, (_, stale) = earlier_results(study, command, tmp_path / "out", recorded), FILES[command]
     theirs = {"notes.txt", "label-lesion_probseg.nii.gz", "dseg_manual.nii.gz"}
