@@ -150,13 +150,22 @@ class Kernel:
         """Sum weights (rows, scans) over each person's scans, giving (rows, people)."""
         return np.array([np.bincount(self.subjects, row) for row in weights])
 
+    def is_near(self, age: float, having: np.ndarray | None = None) -> bool:
+        """Whether any scan, or any of those marked in `having`, lies near `age`.
+
+        Near is within two knot spacings. A cohort of few distinct ages has a wide spacing, so it is also
+        within a quarter of the cohort's range or a tenth of `age`, whichever is more.
+        """
+        reach = min(2 * self.step, max(np.ptp(self.ages) / 4, abs(age) / 10))
+        return bool((np.abs(self.ages - age) <= reach).any(where=True if having is None else having))
+
     def effective_size(self, age: float) -> float:
-        """The effective sample size (Σw)²/Σw² at `age`, counted in people."""
-        return self._size(self.weights(age))
+        """The effective sample size (Σw)²/Σw² at `age`, counted in people. It is 1 if no scan is near."""
+        return self._support(age, self.weights(age))
 
     def shape_effective_size(self, age: float) -> float:
         """The effective sample size of `shape_weights`. Fitting a slope lowers it at the cohort's ends."""
-        return self._size(self.shape_weights(age))
+        return self._support(age, self.shape_weights(age))
 
     def least_group(self, age: float) -> float:
         """The smallest effective sample size of any group. Each effect is a difference of two group means."""
@@ -204,6 +213,10 @@ class Kernel:
         slope = plain * offsets * (age - plain @ self.ages) / variance
         a, b, c = slope @ slope, plain @ slope, plain @ plain - 1
         return plain + slope * (1.0 if a + 2 * b + c <= 0 else (np.sqrt(b * b - a * c) - b) / a)
+
+    def _support(self, age: float, weights: np.ndarray) -> float:
+        """Across a gap the kernel widens and takes in more people, who say little of that age."""
+        return min(self._size(weights), np.inf if self.is_near(age) else 1.0)
 
     def _size(self, weights: np.ndarray) -> float:
         return float(1 / (np.bincount(self.subjects, weights) ** 2).sum())

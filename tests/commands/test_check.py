@@ -238,6 +238,11 @@ def test_doubtful_ages(tmp_path, ages, severity, hint):
     assert hint in messages(write_cohort(tmp_path, dict(enumerate(ages))), severity)
 
 
+def test_an_age_that_no_scan_is_near_is_named(tmp_path):
+    table, settings = write_cohort(tmp_path, dict(enumerate([20, 20, 40, 40]))), {"ages": [20, 30, 40]}
+    assert "No scan is near 30 weeks" in messages(table, "warning", settings)
+
+
 def test_no_silent_extrapolation(table):
     settings = {"ages": [31, 34, 40]}
     assert make_plan(table, settings).knots == (31, 34)

@@ -55,6 +55,36 @@ def test_a_gap_is_bridged_from_both_sides():
     assert weights[:3].sum() == pytest.approx(0.5)
 
 
+def test_an_age_in_a_wide_gap_has_the_least_support():
+    ages = [20, 20, 40, 40]
+    gap = kernel(ages, step=natural_spacing(ages, "weeks")).with_default_target()
+    assert gap.effective_size(30) < 2 <= gap.effective_size(20)
+    assert gap.shape_effective_size(30) < gap.shape_effective_size(20)
+
+
+@pytest.mark.parametrize(
+    ("ages", "near", "far"),
+    [
+        ([20, 20, 40, 40], [20, 22, 40], [30]),
+        ([28, 32], [30], [40]),
+        ([0, 12, 24], [0, 10, 20], [32]),
+        ([*range(20, 28), *range(33, 41)], [28, 29, 31], [30]),
+        ([0, 0], [0], []),
+    ],
+)
+def test_which_ages_are_near_a_scan(ages, near, far):
+    cohort = kernel(ages, step=natural_spacing(ages, "weeks"))
+    assert [age for age in near + far if cohort.is_near(age)] == near
+
+
+def test_an_age_may_be_near_the_cohort_but_not_the_scans_that_have_a_channel():
+    ages = np.array([18, 22, 27, 31, 36])
+    cohort = kernel(ages, step=natural_spacing(ages, "weeks"))
+    assert [cohort.is_near(age, ages >= 27) for age in (18, 25, 36)] == [False, True, True]
+    assert cohort.is_near(18)
+    assert not cohort.is_near(18, ages > 40)
+
+
 @pytest.mark.parametrize(
     ("ages", "unit", "knots"),
     [

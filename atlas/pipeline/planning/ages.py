@@ -137,7 +137,10 @@ def _thin_support(kernel: Kernel, knots: tuple[float, ...], unit: str) -> Iterat
         if old - young >= wide and young < knots[-1] and old > knots[0]:
             gap = f"the gap between {young:g} and {old:g} {unit}, which has no scan"
             yield Finding("warning", f"Thin support in {gap}: the atlas is interpolated there.")
-    if sparse := [age for age in knots if kernel.effective_size(age) < 1.5]:
+    if far := [age for age in knots if not kernel.is_near(age)]:
+        remedy = "The atlas there is inferred from other ages. Add scans, or choose other `ages`."
+        yield Finding("warning", f"No scan is near {_listed(far)} {unit}. {remedy}")
+    if sparse := [age for age in knots if age not in far and kernel.effective_size(age) < 1.5]:
         yield Finding(
             "warning", f"Thin support at {_listed(sparse)} {unit}: little more than one person counts."
         )
