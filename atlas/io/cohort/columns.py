@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from atlas.errors import Finding, InputError
 from atlas.io.cohort.age_columns import AgeColumns, find_ages, is_age
 from atlas.io.files import locate
-from atlas.io.images.headers import IMAGE_ENDINGS
+from atlas.io.images.headers import names_image
 from atlas.io.text.ages import parse_number
 from atlas.io.text.strings import find_name, simplified
 from atlas.io.text.table import Table, is_missing
 
-CONTRASTS = ("T2w", "T1w", "FLAIR", "PDw", "T2starw", "T1map", "T2map", "FA", "MD")
+CONTRASTS = (  # in the order in which they lead
+    *("T2w", "T1w", "UNIT1", "FLAIR", "PDw", "T2starw", "T1map", "T2map", "FA", "MD"),
+    *("T2starmap", "R1map", "R2map", "R2starmap", "PDmap", "MTRmap", "MTsat", "MWFmap", "Chimap", "T1rho"),
+)
 MASK_COLUMNS = ("mask", "ignore")
 
 _IDS = ("id", "scanid", "imageid")
@@ -105,11 +108,11 @@ def _holds_files(table: Table, column: str) -> bool:
     if simplified(column) in (*_IDS, *_SUBJECTS) or all(parse_number(cell) is not None for cell in cells):
         return False
     name = _our_name(column)
-    endings = (*IMAGE_ENDINGS, ".dcm")  # DICOM is recognised in order to be refused
+    names = (cell.lower().removesuffix(".bz2") for cell in cells)
     return (
         name in (*CONTRASTS, "mask", "image")
         or simplified(column).startswith("dseg")
-        or any(re.sub(r"\.(gz|bz2)$", "", cell.lower()).endswith(endings) for cell in cells)
+        or any(names_image(file) or file.endswith(".dcm") for file in names)  # DICOM, in order to refuse it
         or (name in ("T1", "T2") and locate(cells[0], table.path.parent).exists())
     )
 

@@ -47,6 +47,27 @@ _FETA_TISSUES = {
     6: "deep grey matter",
     7: "brainstem",
 }
+_BOUNTI_TISSUES = {
+    1: "left external cerebrospinal fluid",
+    2: "right external cerebrospinal fluid",
+    3: "left cortical grey matter",
+    4: "right cortical grey matter",
+    5: "left white matter",
+    6: "right white matter",
+    7: "left lateral ventricle",
+    8: "right lateral ventricle",
+    9: "cavum septum pellucidum",
+    10: "brainstem",
+    11: "left cerebellum",
+    12: "right cerebellum",
+    13: "cerebellar vermis",
+    14: "left basal ganglia",
+    15: "right basal ganglia",
+    16: "left thalamus",
+    17: "right thalamus",
+    18: "third ventricle",
+    19: "fourth ventricle",
+}
 _STRUCTURES_CREDIT = (
     "The names of the 87 dHCP structures are from TemplateFlow's tpl-dhcpVol (CC BY 4.0): Schuh et al., "
     "Unbiased construction of a temporally consistent morphological atlas of neonatal brain development, "
@@ -64,11 +85,12 @@ def protocols() -> dict[str, Protocol]:
         r"drawem(87_|_all_labels)": Protocol(structures, background=(84,), credit=_STRUCTURES_CREDIT),
         r"_desc-ribbon_.*dseg\.|^sub-.*_ribbon\.": Protocol(_RIBBON),
         r"^sub-\d{3}_rec-(mial|irtk|nmic)_dseg\.": Protocol(_FETA_TISSUES),
+        r"_seg-bounti_.*dseg\.|_bounti-19\.": Protocol(_BOUNTI_TISSUES),
     }
 
 
 def protocol_of(path: Path) -> Protocol:
-    """Recognise the label maps of dHCP and FeTA by their file names."""
+    """Recognise the label maps of dHCP, FeTA and BOUNTI by their file names."""
     return next((found for name, found in protocols().items() if re.search(name, path.name)), Protocol({}))
 
 

@@ -2,7 +2,7 @@
 
 import operator
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 
 from atlas.errors import InputError
@@ -10,7 +10,7 @@ from atlas.io.cohort.age_columns import is_age
 from atlas.io.files import caseless
 from atlas.io.text.ages import parse_age, parse_number
 from atlas.io.text.strings import find_name, listing, suggestion
-from atlas.io.text.table import Table, is_missing
+from atlas.io.text.table import Table, is_blank, is_missing
 
 Condition = str | float | Sequence[str | float]
 
@@ -18,8 +18,11 @@ _ORDERS = {"<=": operator.le, ">=": operator.ge, "<": operator.lt, ">": operator
 _TERM = re.compile(r"(<=|>=|!=|==?|<|>)?\s*(.*)", re.DOTALL)
 
 
-def select_rows(table: Table, conditions: Mapping[str, Condition]) -> Table:
-    """The rows that meet every condition: a value, `< 3`, `!= Q`, `>= 28 and < 32`, or any of a list."""
+def select_rows(table: Table, conditions: Mapping[str, Condition], files: Collection[str]) -> Table:
+    """The rows that meet every condition: a value, `< 3`, `!= Q`, `>= 28 and < 32`, or any of a list.
+
+    `none` is a value, except in the columns of ages and of `files`.
+    """
     rows = table.rows
     for name, condition in conditions.items():
         column = find_name(name, table.header)
@@ -27,7 +30,10 @@ def select_rows(table: Table, conditions: Mapping[str, Condition]) -> Table:
             raise InputError(f"`select`: {table.path} has no `{name}`. {suggestion(name, table.header)}")
         choices = [condition] if isinstance(condition, str | int | float) else condition
         number = _age_or_none if is_age(column) else parse_number
-        kept = tuple(row for row in rows if any(_meets(row.cells[column], str(c), number) for c in choices))
+        is_empty = is_missing if is_age(column) or column in files else is_blank
+        kept = tuple(
+            row for row in rows if any(_meets(row.cells[column], str(c), number, is_empty) for c in choices)
+        )
         if rows and not kept:
             values = listing(sorted({row.cells[column] or "n/a" for row in rows}), 10)
             raise InputError(f"`select`: no row is left with `{column}` {condition!r}. It holds: {values}.")
@@ -35,7 +41,9 @@ def select_rows(table: Table, conditions: Mapping[str, Condition]) -> Table:
     return replace(table, rows=rows)
 
 
-def _meets(cell: str, condition: str, number: Callable[[str], float | None]) -> bool:
+def _meets(
+    cell: str, condition: str, number: Callable[[str], float | None], is_empty: Callable[[str], bool]
+) -> bool:
     for term in re.split(r"\s+and\s+(?=[<>!=])", condition):
         sign, wanted = _TERM.findall(term.strip())[0]
         value, bound = number(cell), number(wanted)
@@ -45,7 +53,7 @@ def _meets(cell: str, condition: str, number: Callable[[str], float | None]) -> 
             holds = value is not None and _ORDERS[sign](value, bound)
         else:
             equal = caseless(cell) == caseless(wanted) or (value is not None and value == bound)
-            holds = (equal or (is_missing(cell) and is_missing(wanted))) != (sign == "!=")
+            holds = (equal or (is_empty(cell) and is_empty(wanted))) != (sign == "!=")
         if not holds:
             return False
     return True

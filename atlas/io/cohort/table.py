@@ -137,7 +137,8 @@ def _with_sessions(
     findings: list[Finding],
 ) -> Columns:
     """If IDs repeat and there is a session column, treat them as subjects and add the session to the ID."""
-    ids = [id for row in select_rows(table, select).rows if (id := _id(row, columns)) and id not in exclude]
+    rows = select_rows(table, select, columns.files.values()).rows
+    ids = [id for row in rows if (id := _id(row, columns)) and id not in exclude]
     if not columns.session or len(columns.id) > 1 or len(set(ids)) == len(ids):
         return columns
     (person,) = columns.id
@@ -158,7 +159,8 @@ def _chosen_rows(
         findings.append(
             Finding("error", f"`exclude`: no scan has the ID '{unknown}'. {suggestion(unknown, ids)}")
         )
-    rows = [row for row in select_rows(table, select).rows if _id(row, columns) not in exclude]
+    selected = select_rows(table, select, columns.files.values())
+    rows = [row for row in selected.rows if _id(row, columns) not in exclude]
     if not rows:
         raise InputError(f"`exclude` leaves no scan of {table.path}.")
     if len(rows) > MAX_SCANS:

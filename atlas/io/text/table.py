@@ -49,6 +49,11 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
 
 
+def is_blank(cell: str) -> bool:
+    """As `is_missing`, for a column that describes the scans. There `none` is a value, as a diagnosis."""
+    return is_missing(cell) and cell.lower() != "none"
+
+
 def read_table(
     path: Path | str, is_known: Callable[[str], bool] = lambda name: False, *, name_spare_cells: bool = False
 ) -> Table:

@@ -9,9 +9,9 @@ import numpy as np
 from atlas.errors import Finding, InputError
 from atlas.io.text.ages import parse_number
 from atlas.io.text.strings import encoding_notes, simplified
-from atlas.io.text.table import Row, Table, read_table, write_table
+from atlas.io.text.table import TABLE_ENDINGS, Row, Table, read_table, write_table
 
-ENDINGS = (".csv", ".tsv", ".txt", ".xlsx", ".fcsv")
+ENDINGS = (*TABLE_ENDINGS, ".fcsv")
 
 _LPS = np.array([-1.0, -1.0, 1.0])
 _AXES = ("xyz", "ras", "lps")  # the last two are how 3D Slicer names its columns

@@ -7,11 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from atlas.analysis.model import Covariate
-from atlas.analysis.norms.covariates import Setting, is_blank, level_key, summarise
+from atlas.analysis.norms.covariates import Setting, level_key, summarise
 from atlas.errors import InputError
 from atlas.groupwise.kernel import Kernel
 from atlas.io.cohort.model import Cohort
 from atlas.io.text.strings import find_name, listing, suggestion
+from atlas.io.text.table import is_blank
 from atlas.recipe.model import Recipe
 
 _LEAST_FREE = 0.15  # the share of a term's variance that age and the other terms must leave unexplained

@@ -1,6 +1,8 @@
 import json
 import re
+import shutil
 
+import nibabel as nib
 import numpy as np
 import pytest
 from typer.testing import CliRunner
@@ -305,3 +307,94 @@ def test_the_published_folders_build_as_they_stand(data, tmp_path, folder, resol
     assert result.exit_code == 0, result.output
     assert CliRunner().invoke(app, ["verify", str(tmp_path / "release")]).exit_code == 0
     assert len(list(tmp_path.glob("release/tpl-*/**/*_T[12]w.nii.gz"))) == templates
+
+
+@pytest.mark.parametrize("ending", ["desc-drawem_dseg.dlabel.nii", "desc-brain_mask.dscalar.nii"])
+def test_cifti_files_are_surfaces(tmp_path, ending):
+    lay_out(tmp_path, "T2w")
+    cortex = nib.cifti2.BrainModelAxis.from_surface(np.arange(5), 5, "CortexLeft")
+    image = nib.Cifti2Image(np.ones((1, 5), "f4"), (nib.cifti2.ScalarAxis(["a"]), cortex))
+    image.to_filename(tmp_path / f"sub-1/ses-a/anat/sub-1_ses-a_{ending}")
+    result = checked(tmp_path)
+    assert [file["reason"] for file in result["left_out"]] == ["surfaces"]
+    assert result["scans"][0]["metadata"] == {}
+
+
+def fetpype(top, method="nesvor"):
+    """Raw stacks and the ages at the top. The stacks' masks, denoised copies and the results lie below."""
+    lay_out(top, "run-1_T2w", "run-2_T2w")
+    lay_out(top / "derivatives/masks", "run-1_mask")
+    lay_out(top / "derivatives/preprocessing", "run-1_desc-denoised_T2w")
+    lay_out(top / f"derivatives/{method}_bounti", f"rec-{method}_T2w", f"rec-{method}_seg-bounti_dseg")
+    for table in list(top.rglob("*_sessions.tsv")):
+        table.unlink()
+    write_rows(
+        top / "participants.tsv", [["participant_id", "gestational_age"], ["sub-1", 28], ["sub-2", 31]]
+    )
+
+
+@pytest.mark.parametrize(
+    ("method", "place"),
+    [("nesvor", ""), ("svrtk", "derivatives"), ("niftymic", "derivatives/niftymic_bounti")],
+)
+def test_fetpype_gives_its_reconstructions_with_the_studys_ages(tmp_path, method, place):
+    fetpype(tmp_path, method)
+    result = checked(tmp_path / place)
+    assert [(s["id"], s["age"]) for s in result["scans"]] == [("sub-1_ses-a", 28), ("sub-2_ses-a", 31)]
+    assert endings(result["scans"][0]) == {
+        "T2w": f"rec-{method}_T2w",
+        "dseg": f"rec-{method}_seg-bounti_dseg",
+    }
+    assert "Left out" not in messages(tmp_path / place, "warning")
+    names = make_plan(tmp_path / place).cohort.label_names["dseg"]
+    assert sorted(names) == list(range(1, 20)) and (names[8], names[10]) == (
+        "right lateral ventricle",
+        "brainstem",
+    )
+
+
+def test_a_failed_reconstruction_is_named_and_its_stacks_are_no_scans(tmp_path):
+    fetpype(tmp_path)
+    shutil.rmtree(tmp_path / "derivatives/nesvor_bounti/sub-2")
+    assert [scan["id"] for scan in checked(tmp_path)["scans"]] == ["sub-1_ses-a"]
+    assert "nesvor_bounti has no image of: sub-2" in messages(tmp_path, "warning")
+    (tmp_path / "participants.tsv").unlink()
+    assert re.search("no reconstructed.*sub-2", messages(tmp_path, "warning"))
+
+
+def test_of_two_reconstruction_pipelines_one_must_be_named(tmp_path):
+    fetpype(tmp_path, "nesvor")
+    fetpype(tmp_path, "svrtk")
+    assert re.search("Name one of them: .*nesvor_bounti, .*svrtk_bounti", messages(tmp_path, "error"))
+
+
+def test_a_derivative_with_ages_of_its_own_keeps_them(tmp_path):
+    fetpype(tmp_path)
+    own = tmp_path / "derivatives/nesvor_bounti"
+    write_rows(own / "participants.tsv", [["participant_id", "scan_age"], ["sub-1", 40], ["sub-2", 41]])
+    assert [scan["age"] for scan in checked(own)["scans"]] == [40, 41]
+
+
+def test_stacks_beside_their_reconstruction_are_no_scans(tmp_path):
+    lay_out(tmp_path, "run-1_T2w", "run-2_T2w", "run-1_mask", "rec-svrtk_T2w")
+    assert [endings(scan) for scan in checked(tmp_path)["scans"]] == [{"T2w": "rec-svrtk_T2w"}] * 2
+
+
+def test_mp2rage_is_led_by_its_uniform_image(tmp_path):
+    for subject in ("sub-1", "sub-2"):
+        for ending in ("inv-1_MP2RAGE", "R1map", "UNIT1"):
+            save(tmp_path / subject / f"anat/{subject}_{ending}.nii", brain())
+    assert checked(tmp_path)["channels"] == ["UNIT1", "R1map"]
+
+
+def test_a_folder_of_unknown_suffixes_is_refused_by_naming_them(tmp_path):
+    lay_out(tmp_path, "inv-1_MP2RAGE", "angio")
+    error = messages(tmp_path, "error")
+    assert "MP2RAGE" in error and "angio" in error and "not a BIDS folder" not in error
+
+
+def test_a_diagnosis_of_none_in_a_session_overrides_the_participants(tmp_path):
+    lay_out(tmp_path, "T2w")
+    write_rows(tmp_path / "participants.tsv", [["participant_id", "dx"], ["sub-1", "IVH"], ["sub-2", "None"]])
+    write_rows(tmp_path / "sub-1/sub-1_sessions.tsv", [["session_id", "scan_age", "dx"], ["a", 38, "none"]])
+    assert [s["metadata"]["dx"] for s in checked(tmp_path, "select.dx=none")["scans"]] == ["none", "None"]

@@ -289,3 +289,20 @@ def test_label_names_beside_the_table(read, tmp_path):
     write_rows(tmp_path / "labels.tsv", [["colour"], ["red"]])
     cohort, (finding,) = read(*rows)
     assert not cohort.label_names and finding.startswith("warning") and "labels.tsv" in finding
+
+
+@pytest.mark.parametrize(
+    ("select", "ids"),
+    [
+        ({"diagnosis": "!= n/a"}, "abc"),
+        ({"diagnosis": "none"}, "ab"),
+        ({"diagnosis": "!= None"}, "cde"),
+        ({"diagnosis": "n/a"}, "de"),
+        ({"mask": "!= n/a"}, "a"),
+    ],
+)
+def test_none_is_a_diagnosis_but_not_a_file(read, select, ids):
+    rows = zip("abcde", ["none", "None", "IVH", "n/a", ""], ["b.nii", *["none"] * 4], strict=True)
+    cohort, _ = read(["id", "diagnosis", "mask", "T2w"], *([*row, "a.nii"] for row in rows), select=select)
+    assert "".join(scan.id for scan in cohort.scans) == ids
+    assert all(scan.metadata == {"diagnosis": "none"} for scan in cohort.scans if scan.id == "a")

@@ -9,10 +9,11 @@ from pathlib import Path, PurePosixPath
 from atlas.errors import Finding, InputError
 from atlas.io.cohort.age_columns import is_age, stated_unit
 from atlas.io.cohort.bids.names import BidsFile, Visit, inherited, parse_name
+from atlas.io.cohort.bids.search import data_set_of
 from atlas.io.cohort.columns import is_known
 from atlas.io.text.ages import convert_age, parse_age, parse_number
 from atlas.io.text.strings import encoding_notes, find_name, listing, read_text, simplified
-from atlas.io.text.table import Table, is_missing, read_table
+from atlas.io.text.table import Table, is_blank, is_missing, read_table
 
 Cells = dict[str, str]
 
@@ -56,7 +57,8 @@ def read_facts(
             levels[_SESSIONS].append(sessions.get(image.visit, _Entry()))
             levels[_SCANS].append(scan)
     if absent:
-        findings.append(Finding("warning", f"{roots[0]} lists, but has no image of: {listing(absent)}."))
+        message = f"Though they are listed, {data_set_of(images[0])} has no image of: {listing(absent)}."
+        findings.append(Finding("warning", message))
     spellings: dict[str, str] = {}
     entries = [[[_respelt(entry, spellings) for entry in level] for level in levels] for levels in entries]
     columns = _age_columns(entries)
@@ -94,7 +96,7 @@ def _merged(entries: list[_Entry], age_columns: set[str]) -> _Entry:
         for column, cell in entry.cells.items():
             if is_age(column) and column not in age_columns:
                 continue
-            if column not in merged.cells or not is_missing(cell):
+            if column not in merged.cells or not (is_missing if is_age(column) else is_blank)(cell):
                 merged.cells[column] = cell
                 merged.units.update({column: units[column]} if column in units else {})
     return merged

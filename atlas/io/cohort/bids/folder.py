@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from atlas.errors import Finding
-from atlas.io.cohort.bids.facts import read_facts
+from atlas.io.cohort.age_columns import is_age
+from atlas.io.cohort.bids.facts import Cells, read_facts
 from atlas.io.cohort.bids.label_sets import LabelSet, name_label_sets, names_table
 from atlas.io.cohort.bids.names import BidsFile, kind_of, parse_name
-from atlas.io.cohort.bids.search import VERSIONS, Search, data_set_of, search
+from atlas.io.cohort.bids.search import STACKS, UNPROCESSED, VERSIONS, Search, data_set_of, search
 from atlas.io.cohort.columns import CONTRASTS
 from atlas.io.text.strings import find_name, listing
 from atlas.io.text.table import Row, Table
@@ -38,16 +39,15 @@ def read_bids(folder: Path, age_unit: str | None) -> tuple[Table, dict[str, Path
     found, findings = search(folder), list[Finding]()
     files = [file for visit in found.visits.values() for file in visit]
     label_sets = name_label_sets((file for file in files if file.role == "dseg"), found.source)
-    roots = list(dict.fromkeys([folder, folder / "rawdata", found.source]))
 
     # The ages decide which contrast leads, and the leading image decides which row of a scans table counts.
     images = [file for file in files if file.role == "image"]
-    facts, units = read_facts(roots, images, age_unit, findings)
+    facts, units = _facts(folder, found.source, images, age_unit, findings)
     facts_of = {image.path: cells for image, cells in zip(images, facts, strict=True)}
     channels = _channels(found, adults="years" in units.values())
     scans = [scan for visit in found.visits.values() for scan in _scans(visit, channels, label_sets)]
 
-    columns = [*channels, "mask", *label_sets]
+    columns = [*channels, *["mask"] * any("mask" in scan.files for scan in scans), *label_sets]
     cells = [_cells(scan, columns, facts_of[scan.leading.path]) for scan in scans]
     header = tuple(dict.fromkeys(column for row in cells for column in row))
     rows = tuple(Row(str(folder), dict.fromkeys(header, "n/a") | row) for row in cells)
@@ -57,6 +57,27 @@ def read_bids(folder: Path, age_unit: str | None) -> tuple[Table, dict[str, Path
     findings += _left_out(folder, found.left_out | _unused(files, scans))
     names = {name: table for name, table in tables.items() if table}
     return Table(folder, header, rows, units=units), names, list(dict.fromkeys(findings))
+
+
+def _facts(
+    folder: Path, source: Path, images: list[BidsFile], age_unit: str | None, findings: list[Finding]
+) -> tuple[list[Cells], dict[str, str]]:
+    """Read the folder's tables. A derivative without ages also takes those of the study that holds it."""
+    roots, own = list(dict.fromkeys([folder, folder / "rawdata", source])), list[Finding]()
+    facts, units = read_facts(roots, images, age_unit, own)
+    study = next(
+        (place.parent for place in (folder, *folder.parents)[:3] if place.name == "derivatives"), None
+    )
+    if study and not _has_ages(facts):
+        own.clear()
+        facts, units = read_facts([study, study / "rawdata", *roots], images, age_unit, own)
+        own += [Finding("note", f"The ages are those of {study}.")] * _has_ages(facts)
+    findings += own
+    return facts, units
+
+
+def _has_ages(facts: list[Cells]) -> bool:
+    return any(is_age(column) for cells in facts for column in cells)
 
 
 def _channels(found: Search, adults: bool) -> list[str]:
@@ -132,7 +153,7 @@ def _unused(files: list[BidsFile], scans: list[_Scan]) -> dict[Path, str]:
 
 
 def _left_out(folder: Path, reasons: dict[Path, str]) -> Iterator[LeftOut]:
-    """Yield one finding per reason. It is a warning if a mask or label map seems meant for a scan."""
+    """Yield one finding per reason. It is a warning if a session, or a scan's mask or labels, are lost."""
     by_reason: dict[str, list[Path]] = {}
     for path, reason in sorted(reasons.items()):
         by_reason.setdefault(reason, []).append(path)
@@ -144,4 +165,5 @@ def _left_out(folder: Path, reasons: dict[Path, str]) -> Iterator[LeftOut]:
             f"Left out ({reason}): {listing((f'{count} {kind}' for kind, count in kinds.items()), 12)}; "
             f"such as {paths[0].relative_to(folder)}."
         )
-        yield LeftOut("warning" if regions and reason != _SURPLUS else "note", message, reason, tuple(paths))
+        is_loss = reason == UNPROCESSED or (regions and reason not in (_SURPLUS, STACKS, "surfaces"))
+        yield LeftOut("warning" if is_loss else "note", message, reason, tuple(paths))

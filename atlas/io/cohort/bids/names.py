@@ -9,6 +9,9 @@ from atlas.io.cohort.columns import CONTRASTS
 Visit = tuple[str, str]  # the labels of a subject and of a session, which may be ""
 
 _VARIANTS = ("acq", "ce", "rec", "run", "echo")  # entities that tell the scans of one visit apart
+# What `rec-` is in a volume made from stacks of slices: in dHCP, fetpype, FeTA and MIALSRTK.
+_RECONSTRUCTIONS = ("svr", "nesvor", "svrtk", "niftymic", "mial", "irtk", "nmic", "sr")
+_SURFACES = r"\.gii|\.[dp]{1,2}(label|scalar|tseries|conn)\w*\.nii"  # GIFTI, and CIFTI
 _NATIVE_SPACES = ("", "orig", "native", "anat", *CONTRASTS)
 _NOT_OF_A_PROTOCOL = ("sub", "ses", "space", "res", *_VARIANTS)
 _DIALECTS = {  # the dHCP structural pipeline's names, and what its later releases call the same files
@@ -38,6 +41,14 @@ class BidsFile:
     def is_native(self) -> bool:
         """Whether it lies in the scan's own space, not in a template's."""
         return self.entities.get("space", "") in _NATIVE_SPACES
+
+    @property
+    def is_reconstruction(self) -> bool:
+        return self.entities.get("rec", "").lower() in _RECONSTRUCTIONS
+
+    @property
+    def is_surface(self) -> bool:
+        return bool(re.search(_SURFACES, self.path.name.lower()))
 
     @property
     def variant(self) -> dict[str, str]:
