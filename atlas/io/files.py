@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 
-from atlas.errors import RunError
+from atlas.errors import InputError, RunError
 from atlas.io.path_length import check_length
 
 _LONGEST_STEM = 120
@@ -71,16 +71,22 @@ def file_stem(id: str) -> str:
     return stem if len(stem.encode()) <= _LONGEST_STEM else _with_digest(stem, id)
 
 
-def file_stems(ids: Iterable[str]) -> dict[str, str]:
+def file_stems(ids: Iterable[str], beside: Iterable[str] = ()) -> dict[str, str]:
     """Each ID's `file_stem`, distinct even on a disk that ignores case, as those of macOS and Windows do.
 
     Of `a` and `A`, the lower-case one keeps its name and the other gets a digest, on every system.
+    Raise InputError for an ID that is one of the names `beside`, which other outputs have.
     """
     stems, taken = {}, set[str]()
     for id in sorted(set(ids), reverse=True):
         stem = file_stem(id)
         stems[id] = _with_digest(stem, id) if caseless(stem) in taken else stem
         taken.add(caseless(stem))
+    others = set(map(caseless, beside))
+    if clashes := sorted(id for id in stems if caseless(file_stem(id)) in others):
+        raise InputError(
+            *(f"The ID '{id}' is also the name of an output file. Give the scan another." for id in clashes)
+        )
     return stems
 
 

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from atlas.io.files import atomic, file_stem, locate, sha256
+from atlas.errors import InputError
+from atlas.io.files import atomic, file_stem, file_stems, locate, sha256
 
 
 def test_a_failed_write_leaves_the_old_file_and_names_it(tmp_path):
@@ -51,3 +52,10 @@ def test_a_link_keeps_the_name_that_tells_its_format(tmp_path):
     (tmp_path / "blob").touch()
     (tmp_path / "a.nii").symlink_to("blob")
     assert locate("a.nii", tmp_path).name == "a.nii"
+
+
+def test_an_id_may_not_be_the_name_of_another_output():
+    outputs = ["results.tsv", "report.html"]
+    assert file_stems(["results", "means.tsv"], outputs) == {"results": "results", "means.tsv": "means.tsv"}
+    with pytest.raises(InputError, match=r"(?s)'Report.HTML'.*'results.tsv'"):
+        file_stems(["a", "results.tsv", "Report.HTML"], outputs)

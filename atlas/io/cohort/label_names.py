@@ -1,18 +1,26 @@
 """What the labels of a label map mean: from a table, or from a well-known protocol."""
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from atlas.errors import InputError
+from atlas.errors import Finding, InputError
+from atlas.io.images.headers import Source
+from atlas.io.images.volumes import read_labels
 from atlas.io.text.ages import parse_number
-from atlas.io.text.strings import find_name, simplified
-from atlas.io.text.table import read_table
+from atlas.io.text.strings import encoding_notes, find_name, is_spreadsheet, read_bytes, read_text, simplified
+from atlas.io.text.table import Row, Table, read_table
 
 _INDEX = ("index", "id", "value", "label")
 _NAME = ("name", "structure", "region", "description")
+_COLOUR_TABLES = {  # ITK-SNAP's, and FreeSurfer's, which 3D Slicer shares
+    'INDEX R G B A VISIBLE MESH "NAME"': r'(?P<index>\d+)( [\d.,]+){6} "(?P<name>.*)"',
+    "INDEX NAME R G B A": r"(?P<index>\d+) (?P<name>\S+( \S+)*?)( \d+){4,5}",
+}
+_BACKGROUND = "background|unknown|unlabel|unassigned|undefined|outside|^(bg|none|null|na|air|clearlabel|)$"
+_MAPS_OPENED = 4
 
 
 @dataclass(frozen=True)
@@ -100,14 +108,17 @@ def credits_for(names: Collection[Mapping[int, str]]) -> list[str]:
 
 
 def read_label_names(path: Path) -> dict[int, str]:
-    """Names by label, from the columns `index` and `name`."""
-    table = read_table(path, lambda column: simplified(column) in _INDEX + _NAME)
+    """Names by label, from the columns `index` and `name`, or a colour table of FreeSurfer or ITK-SNAP."""
+    table = _colour_table(path) or read_table(path, lambda column: simplified(column) in _INDEX + _NAME)
     index, name = (
         next(filter(None, (find_name(alias, table.header) for alias in aliases)), None)
         for aliases in (_INDEX, _NAME)
     )
     if index is None or name is None:
-        raise InputError(f"{path} needs the columns `index` and `name` to name the labels.")
+        raise InputError(
+            f"{path} needs the columns `index` and `name` to name the labels, "
+            "unless it is a colour table of FreeSurfer or ITK-SNAP."
+        )
     names: dict[int, str] = {}
     problems = list(table.problems)
     for row in table.rows:
@@ -121,3 +132,40 @@ def read_label_names(path: Path) -> dict[int, str]:
     if problems:
         raise InputError(*problems)
     return names
+
+
+def names_of_maps(path: Path, maps: Sequence[Source], findings: list[Finding]) -> dict[int, str]:
+    """Read the names of the labels in `maps`. A few maps are opened if the table may count from 0."""
+    names = read_label_names(path)
+    findings += encoding_notes(path)
+    if 0 in names and not re.search(_BACKGROUND, simplified(names[0])):
+        last = max(map(_last_label, maps[:: len(maps) // _MAPS_OPENED + 1]), default=0)
+        if last > max(names):
+            message = (
+                f"{path} seems to count from 0: it calls 0, which is the background, '{names[0]}', and has "
+                f"no name for label {last}. Then every name is shifted: add 1 to each index."
+            )
+            findings.append(Finding("warning", message))
+    return names
+
+
+def _last_label(source: Source) -> int:
+    try:
+        return int(read_labels(source)[0].max())
+    except InputError:
+        return 0  # the check of the maps reports it
+
+
+def _colour_table(path: Path) -> Table | None:
+    """The file as a table, if its first line that is no comment is an entry of a colour table."""
+    if is_spreadsheet(read_bytes(path)):
+        return None
+    numbered = enumerate((" ".join(line.split()) for line in read_text(path).split("\n")), 1)
+    lines = {f"{path}, line {number}": line for number, line in numbered if line[:1] not in ("", "#")}
+    for form, pattern in _COLOUR_TABLES.items():
+        entries = {place: re.fullmatch(rf"{pattern}( ?#.*)?", line) for place, line in lines.items()}
+        if next(iter(entries.values()), None):
+            rows = (Row(place, entry.groupdict()) for place, entry in entries.items() if entry)
+            problems = (f"{place} is not of the form {form}." for place in entries if not entries[place])
+            return Table(path, ("index", "name"), tuple(rows), tuple(problems))
+    return None

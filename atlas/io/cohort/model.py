@@ -35,3 +35,6 @@ class Cohort:
     label_sets: tuple[str, ...]
     label_names: dict[str, dict[int, str]] = field(default_factory=dict)  # by label set, where known
     age_unit: str = "weeks"
+
+    def label_maps(self, label_set: str) -> list[Path]:
+        return [scan.labels[label_set] for scan in self.scans if label_set in scan.labels]

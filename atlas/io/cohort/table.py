@@ -11,7 +11,7 @@ from atlas.errors import Finding, InputError
 from atlas.io.cohort.age_columns import resembles_age, stated_unit
 from atlas.io.cohort.bids.folder import read_bids
 from atlas.io.cohort.columns import Columns, assign_columns, is_channel, is_known, is_label_set
-from atlas.io.cohort.label_names import protocol_of, read_label_names
+from atlas.io.cohort.label_names import names_of_maps, protocol_of
 from atlas.io.cohort.model import Cohort, Scan
 from atlas.io.cohort.selection import Condition, select_rows
 from atlas.io.files import locate
@@ -32,7 +32,7 @@ def read_cohort(
     need_ages: bool = True,
     need_ids: bool = True,
 ) -> tuple[Cohort, list[Finding]]:
-    """Read a cohort table or a BIDS folder, without opening any image.
+    """Read a cohort table or a BIDS folder. Its images are not checked.
 
     Ages are returned in `age_unit`: by default the unit that the column's name states, or else weeks. Without
     `need_ages`, missing ages are not reported. Without `need_ids`, rows may be known by their numbers.
@@ -56,13 +56,12 @@ def read_cohort(
 
 def _label_names(cohort: Cohort, name: str, table: Path | None, findings: list[Finding]) -> dict[int, str]:
     """Read a label set's names from `table`, or else take those of a known protocol."""
+    paths = cohort.label_maps(name)
     if table and table.is_file():
         try:
-            findings += encoding_notes(table)
-            return read_label_names(table)
+            return names_of_maps(table, paths, findings)
         except InputError as error:
             findings.append(Finding("warning", f"{error.args[0]} The file was not used."))
-    paths = [scan.labels[name] for scan in cohort.scans if name in scan.labels]
     return dict(protocol_of(paths[0]).names) if paths else {}
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from atlas.errors import Finding, InputError
 from atlas.io.cohort.columns import CONTRASTS
-from atlas.io.cohort.label_names import read_label_names
+from atlas.io.cohort.label_names import names_of_maps, read_label_names
 from atlas.io.cohort.model import Cohort, Scan
 from atlas.io.cohort.published import Probabilities, Probability, Published, read_description
 from atlas.io.images.headers import open_image
@@ -64,7 +64,13 @@ def read_templateflow(folder: Path, exclude: Collection[str], findings: list[Fin
     tables = {
         file.label_set: file for file in map(_File.of, sorted(folder.glob("tpl-*seg.tsv"), reverse=True))
     }
-    names = {name: read_label_names(file.path) for name, file in tables.items() if file.path.stat().st_size}
+    names = {
+        name: names_of_maps(
+            table.path, [f.path for f in files if (f.suffix, f.label_set) == ("dseg", name)], findings
+        )
+        for name, table in tables.items()
+        if table.path.stat().st_size
+    }
     scans, maps = [], Probabilities()
     for cohort, age in ages.items():
         own, id = (

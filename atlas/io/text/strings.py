@@ -10,6 +10,8 @@ from atlas.errors import Finding, InputError
 from atlas.io.limits import MAX_TEXT_BYTES
 from atlas.io.text.encodings import decode
 
+XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # how these files begin
+
 
 def read_bytes(path: Path) -> bytes:
     """The content of a file that should be small."""
@@ -25,6 +27,10 @@ def read_bytes(path: Path) -> bytes:
     return content
 
 
+def is_spreadsheet(content: bytes) -> bool:
+    return content.startswith((XLSX, XLS))
+
+
 def read_text(path: Path) -> str:
     """The decoded text, with `\\n` ending every line and no Markdown fence."""
     text = decode(read_bytes(path), path)[0].replace("\ufeff", "").rstrip("\x1a\0")
@@ -38,7 +44,7 @@ def read_text(path: Path) -> str:
 def encoding_notes(path: Path) -> list[Finding]:
     """Return a note if the file's encoding had to be guessed, with some words by which to check it."""
     content = read_bytes(path)
-    text, is_guess = ("", False) if content.startswith(b"PK\x03\x04") else decode(content, path)
+    text, is_guess = ("", False) if is_spreadsheet(content) else decode(content, path)
     if not is_guess:
         return []
     words = dict.fromkeys(word for word in re.split(r'[\s;,|"/]', text) if not word.isascii())

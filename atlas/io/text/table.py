@@ -16,7 +16,7 @@ from atlas.errors import InputError
 from atlas.io.files import atomic
 from atlas.io.limits import MAX_TEXT_BYTES
 from atlas.io.text.ages import parse_number
-from atlas.io.text.strings import read_bytes, read_text
+from atlas.io.text.strings import XLS, XLSX, read_bytes, read_text
 
 TABLE_ENDINGS = (".tsv", ".csv", ".txt", ".xlsx")
 _SEPARATORS = "\t;,| "
@@ -112,9 +112,9 @@ def _cleaned(cell: str) -> str:
 def _readings(path: Path) -> list[Callable[[], Lines]]:
     """Return the candidate ways to read the file as rows of cells: one per sheet, or one per separator."""
     content = read_bytes(path)
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
+    if content.startswith(XLS):
         raise InputError(f"{path} is an old or password-protected Excel file. Save it as .xlsx or CSV.")
-    if content.startswith(b"PK\x03\x04"):
+    if content.startswith(XLSX):
         return [sheet.__iter__ for sheet in _sheets(path, content)]
     text = read_text(path)
 

@@ -7,10 +7,10 @@ from dataclasses import replace
 from typing import TypeVar
 
 from atlas.errors import Finding, InputError
-from atlas.io.cohort.label_names import credits_for, read_label_names
+from atlas.io.cohort.label_names import credits_for, names_of_maps
 from atlas.io.cohort.model import Cohort, Scan
 from atlas.io.cohort.table import read_cohort
-from atlas.io.text.strings import encoding_notes, find_name, listing, suggestion
+from atlas.io.text.strings import find_name, listing, suggestion
 from atlas.pipeline.planning.ages import check_age_unit
 from atlas.recipe.model import LabelSettings, Recipe
 
@@ -107,13 +107,14 @@ def with_label_settings(
         cohort = replace(
             cohort, scans=tuple(replace(s, background=s.background | chosen) for s in cohort.scans)
         )
+    if not settings.names:
+        return cohort
     try:
-        names = {name: read_label_names(settings.names)} if settings.names else {}
+        names = names_of_maps(settings.names, cohort.label_maps(name), findings)
     except InputError as error:
         findings += [Finding("error", f"`labels.{name}.names`: {problem}") for problem in error.args]
         return cohort
-    findings += encoding_notes(settings.names) if settings.names else []
-    return replace(cohort, label_names=cohort.label_names | names)
+    return replace(cohort, label_names=cohort.label_names | {name: names})
 
 
 def _with_credits(recipe: Recipe, cohort: Cohort) -> Recipe:
