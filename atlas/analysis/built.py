@@ -11,13 +11,14 @@ from atlas.analysis import source
 from atlas.analysis.blend import Blend
 from atlas.analysis.model import Label, Model
 from atlas.analysis.scan.labels import Labelling, foreign_strengths, partial_structures, usual_strengths
+from atlas.analysis.scan.means import Means, structure_means
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image
 from atlas.geometry.transform import Transform
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.options.covariates import Effects
 from atlas.groupwise.state import Member
-from atlas.groupwise.template import Patch, Template
+from atlas.groupwise.template import Patch, Template, most_likely
 from atlas.registration.scan import PreparedScan
 
 _MOST_VOXELS = 300_000  # in a brain: more add nothing to its volumes
@@ -60,18 +61,20 @@ class BuiltAtlas:
 
 @dataclass(frozen=True, eq=False)
 class MemberVolumes:
-    """By structure, in mm³."""
+    """By structure. Volumes are in mm³."""
 
     carried: np.ndarray
     refined: np.ndarray
     strongest: np.ndarray  # as a scan would be refined that is foreign
+    counted: np.ndarray  # in the map of the refined labels
     partial: np.ndarray
+    means: Means
 
 
-def measure_members(atlas: BuiltAtlas, members: Iterable[Member], labelled: bool) -> list[MemberVolumes]:
-    """Measure members by their registrations in the build. Unless `labelled`, only find what is partial."""
+def measure_members(atlas: BuiltAtlas, members: Iterable[Member]) -> list[MemberVolumes]:
+    """Measure members by their registrations in the build."""
     atlas = replace(atlas, growth=atlas.growth.with_cache())
-    return [_measure(atlas.beside(member.scan), member, labelled) for member in members]
+    return [_measure(atlas.beside(member.scan), member) for member in members]
 
 
 def measuring_grid(scan: PreparedScan) -> Grid:
@@ -79,17 +82,18 @@ def measuring_grid(scan: PreparedScan) -> Grid:
     return scan.image.grid.coarser() if float(scan.mask.data.sum()) > _MOST_VOXELS else scan.image.grid
 
 
-def _measure(atlas: BuiltAtlas, member: Member, labelled: bool) -> MemberVolumes:
+def _measure(atlas: BuiltAtlas, member: Member) -> MemberVolumes:
     scan, place, growth = member.scan, member.placement, atlas.growth
     age = float(np.clip(place.age, growth.knots[0], growth.knots[-1]))
     forward = Transform(place.affine, place.coarse_deformation(growth, age), np.linalg.inv(growth.size(age)))
-    carried = refined = strongest = np.zeros(0)
-    if labelled:
-        inverse = place.coarse_from_atlas(growth, age)
-        labelling = Labelling(Blend.at(atlas, age, measuring_grid(scan), inverse), scan)
-        carried = labelling.volumes(labelling.carried)
-        refined, strongest = (
-            labelling.volumes(labelling.refined(strengths(atlas.model)))
-            for strengths in (usual_strengths, foreign_strengths)
-        )
-    return MemberVolumes(carried, refined, strongest, partial_structures(atlas, age, scan, forward))
+    grid, model = measuring_grid(scan), atlas.model
+    labelling = Labelling(Blend.at(atlas, age, grid, place.coarse_from_atlas(growth, age)), scan)
+    refined, strongest = (labelling.refined(of(model)) for of in (usual_strengths, foreign_strengths))
+    return MemberVolumes(
+        labelling.volumes(labelling.carried),
+        labelling.volumes(refined),
+        labelling.volumes(strongest),
+        labelling.counts({name: most_likely(own, grid.shape) for name, own in refined.items()}),
+        partial_structures(atlas, age, scan, forward),
+        structure_means(labelling, refined, scan),
+    )

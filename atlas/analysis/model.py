@@ -15,6 +15,8 @@ FORMAT_VERSION = 4
 THIN = 3.0  # people; a template of fewer is close to one person's image
 FACE_WARNING = "This is an atlas of whole heads. Its templates show a face, which may identify people."
 
+VOLUME_TABLES = ("label_volumes", "carried_volumes", "strongest_volumes")  # the fields of a `Knot`
+
 Word = Annotated[str, Field(pattern=r"^[A-Za-z0-9]+$")]  # safe as part of a file's name
 LabelSet = Annotated[str, Field(pattern=r"^dseg(_[A-Za-z0-9]+)?$")]
 Anatomy = Literal["brain", "head", "region"]
@@ -51,7 +53,10 @@ class Support(Record):
 
 
 class Norm(Record):
-    """A log-normal volume at one age and the typical covariates, in mm³. One person gives no deviation."""
+    """A log-normal measure at one age and the typical covariates. One person gives no deviation.
+
+    It is a volume in mm³, or the mean of a quantitative channel in that channel's units.
+    """
 
     mean: float
     deviation: float | None
@@ -87,6 +92,8 @@ class Knot(Record):
     label_volumes: dict[LabelSet, dict[int, Norm | None]]
     carried_volumes: dict[LabelSet, dict[int, Norm | None]] = {}  # before refinement, where there is any
     strongest_volumes: dict[LabelSet, dict[int, Norm | None]] = {}  # for foreign scans
+    brain_means: dict[Word, Norm | None] = {}  # by quantitative channel
+    label_means: dict[Word, dict[LabelSet, dict[int, Norm | None]]] = {}
     maps: MapNorm | None = None
     stretch_effects: tuple[tuple[Triple, Triple, Triple], ...] = ()  # of each term, on `log_stretch`
 
@@ -168,8 +175,13 @@ class Model(Record):
             or strength in (0, self.refinement.get(label_set))
         )
 
-    def norms(self, knot: int, strengths: Mapping[str, float] | None = None) -> list[Norm | None]:
-        """For each of `structures`, at these strengths of refinement. By default, at the build's own."""
+    def norms(
+        self, knot: int, strengths: Mapping[str, float] | None = None, channel: str | None = None
+    ) -> list[Norm | None]:
+        """For each of `structures`: of its mean in a `channel`, or else of its volume.
+
+        Volumes are at these `strengths` of refinement, and by default at the build's own.
+        """
         if self.imported:  # its `brain_volume` is only the template's, for estimating ages
             return [None] * len(self.structures)
         facts, tables = self.knots[knot], dict(self.knots[knot].label_volumes)
@@ -177,10 +189,10 @@ class Model(Record):
             others = facts.strongest_volumes if strength else facts.carried_volumes
             if strength != self.refinement.get(name) and name in others:
                 tables[name] = others[name]
-        return [
-            facts.brain_volume if index is None else tables.get(name, {}).get(index)
-            for name, index, _ in self.structures
-        ]
+        whole = facts.brain_volume
+        if channel:
+            whole, tables = facts.brain_means.get(channel), facts.label_means.get(channel, {})
+        return [whole if i is None else tables.get(name, {}).get(i) for name, i, _ in self.structures]
 
     def channel(self, typed: str | None) -> str:
         """The channel that a user means: by default the one that scans are registered by."""

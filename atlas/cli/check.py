@@ -50,6 +50,9 @@ def _plan_lines(plan: dict[str, Any]) -> Iterator[str]:
         yield from _aligned([age, "kernel width", "effective sample size", "for shape"], rows)
     yield f"Scans:      {len(scans)}, registered by {', '.join(plan['drivers'])}"
     yield f"Templates:  {len(plan['ages']) or 1}, of {', '.join(plan['channels'] + plan['label_sets'])}"
+    kept = plan["quantitative"]
+    kinds = {"rescaled": [name for name in plan["channels"] if name not in kept], "in its own units": kept}
+    yield f"Channels:   {'; '.join(f'{name} {kind}' for kind, names in kinds.items() for name in names)}"
     yield f"Grid:       {plan['grid']['resolution']:g} mm, about {_sides(plan['grid']['shape'])} voxels"
     yield f"Memory:     about {plan['worker_memory_bytes'] / 1e9:.1f} GB per worker"
     yield f"Disk:       about {max(plan['disk_bytes'] / 1e9, 0.1):.1f} GB"

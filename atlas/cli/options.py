@@ -65,13 +65,13 @@ WhereOption = Annotated[
 ]
 
 
-def parse_where(entries: list[str] | None) -> dict[str, str]:
+def parse_pairs(entries: list[str] | None, flag: str = "--where", example: str = "sex=F") -> dict[str, str]:
     where: dict[str, str] = {}
     for key, sign, value in (entry.partition("=") for entry in entries or ()):
         if not (sign and key.strip() and value.strip()):
-            raise InputError(f"--where takes KEY=VALUE, such as sex=F, and not '{key}{sign}{value}'.")
+            raise InputError(f"{flag} takes KEY=VALUE, such as {example}, and not '{key}{sign}{value}'.")
         if where.setdefault(key.strip(), value) != value:
-            raise InputError(f"--where gives `{key.strip()}` two values. Give one.")
+            raise InputError(f"{flag} gives `{key.strip()}` two values. Give one.")
     return where
 
 

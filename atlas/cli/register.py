@@ -13,7 +13,7 @@ from atlas.cli.options import (
     SchedulerOption,
     WhereOption,
     WorkersOption,
-    parse_where,
+    parse_pairs,
 )
 
 
@@ -49,6 +49,14 @@ def register(
             help="The scan's contrast, such as T1w. Default: the one that the build registered.",
         ),
     ] = None,
+    maps: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--map",
+            metavar="CHANNEL=FILE",
+            help="A quantitative image of the scan to measure, such as FA=fa.nii.gz. May be repeated.",
+        ),
+    ] = None,
     format: FormatOption = "itk",
     settings: Annotated[
         list[str] | None,
@@ -80,10 +88,11 @@ def register(
             age=age,
             mask=mask,
             ignore=ignore,
-            where=parse_where(where),
+            where=parse_pairs(where),
             refine=refine,
             pose=pose,
             channel=channel,
+            maps=parse_pairs(maps, "--map", "FA=fa.nii.gz"),
             format=format,
             settings=parse_settings(settings),
             workers=workers,

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from atlas.cli.options import WhereOption, parse_where
+from atlas.cli.options import WhereOption, parse_pairs
 
 
 def sample(
@@ -35,5 +35,5 @@ def sample(
     from atlas.commands.sample import sample as sample_atlas
 
     typer.echo(
-        sample_atlas(release, out, age=age, to_age=to_age, where=parse_where(where), all_ages=all_ages)
+        sample_atlas(release, out, age=age, to_age=to_age, where=parse_pairs(where), all_ages=all_ages)
     )

@@ -36,7 +36,8 @@ def build(
     - `device`: "cpu", "cuda" (an NVIDIA GPU), or "auto", which uses a GPU if a suitable one is found.
     - `progress`: An object that is told of progress and warnings. By default warnings go to Python's.
 
-    Returns the folder `out`. It then holds the atlas in `release/`, a quality report in `report.html`, and
+    Returns the folder `out`. It then holds the atlas in `release/`, a quality report in `report.html`, the
+    tables `scans.tsv`, `volumes.tsv` and, with a quantitative channel, `means.tsv`, and
     intermediate results in `work/`, which `export` and `evaluate` need.
 
     The input is checked first, so bad input raises `InputError` before any long work.
@@ -48,7 +49,9 @@ def build(
     label_names = {name: plan.cohort.label_names.get(name, {}) for name in plan.cohort.label_sets}
     check_length(longest_path(folder / "release", plan.recipe.name, label_names))
     inputs = files_of(plan.cohort.scans)
-    outputs = Outputs("build", folder, ["report.html", "scans.tsv"], [path, plan.recipe.cohort, *inputs])
+    names = ["report.html", "scans.tsv", "volumes.tsv"]
+    names += ["means.tsv"] * bool(plan.recipe.template.quantitative(plan.cohort.channels))
+    outputs = Outputs("build", folder, names, [path, plan.recipe.cohort, *inputs])
     outputs.check()
     for finding in plan.findings:
         progress.note(f"{finding.severity}: {finding.message}")

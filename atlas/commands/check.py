@@ -56,6 +56,7 @@ def _describe(plan: Plan) -> dict[str, Any]:
         "age_unit": plan.recipe.age_unit,
         "scans": list(map(_describe_scan, cohort.scans, plan.scan_grids)),
         "channels": list(cohort.channels),
+        "quantitative": plan.recipe.template.quantitative(cohort.channels),
         "label_sets": list(cohort.label_sets),
         "drivers": plan.drivers,
         "ages": ages,

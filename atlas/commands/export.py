@@ -21,11 +21,11 @@ from atlas.io.files import file_stems
 from atlas.io.images.scans import read_values
 from atlas.io.images.volumes import canonical, read_grid, read_labels, read_mask, write_image
 from atlas.io.text.strings import listing
-from atlas.io.text.table import write_table
 from atlas.io.transforms import fsl
 from atlas.pipeline.work.finished import Finished
 from atlas.release.outputs import output_folder
 from atlas.release.reader import age_within
+from atlas.release.tables import write_by_scan
 from atlas.release.writer import write_labels, write_transform
 
 _FEW_VOXELS = 60_000_000  # in all fields; below this, writing takes less time than starting workers
@@ -99,10 +99,10 @@ def export(
             for n, scan in enumerate(scans)
         )
         rows = [
-            (scan.id, stems[scan.id], scan.age, atlas_age if finished.has_ages else None, f"{scale:.6f}")
+            (scan, [(stems[scan.id], scan.age, atlas_age if finished.has_ages else None, f"{scale:.6f}")])
             for scan, atlas_age, scale in zip(scans, ages, scales, strict=True)
         ]
-        write_table(target / "scans.tsv", ("id", "prefix", "age", "atlas_age", "affine_log_jacobian"), rows)
+        write_by_scan(target / "scans.tsv", ("prefix", "age", "atlas_age", "affine_log_jacobian"), rows)
     return target
 
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 Table: TypeAlias = "Path | str | DataFrame"
 Other = TypeVar("Other")
 FRAME = "DataFrame"  # names the temporary table and its folder, for messages
+_TEXT = ("channel", "label_set", "name", "note")
 
 
 def is_frame(value: object) -> bool:
@@ -52,9 +53,9 @@ def _cell(value: Any) -> Any:
 
 
 def data_frame(columns: Sequence[str], rows: Iterable[Sequence[Any]]) -> "DataFrame":
-    """The rows that one of our tables of volumes would get, with numbers as numbers."""
+    """The rows that one of our tables of volumes or means would get, with numbers as numbers."""
     import pandas as pd
 
     frame = pd.DataFrame(list(rows), columns=list(columns))
-    numbers = [name for name in columns if name.endswith("_ml") or name in ("age", "z", "centile")]
+    numbers = [name for name in columns if name not in (*_TEXT, "index", "partial")]
     return frame.astype(dict.fromkeys(numbers, float) | {"index": "Int64"})

@@ -22,9 +22,9 @@ from atlas.io.images.volumes import nifti_image
 from atlas.io.text.ages import parse_age
 from atlas.io.text.strings import find_name, suggestion
 from atlas.pipeline.release_preview import glance_at
-from atlas.release.documents import NORM_COLUMNS, norm_rows
 from atlas.release.probabilities import EMPTY
 from atlas.release.reader import Release, age_within
+from atlas.release.tables import MEAN_NORM_COLUMNS, NORM_COLUMNS, norm_rows
 from atlas.release.writer import narrowest
 
 if TYPE_CHECKING:
@@ -89,19 +89,27 @@ class Atlas:
             raise InputError(f"`{name}` has no label `{label}`. {suggestion(str(label), indices)}")
         return self._image(sampled.probabilities(name).get(indices[found], EMPTY).dense(self._model.shape))
 
-    def norms(self, ages: Iterable[float | str] | None = None, *, where: Where | None = None) -> "DataFrame":
+    def norms(
+        self,
+        ages: Iterable[float | str] | None = None,
+        *,
+        channel: str | None = None,
+        where: Where | None = None,
+    ) -> "DataFrame":
         """The normal volumes in mL, with a row for each age and structure: by default, at each template.
 
         Its columns are `age`, `label_set`, `index`, `name`, `mean_ml`, `sd_ml`, and the centiles `p3_ml`,
-        `p10_ml`, `p50_ml`, `p90_ml` and `p97_ml`. A value that the atlas lacks is NaN.
+        `p10_ml`, `p50_ml`, `p90_ml` and `p97_ml`. A value that the atlas lacks is NaN. With a quantitative
+        `channel` it gives that channel's normal means, in columns without `_ml`.
         """
+        name = channel and self._quantitative(channel)
         samples = [self._at(age, where) for age in ((self.ages or [None]) if ages is None else ages)]
         rows = [
             (own.age if self.ages else None, *row)
             for own in samples
-            for row in norm_rows(self._model, own.age, own.setting)
+            for row in norm_rows(self._model, own.age, own.setting, name)
         ]
-        return data_frame(("age", *NORM_COLUMNS), rows)
+        return data_frame(("age", *(MEAN_NORM_COLUMNS if name else NORM_COLUMNS)), rows)
 
     @devices.falls_back_to_cpu
     def register(
@@ -115,6 +123,7 @@ class Atlas:
         refine: bool = True,
         pose: str = "search",
         channel: str | None = None,
+        maps: Mapping[str, Source] | None = None,
         settings: Mapping[str, Any] | None = None,
         device: str = "auto",
         progress: Progress | None = None,
@@ -127,13 +136,17 @@ class Atlas:
         model, told = self._model, progress or Progress()
         request, name = Request.of(model, where, refine, pose, settings), model.channel(channel)
         number = None if age is None else parse_age(age, self._unit())
-        headers = [open_image(source) for source in (image, mask, ignore) if source is not None]
+        further = {self._quantitative(key): own for key, own in (maps or {}).items()}
+        if name in further:
+            raise InputError(f"{name} is given twice: as the scan, and as one of its maps.")
+        files = Files({name: image, **further}, mask, ignore)
+        headers = [open_image(source) for source in files.sources if source is not None]
         for header in headers:
             for doubt in header.doubts:
                 told.note(f"warning: {header.name}: {doubt}")
         request = replace(request, name=Path(headers[0].name).name, age=number)
         with devices.using(device_of_caller(device, told)):
-            measured = measure(self._release.root, Files({name: image}, mask, ignore), request)
+            measured = measure(self._release.root, files, request)
         for warning in () if progress else measured.summary["warnings"]:
             told.note(f"warning: {request.name}: {warning}")
         return Result(measured)
@@ -153,6 +166,11 @@ class Atlas:
             raise InputError(f"Give an age: the atlas covers {model.span}.")
         number = model.ages[0] if age is None else age_within(model.ages, self._unit(), age, "The age")
         return Sampled(self._release, number, setting)
+
+    def _quantitative(self, typed: str) -> str:
+        if (name := self._model.channel(typed)) not in self._model.quantitative:
+            raise InputError(f"{name} is not a quantitative channel of the atlas, so it has no means.")
+        return name
 
     def _unit(self) -> str:
         if self._model.age_unit is None:

@@ -14,6 +14,7 @@ from atlas.analysis.norms.volumes import covers_age
 from atlas.analysis.norms.z_map import z_map
 from atlas.analysis.norms.z_scores import Volume
 from atlas.analysis.scan.age import Dating, Estimate, carried_affine, estimate_age
+from atlas.analysis.scan.means import structure_means
 from atlas.analysis.scan.procedure import Assessment
 from atlas.analysis.scan.verdict import FOREIGN, Verdict
 from atlas.errors import InputError
@@ -86,6 +87,7 @@ class Measurement:
     verdict: Verdict
     age: float  # at which it was scored
     volumes: list[Volume]
+    means: dict[str, list[Volume]]  # by quantitative channel
     z_map: np.ndarray | None
     summary: dict[str, Any]  # the content of result.json
 
@@ -114,6 +116,8 @@ def _measure(release: Release, scan: PreparedScan, view: Grid, files: Files, req
     """`view` is the grid of the scan's file, and of its labels."""
     model, age, setting = release.model, request.age, request.setting
     undated, trusting = age is None and len(model.knots) > 1, request.trust_headers
+    every, used = scan, (next(iter(scan.channels)), *model.drivers)
+    scan = replace(scan, channels={name: own for name, own in every.channels.items() if name in used})
     dating = estimate_age(release, scan, setting.terms, trust_headers=trusting) if undated else None
     age = _reachable(model, dating.estimate.age) if dating else age
     atlas_age = float(np.clip(model.ages[0] if age is None else age, model.ages[0], model.ages[-1]))
@@ -123,7 +127,9 @@ def _measure(release: Release, scan: PreparedScan, view: Grid, files: Files, req
         release, scan, atlas_age, view, start, refine=request.refine, trust_headers=trusting
     )
     fit, verdict = found.fit, found.verdict(scored_age, setting)
-    volumes = found.volumes(scored_age, setting, verdict)
+    scoring = found.scoring(scored_age, setting, verdict)
+    volumes = found.volumes(scoring)
+    means = scoring.means(structure_means(found.labelling, found.labels, every))
     whole = next((volume for volume in volumes if volume.index is None), None)  # a region has none
     scored = covers_age(model.ages, scored_age) and not setting.beyond and not verdict.poor_fit
     z = z_map(fit, setting, found.doubtful_region(verdict)) if scored else None
@@ -157,9 +163,14 @@ def _measure(release: Release, scan: PreparedScan, view: Grid, files: Files, req
             else _score_warnings(model, volumes, setting, verdict, has_map=z is not None)
         ),
         *map(sentence, fit.scan.notes),
+        *(
+            f"The atlas has no {name} at this age, so its means have no scores."
+            for name in means
+            if name not in model.channels_at(atlas_age)
+        ),
         *[_BARE] * fit.is_bare,
     ]
-    return Measurement(release, files, request, found, verdict, scored_age, volumes, z, result)
+    return Measurement(release, files, request, found, verdict, scored_age, volumes, means, z, result)
 
 
 def _reachable(model: Model, age: float) -> float:

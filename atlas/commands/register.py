@@ -46,6 +46,7 @@ def register(
     refine: bool = True,
     pose: str = "search",
     channel: str | None = None,
+    maps: Mapping[str, Source] | None = None,
     format: str = "itk",
     settings: Mapping[str, Any] | None = None,
     workers: int | None = None,
@@ -66,6 +67,7 @@ def register(
     - `refine`: Whether to adjust the atlas's labels to the scan's own intensities after registration.
     - `pose`: "search" tries every rotation of the brain. "headers" trusts the orientation in the file.
     - `channel`: The scan's contrast, such as "T1w". By default, the one that the build registered.
+    - `maps`: The scan's quantitative images to measure, as in `{"FA": path}`. A table has them as columns.
     - `format`: "itk" writes displacement fields for ITK and ANTs. "fsl" also writes FSL warps.
     - `settings`: `preprocess` keys that override the release's, or `cluster` keys that send a table's scans
       to a job queue.
@@ -86,9 +88,10 @@ def register(
     cluster = load_sections({"preprocess": {}, "cluster": {}}, settings).cluster
     with as_path(image) as source:
         if _is_cohort(source):
-            if any(option is not None for option in (age, mask, ignore)):
+            if any(option is not None for option in (age, mask, ignore, maps or None)):
                 raise InputError(
-                    "With a table, give ages and masks in its `age` and `mask` columns, and `ignore` too."
+                    "With a table, give ages and masks in its `age` and `mask` columns, "
+                    "and `ignore` and quantitative maps too."
                 )
             scans, site = (
                 _read_scans(Path(str(source)), model, channel, told),
@@ -102,7 +105,8 @@ def register(
             return [{"id": scan.id} | scan.result for scan in done]
     if scheduler or cluster.queue:
         told.note("One scan is registered on this machine. A cluster is used for a table of them.")
-    scan_outputs(model, output_folder(out, opened.root, make=False), [source, mask, ignore]).check()
+    inputs = [source, mask, ignore, *(maps or {}).values()]
+    scan_outputs(model, output_folder(out, opened.root, make=False), inputs).check()
     result = Atlas(opened).register(
         source,
         age=age,
@@ -112,6 +116,7 @@ def register(
         refine=refine,
         pose=pose,
         channel=channel,
+        maps=maps,
         settings=settings,
         device=device,
         progress=progress,
@@ -128,7 +133,7 @@ def _is_cohort(image: Source) -> bool:
 
 
 def _read_scans(path: Path, model: Model, channel: str | None, progress: Progress) -> list[Scan]:
-    """The table's scans with only the files that registration needs, or all that is wrong with them."""
+    """The table's scans with only the files to register or measure, or all that is wrong with them."""
     ages: dict[str, Any] = {"age_unit": model.age_unit} if model.age_unit else {"age_column": "none"}
     # An empty age is no fault here: it is estimated.
     cohort, findings = read_cohort(path, need_ages=False, **ages)
@@ -141,13 +146,19 @@ def _read_scans(path: Path, model: Model, channel: str | None, progress: Progres
             f"{path} has no `{wanted[0]}` column. Rename the column if that is its contrast, "
             f"or choose another of the atlas's channels with --channel: {', '.join(model.channels)}."
         )
+    required = set(columns.values())
+    columns |= {n: c for n in model.quantitative if n not in columns and (c := find_name(n, cohort.channels))}
     scans = [
         replace(scan, images={n: scan.images[c] for n, c in columns.items() if c in scan.images}, labels={})
         for scan in cohort.scans
     ]
     findings += open_files(replace(cohort, scans=tuple(scans)))[1]
     problems = [finding.message for finding in findings if finding.severity == "error"]
-    problems += [f"{path}: scan {scan.id} has no {wanted[0]} image." for scan in scans if not scan.images]
+    problems += [
+        f"{path}: scan {scan.id} has no {wanted[0]} image."
+        for scan in cohort.scans
+        if required.isdisjoint(scan.images)
+    ]
     if problems:
         raise InputError(*problems)
     for finding in findings:

@@ -2,10 +2,8 @@
 
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
 
 from atlas.analysis.model import Model
-from atlas.analysis.norms.z_scores import Volume
 from atlas.analysis.scan.procedure import Assessment
 from atlas.commands.measurement import Measurement
 from atlas.commands.ownership import Outputs
@@ -16,28 +14,16 @@ from atlas.io.files import atomic
 from atlas.io.images.volumes import write_image
 from atlas.io.text.table import write_table
 from atlas.io.transforms import fsl
-from atlas.release.documents import millilitres
 from atlas.release.outputs import json_bytes
+from atlas.release.tables import MEAN_COLUMNS, MEANS, VOLUME_COLUMNS, VOLUMES, mean_rows, volume_rows
 from atlas.release.writer import shortened, write_label_set, write_labels, write_transform
 from atlas.report.new_scans import FILE, NewScan, render_scan
 from atlas.report.views import view_scan
 
-VOLUME_COLUMNS = (
-    *("label_set", "index", "name", "volume_ml", "mean_ml", "sd_ml", "z", "map_ml"),
-    *("centile", "partial", "note"),
-)
-
-
-def volume_row(volume: Volume) -> tuple[Any, ...]:
-    """One structure's cells, in the order of `VOLUME_COLUMNS`."""
-    sizes = millilitres(volume.size, *(volume.norm.moments() if volume.norm else (None, None)))
-    rest = volume.z, *millilitres(volume.counted), volume.centile, volume.partial, volume.reason
-    return volume.label_set, volume.index, volume.name, *sizes, *rest
-
 
 def scan_outputs(model: Model, folder: Path, inputs: Collection[object] = ()) -> Outputs:
     """The files that may be written for one scan."""
-    names = ["result.json", FILE, "volumes.tsv", "mask.nii.gz", *FIELDS]
+    names = ["result.json", FILE, VOLUMES, *[MEANS] * bool(model.quantitative), "mask.nii.gz", *FIELDS]
     names += ["logjacobian.nii.gz", "logjacobian_z.nii.gz"]
     for name, labels in model.labels.items():
         names += [f"desc-carried_{name}.nii.gz", *label_files(name, labels)]
@@ -59,10 +45,18 @@ def write_scan(measured: Measurement, folder: Path, format: str) -> NewScan:
             image = resample(Image.of(values, found.fit.grid), model.grid)  # an imported grid may be flipped
             write_image(folder / f"{name}.nii.gz", shortened(image.numpy()), model.grid)
     _write_labels(found, folder)
-    write_table(folder / "volumes.tsv", VOLUME_COLUMNS, map(volume_row, measured.volumes))
+    write_table(folder / VOLUMES, VOLUME_COLUMNS, volume_rows(measured.volumes))
+    if measured.means:
+        write_table(folder / MEANS, MEAN_COLUMNS, mean_rows(measured.means))
     pictures, gravity = view_scan(found, measured.z_map), measured.verdict.gravity
     outcome = NewScan(
-        request.name, measured.age, measured.summary, measured.volumes, pictures.thumbnail, gravity
+        request.name,
+        measured.age,
+        measured.summary,
+        measured.volumes,
+        pictures.thumbnail,
+        gravity,
+        measured.means,
     )
     with atomic(folder / FILE) as temporary:
         temporary.write_bytes(render_scan(model, outcome, pictures, request.setting))

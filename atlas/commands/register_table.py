@@ -3,12 +3,12 @@
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from atlas.commands.measurement import Files, Request, measure
 from atlas.commands.ownership import Checksums, Outputs, discard, files_of
-from atlas.commands.register_output import VOLUME_COLUMNS, scan_outputs, volume_row, write_scan
+from atlas.commands.register_output import scan_outputs, write_scan
 from atlas.commands.unrecorded import TABLE, scan_folders
 from atlas.errors import InputError
 from atlas.execution.cluster import open_runner
@@ -19,9 +19,18 @@ from atlas.execution.settings import ClusterSettings
 from atlas.execution.tasks import Task
 from atlas.io.cohort.model import Scan
 from atlas.io.files import atomic, file_stems
-from atlas.io.text.table import write_table
 from atlas.release.layout import CHECKSUMS
 from atlas.release.reader import Release
+from atlas.release.tables import (
+    MEAN_COLUMNS,
+    MEANS,
+    VOLUME_COLUMNS,
+    VOLUMES,
+    Row,
+    mean_rows,
+    volume_rows,
+    write_by_scan,
+)
 from atlas.report.new_scans import FILE, NewScan, render_overview
 
 _SUMMARY = ("age_estimated", "out_of_range", "similarity", "brain_overlap", "poor_fit", "foreign")
@@ -60,7 +69,9 @@ def register_table(
 ) -> list[NewScan]:
     """Register the scans, and return them in order. If some fail, the others are written before it raises."""
     stems, inputs = file_stems([scan.id for scan in scans]), files_of(scans)
-    summaries = Outputs(TABLE, folder, ["results.tsv", "volumes.tsv", FILE], [table])
+    summaries = Outputs(
+        TABLE, folder, ["results.tsv", VOLUMES, *[MEANS] * bool(release.model.quantitative), FILE], [table]
+    )
     dropped = set(scan_folders(folder) if summaries.check() else ()) - set(stems.values())
     checksums, attempts, present = input_file(release.root / CHECKSUMS), [], []
     for scan, request in zip(scans, requests, strict=True):
@@ -86,7 +97,7 @@ def register_table(
         problems = [outcome.problem for outcome in outcomes if not outcome.scan]
         for name in dropped:
             discard("register", folder / name, inputs)
-        _write_summaries(release, folder, done, stems, problems)
+        _write_summaries(release, folder, scans, done, stems, problems)
         runner.prune(tasks)
     if problems:
         raise InputError(*problems, f"The results of the other {len(done)} scans are in {folder}.")
@@ -123,19 +134,30 @@ def _attempt(checksums: Path, files: Files, request: Request, outputs: Outputs, 
 
 
 def _write_summaries(
-    release: Release, folder: Path, done: Sequence[NewScan], stems: Mapping[str, str], problems: Sequence[str]
+    release: Release,
+    folder: Path,
+    scans: Sequence[Scan],
+    done: Sequence[NewScan],
+    stems: Mapping[str, str],
+    problems: Sequence[str],
 ) -> None:
     """Write the tables of all scans. `results.tsv` has the most doubtful first."""
-    rows = []
-    for scan in sorted(done, key=lambda scan: -scan.gravity):
-        result = scan.result
+    by_id = {scan.id: scan for scan in scans}
+    pairs = [(replace(by_id[own.id], age=own.result["age"]), own) for own in done]
+
+    def summary(own: NewScan) -> Row:
+        result = own.result
         ages = result["age"], *(result["age_interval"] or (None, None))
         sentences = (" ".join(result[key]) for key in _SENTENCES)
-        rows.append((scan.id, stems[scan.id], *ages, *map(result.get, _SUMMARY), *sentences))
-    write_table(
-        folder / "results.tsv", ("id", "folder", "age", "age_low", "age_high", *_SUMMARY, *_SENTENCES), rows
+        return stems[own.id], *ages, *map(result.get, _SUMMARY), *sentences
+
+    write_by_scan(
+        folder / "results.tsv",
+        ("folder", "age", "age_low", "age_high", *_SUMMARY, *_SENTENCES),
+        [(scan, [summary(own)]) for scan, own in sorted(pairs, key=lambda pair: -pair[1].gravity)],
     )
-    volumes = [(scan.id, *volume_row(volume)) for scan in done for volume in scan.volumes]
-    write_table(folder / "volumes.tsv", ("id", *VOLUME_COLUMNS), volumes)
+    write_by_scan(folder / VOLUMES, VOLUME_COLUMNS, [(scan, volume_rows(own.volumes)) for scan, own in pairs])
+    if any(own.means for own in done):
+        write_by_scan(folder / MEANS, MEAN_COLUMNS, [(scan, mean_rows(own.means)) for scan, own in pairs])
     with atomic(folder / FILE) as temporary:
         temporary.write_bytes(render_overview(release.model, done, stems, problems))

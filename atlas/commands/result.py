@@ -10,7 +10,7 @@ import numpy as np
 from atlas.commands.apply import carried_image
 from atlas.commands.frames import data_frame
 from atlas.commands.measurement import Measurement
-from atlas.commands.register_output import VOLUME_COLUMNS, scan_outputs, volume_row, write_scan
+from atlas.commands.register_output import scan_outputs, write_scan
 from atlas.execution.progress import Progress
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image
@@ -19,6 +19,7 @@ from atlas.io.images.headers import Source, open_image
 from atlas.io.images.volumes import nifti_image
 from atlas.io.transforms import fsl
 from atlas.release.outputs import output_folder
+from atlas.release.tables import MEAN_COLUMNS, VOLUME_COLUMNS, mean_rows, volume_rows
 from atlas.release.writer import narrowest
 from atlas.report.glance import labelled_picture, render_glance
 
@@ -50,7 +51,12 @@ class Result:
     @property
     def volumes(self) -> "DataFrame":
         """Each structure's volume and scores, with the columns of `volumes.tsv`. A missing score is NaN."""
-        return data_frame(VOLUME_COLUMNS, map(volume_row, self._measured.volumes))
+        return data_frame(VOLUME_COLUMNS, volume_rows(self._measured.volumes))
+
+    @property
+    def means(self) -> "DataFrame":
+        """Each structure's mean in the scan's quantitative channels, with the columns of `means.tsv`."""
+        return data_frame(MEAN_COLUMNS, mean_rows(self._measured.means))
 
     def labels(self, name: str = "dseg") -> nib.Nifti1Image:
         """The label map of the set `name`, on the scan's grid."""

@@ -14,9 +14,10 @@ from atlas.errors import InputError
 from atlas.io.files import atomic
 from atlas.io.images.frames import write_frames
 from atlas.io.text.table import write_table
-from atlas.release.documents import NORM_COLUMNS, norm_rows, write_label_names
+from atlas.release.documents import write_label_names
 from atlas.release.outputs import json_bytes, output_folder
 from atlas.release.reader import Release, age_within
+from atlas.release.tables import norm_tables
 from atlas.release.writer import write_transform
 
 FORMAT_VERSION = 1
@@ -43,7 +44,8 @@ def sample(
     - `all_ages`: Write each image as one 4D file over the ages of all templates, in place of one `age`.
 
     Returns the folder `out`. It holds an image for each contrast, `mask.nii.gz`, the label maps with their
-    probabilities, the normal volumes in `volumes.tsv`, and a description in `sample.json`.
+    probabilities, the normal volumes in `volumes.tsv`, any normal means in `means.tsv`, and a description
+    in `sample.json`.
     """
     opened = Release.open(release)
     opened.require_unedited()
@@ -73,7 +75,8 @@ def sample(
             Sampled(opened, start, setting).save(folder)
             if end is not None:
                 _write_growth(opened, start, end, setting, folder)
-            write_table(folder / "volumes.tsv", NORM_COLUMNS, norm_rows(model, start, setting))
+            for name, (columns, rows_at) in norm_tables(model).items():
+                write_table(folder / name, columns, rows_at(model, start, setting))
             record |= {"channels": model.channels_at(start), "label_sets": model.label_sets_at(start)}
         with atomic(folder / "sample.json") as temporary:
             temporary.write_bytes(json_bytes(record))
@@ -85,7 +88,7 @@ def _names(model: Model, to_age: float | None) -> list[str]:
     images = [*model.channels, "mask", source.MASK_PROBABILITY, source.SUPPORT]
     images += ["growth"] * (to_age is not None)
     labels = [file for name, own in model.labels.items() for file in label_files(name, own)]
-    return ["sample.json", "volumes.tsv", *(f"{name}.nii.gz" for name in images), *labels]
+    return ["sample.json", *norm_tables(model), *(f"{name}.nii.gz" for name in images), *labels]
 
 
 def _write_growth(release: Release, start: float, end: float, setting: Setting, folder: Path) -> None:
@@ -110,8 +113,9 @@ def _write_all_ages(release: Release, setting: Setting, folder: Path) -> dict[st
     held = {age: (*model.channels_at(age), *model.label_sets_at(age)) for age in ages}
     for label_set, labels in model.labels.items():
         write_label_names(folder / f"{label_set}.tsv", labels)
-    rows = [(age, *row) for age in ages for row in norm_rows(model, age, setting)]
-    write_table(folder / "volumes.tsv", ("age", *NORM_COLUMNS), rows)
+    for name, (columns, rows_at) in norm_tables(model).items():
+        rows = [(age, *row) for age in ages for row in rows_at(model, age, setting)]
+        write_table(folder / name, ("age", *columns), rows)
     absent = {
         name: [age for age in ages if name not in held[age]] for name in (*model.channels, *model.labels)
     }

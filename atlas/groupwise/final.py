@@ -12,6 +12,7 @@ from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, bounding_box, resample, slabs
 from atlas.geometry.transform import Transform
+from atlas.groupwise import trend
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.placement import KnotMap, Placement
 from atlas.groupwise.survey import Summary
@@ -49,6 +50,7 @@ class Term:
     scan: PreparedScan
     shape: Shape
     units: dict[str, Units]
+    lag: float = 0.0  # the scan's age less the template's, if quantitative channels follow their trend
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,7 @@ class Contents:
     channels: tuple[str, ...]
     label_values: dict[str, list[int]]
     sharpen: bool
+    quantitative: tuple[str, ...] = ()  # these channels follow their trend over age, and are not sharpened
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,20 +84,16 @@ class Sums:
     weight: float  # of all these scans
 
 
-def release_units(
-    scans: Sequence[Summary], channels: Sequence[str], modes: str | Mapping[str, str]
-) -> list[dict[str, Units]]:
+def release_units(scans: Sequence[Summary], modes: Mapping[str, str]) -> list[dict[str, Units]]:
     """Return, by scan and channel, the conversion from normalised intensities to released ones.
 
     Mode "scale" gives the median scan's level, "zscore" its mean and deviation, and "none" the scan's own
     units.
     """
     units: list[dict[str, Units]] = [{} for _ in scans]
-    for name in channels:
+    for name, chosen in modes.items():
         facts = {n: scan.intensities[name] for n, scan in enumerate(scans) if name in scan.intensities}
-        mode = modes if isinstance(modes, str) else modes.get(name, "scale")
-        if name in keeping_units(scans):
-            mode = "none"
+        mode = "none" if name in keeping_units(scans) else chosen
         table = [
             (c.level, c.offset, c.offset + c.level * c.mean, c.level * c.deviation) for c in facts.values()
         ]
@@ -176,7 +175,11 @@ class _Means:
 
     def add(self, term: Term, warp: Warp, log_jacobian: Image) -> None:
         values, self.weight = self.contents.label_values, self.weight + term.weight
-        ballots = {name: Ballot(labels.data, values[name]) for name, labels in term.scan.labels.items()}
+        ballots = {
+            name: Ballot(labels.data, values[name])
+            for name, labels in term.scan.labels.items()
+            if name in values
+        }
         for first, stop in slabs(warp.grid, warp.device):
             self._add_slab(term, warp.slab(first, stop), log_jacobian, ballots, first)
 
@@ -190,14 +193,20 @@ class _Means:
         self.brain.add(mask, counted, *place)
         self.log_jacobian.add(warp.interpolate(log_jacobian), seen, *place)
         for name, units in term.units.items():
+            if name not in self.contents.channels:
+                continue
             channel = scan.channels[name]
             values = warp.values(channel.image).mul_(units.gain)
             if units.bias:
                 values += mask * units.bias if units.masked else units.bias
             share = counted if channel is scan.first else warp.coverage(channel) * jacobian * term.weight
             self.channels[name].add(values, share, *place)
-        for name, labels in scan.labels.items():
-            self._votes(name, counted, first).add(ballots[name], warp.points(labels.grid), counted)
+            if name in self.contents.quantitative:
+                lags, products = (self.channels[key] for key in trend.moments(name))
+                lags.add(values.new_full(values.shape, term.lag), share, *place)
+                products.add(values * term.lag, share, *place)
+        for name, ballot in ballots.items():
+            self._votes(name, counted, first).add(ballot, warp.points(scan.labels[name].grid), counted)
 
     def merge(self, part: Sums) -> None:
         self.weight += part.weight
@@ -219,14 +228,15 @@ class _Means:
         """The template is blank where its support is low."""
         contents, votes, support = self.contents, self.votes, self.log_jacobian.sums[0] / self.weight
         known = support.clone().ge_(LEAST_SUPPORT)
-        present = {name: self.channels[name] for name in contents.channels if name in self.channels}
-        means = {name: mean.mean() for name, mean in present.items()}
-        shown = {name: sharpened(mean) for name, mean in means.items()} if contents.sharpen else means
+        present = {name: self._channel(name) for name in contents.channels if name in self.channels}
+        means = {name: mean for name, (mean, _) in present.items()}
+        sharp = [name for name in means if contents.sharpen and name not in contents.quantitative]
+        shown = means | {name: sharpened(means[name]) for name in sharp}
         mask = self.brain.mean().clamp_(0, 1).mul_(known)
         return Template(
             contents.grid,
             {name: _array(image.mul_(known)) for name, image in shown.items()},
-            {name: _array(mean.deviation().mul_(known)) for name, mean in present.items()},
+            {name: _array(deviation.mul_(known)) for name, (_, deviation) in present.items()},
             _array(mask),
             _array(self.log_jacobian.mean() * (mask > 0)),
             _array(self.log_jacobian.deviation() * (mask > 0)),
@@ -238,6 +248,13 @@ class _Means:
             {name: _array(mean.mul_(known)) for name, mean in means.items() if contents.sharpen},
             _array(support.clamp_(max=1)),
         )
+
+    def _channel(self, name: str) -> tuple[Tensor, Tensor]:
+        """A channel's mean and standard deviation."""
+        own = self.channels[name]
+        if name in self.contents.quantitative:
+            return trend.at_own_age(own, *(self.channels[key] for key in trend.moments(name)))
+        return own.mean(), own.deviation()
 
     def _votes(self, name: str, weight: Tensor, first: int) -> Votes:
         """Add the `weight` of the slab from plane `first` to a label set's total. Return its votes."""

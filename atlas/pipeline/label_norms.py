@@ -8,25 +8,30 @@ import numpy as np
 
 from atlas.analysis import source
 from atlas.analysis.built import BuiltAtlas, MemberVolumes, measure_members
-from atlas.analysis.model import Knot, Model, Norm
+from atlas.analysis.model import VOLUME_TABLES, Knot, Model, Norm
 from atlas.analysis.norms.transient_labels import Norms, following_templates
-from atlas.analysis.norms.volumes import fit_norms
+from atlas.analysis.norms.volumes import fit_mean_norms, fit_norms
 from atlas.analysis.scan.labels import foreign_strengths
 from atlas.execution.deferred import defer, fetch
 from atlas.execution.runner import Runner
 from atlas.groupwise.growth import neighbours
 from atlas.groupwise.state import Member
 from atlas.groupwise.template import Template
+from atlas.pipeline.release_model import Measured
 from atlas.pipeline.work.finished import Finished
 from atlas.release.reader import Release
-
-_TABLES = ("label_volumes", "carried_volumes", "strongest_volumes")
 
 
 def without_norms(model: Model, name: str, labels: Collection[int]) -> Model:
     """The model without the norms of some labels of a set."""
     nothing: Norms = [[None] * len(labels)] * len(model.knots)
-    return _with_norms(model, name, list(labels), dict.fromkeys(_TABLES, nothing))
+    return _with_norms(
+        model,
+        name,
+        list(labels),
+        dict.fromkeys(VOLUME_TABLES, nothing),
+        dict.fromkeys(model.quantitative, nothing),
+    )
 
 
 def with_norms(
@@ -56,8 +61,10 @@ def with_norms(
     ]
     columns = [n for n, label in enumerate(model.labels[name], 1) if label.index in labels]
 
-    def fitted(volumes: Sequence[np.ndarray]) -> Norms:
-        whole, kernel = np.where([row.partial for row in rows], np.nan, volumes), finished.kernel
+    measured, kernel = Measured.of(alone, rows, {}), finished.kernel
+
+    def fitted(volumes: np.ndarray) -> Norms:
+        whole = np.where(measured.partial, np.nan, volumes)
         norms = following_templates(
             lambda factors: fit_norms(kernel, finished.knots, whole / factors),
             kernel.ages,
@@ -67,22 +74,32 @@ def with_norms(
         )
         return [[own[n] for n in columns] for own in norms]
 
-    tables = {"label_volumes": fitted([row.refined for row in rows])}
+    tables = {"label_volumes": fitted(measured.refined)}
     if model.refinement.get(name):
-        tables["carried_volumes"] = fitted([row.carried for row in rows])
+        tables["carried_volumes"] = fitted(measured.carried)
     if foreign_strengths(model).get(name) != model.refinement.get(name):
-        tables["strongest_volumes"] = fitted([row.strongest for row in rows])
-    return _with_norms(model, name, [model.labels[name][n - 1].index for n in columns], tables)
+        tables["strongest_volumes"] = fitted(measured.strongest)
+    means = {
+        channel: fit_mean_norms(kernel, finished.knots, own[:, columns], measured.partial[:, columns])
+        for channel, own in measured.means.items()
+    }
+    return _with_norms(model, name, [model.labels[name][n - 1].index for n in columns], tables, means)
 
 
-def _with_norms(model: Model, name: str, labels: Sequence[int], tables: dict[str, Norms]) -> Model:
+def _with_norms(
+    model: Model, name: str, labels: Sequence[int], tables: dict[str, Norms], means: dict[str, Norms]
+) -> Model:
+    """`tables` has norms by the name of a knot's field, and `means` by channel."""
+
     def changed(k: int, knot: Knot) -> Knot:
-        update = {}
-        for table, norms in tables.items():
-            sets: dict[str, dict[int, Norm | None]] = getattr(knot, table)
-            if name in knot.label_sets and (name in sets or any(norms[k])):
-                update[table] = sets | {name: sets.get(name, {}) | dict(zip(labels, norms[k], strict=True))}
-        return knot.model_copy(update=update)
+        def merged(sets: dict[str, dict[int, Norm | None]], norms: Norms) -> dict:
+            if name not in knot.label_sets or not (name in sets or any(norms[k])):
+                return sets
+            return sets | {name: sets.get(name, {}) | dict(zip(labels, norms[k], strict=True))}
+
+        volumes = {table: merged(getattr(knot, table), norms) for table, norms in tables.items()}
+        own = {channel: merged(sets, means[channel]) for channel, sets in knot.label_means.items()}
+        return knot.model_copy(update=volumes | {"label_means": own})
 
     return model.model_copy(update={"knots": tuple(map(changed, range(len(model.knots)), model.knots))})
 
@@ -100,4 +117,4 @@ def _measure(finished: Finished, root: Path, model: Model, scans: Sequence[int])
     places = [finished.placement(n) for n in scans]
     knots = {knot for place in places for knot in neighbours(model.ages, place.age)}
     atlas = BuiltAtlas(model, {knot: template(knot) for knot in knots}, finished.growth, finished.effects)
-    return measure_members(atlas, map(Member, map(finished.prepared, scans), places), True)
+    return measure_members(atlas, map(Member, map(finished.prepared, scans), places))

@@ -7,7 +7,7 @@ from math import ceil, sqrt
 
 import numpy as np
 
-from atlas.analysis.built import BuiltAtlas, measure_members
+from atlas.analysis.built import BuiltAtlas, MemberVolumes, measure_members
 from atlas.analysis.model import Credits, Model
 from atlas.analysis.probes import Probe, choose_probes, run_probe
 from atlas.analysis.scan.labels import by_structure
@@ -71,18 +71,18 @@ class NormGraph:
             atlas = self._atlas(model, batch.tolist(), [members[n].placement.age for n in batch])
             atlas = replace(atlas, templates={k: _labels_of(own) for k, own in atlas.templates.items()})
             measure = defer(measure_members, _STAGE, keep=True, cost=len(batch))
-            batches.append(measure(atlas, Streamed([members[n] for n in batch]), finished.is_deformable))
+            batches.append(measure(atlas, Streamed([members[n] for n in batch])))
         rows = [row for batch in fetch(runner, batches) for row in batch]
-        carried, refined, strongest = (
-            np.array(each) for each in zip(*((r.carried, r.refined, r.strongest) for r in rows), strict=True)
-        )
         if not finished.is_deformable:  # an affine map says nothing of single structures
             own: list[dict] = [
                 {"mask": {None: finished.brain_volume(n)}, **finished.label_volumes(n)}
                 for n in range(len(rows))
             ]
-            carried = refined = strongest = np.array([by_structure(model, sets) for sets in own])
-        return Measured(model, carried, refined, strongest, np.array([row.partial for row in rows]), probes)
+            sizes = [by_structure(model, sets) for sets in own]
+            rows = [
+                MemberVolumes(v, v, v, v, row.partial, row.means) for row, v in zip(rows, sizes, strict=True)
+            ]
+        return Measured.of(model, rows, probes)
 
     def atlas_at(self, age: float) -> BuiltAtlas:
         """The part of the atlas that a scan of this age is registered to."""

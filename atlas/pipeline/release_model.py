@@ -1,14 +1,15 @@
 """The public model of a finished build. Whatever is not chosen here stays out of the release."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
+from atlas.analysis.built import MemberVolumes
 from atlas.analysis.model import Credits, Knot, Model, Norm
 from atlas.analysis.norms.transient_labels import following_templates
-from atlas.analysis.norms.volumes import fit_norms
+from atlas.analysis.norms.volumes import fit_mean_norms, fit_norms
 from atlas.analysis.norms.z_map import fit_map_norm
 from atlas.analysis.probes import Probe, probed_strengths
 from atlas.analysis.scan.labels import by_structure, foreign_strengths
@@ -16,6 +17,7 @@ from atlas.analysis.scan.signs import Signs
 from atlas.analysis.scan.verdict import usual_signs
 from atlas.groupwise.kernel import Kernel
 from atlas.pipeline.planning.covariates import covariates_of
+from atlas.pipeline.templates import released_columns
 from atlas.pipeline.work.finished import Finished
 from atlas.registration.settings import Settings
 from atlas.release import layout
@@ -53,8 +55,20 @@ class Measured:
     carried: np.ndarray
     refined: np.ndarray
     strongest: np.ndarray
+    counted: np.ndarray
     partial: np.ndarray
+    means: dict[str, np.ndarray]  # by quantitative channel
     probes: dict[int, Probe]  # by scan
+
+    @classmethod
+    def of(cls, model: Model, rows: Sequence[MemberVolumes], probes: dict[int, Probe]) -> Self:
+        columns = zip(*((r.carried, r.refined, r.strongest, r.counted, r.partial) for r in rows), strict=True)
+        carried, refined, strongest, counted, partial = map(np.array, columns)
+        lacking = np.full(len(model.structures), np.nan)
+        means = {
+            name: np.array([row.means.get(name, lacking) for row in rows]) for name in model.quantitative
+        }
+        return cls(model, carried, refined, strongest, counted, partial, means, probes)
 
 
 def describe(finished: Finished, measured: Measured, signs: Sequence[Signs], templates: np.ndarray) -> Model:
@@ -65,6 +79,12 @@ def describe(finished: Finished, measured: Measured, signs: Sequence[Signs], tem
     strengths = foreign_strengths(model)
     adapting = [name for name, strength in strengths.items() if strength != model.refinement[name]]
     strongest = _norms(finished, measured, templates, measured.strongest, strengths) if adapting else refined
+    fits = {
+        n: fit_mean_norms(kernel, finished.knots, own, measured.partial) for n, own in measured.means.items()
+    }
+    means = [
+        {n: own[k] for n, own in fits.items() if n in knot.channels} for k, knot in enumerate(model.knots)
+    ]
     anew, member = np.sum([(1e-9, 1e-9), *(probe.scatter for probe in measured.probes.values())], 0)
     inflation = float(np.clip(np.sqrt(anew / member), 0.8, 2))
 
@@ -79,6 +99,8 @@ def describe(finished: Finished, measured: Measured, signs: Sequence[Signs], tem
                 "label_volumes": by_label(refined[k], knot.label_sets),
                 "carried_volumes": by_label(carried[k], filter(model.refinement.get, knot.label_sets)),
                 "strongest_volumes": by_label(strongest[k], (n for n in knot.label_sets if n in adapting)),
+                "brain_means": {name: own[0] for name, own in means[k].items()},
+                "label_means": {name: by_label(own, knot.label_sets) for name, own in means[k].items()},
                 "maps": fit_map_norm(kernel, knot.age, inflation) if finished.is_deformable else None,
             }
         )
@@ -137,16 +159,16 @@ def _schedule(finished: Finished) -> list[Settings]:
 
 def _knots(finished: Finished, label_sets: Iterable[str]) -> list[Knot]:
     kernel, cohort, knots = finished.kernel, finished.cohort, []
+    quantitative = finished.recipe.template.quantitative(cohort.channels)
     for k, (age, number) in enumerate(
         zip(finished.knots, layout.cohort_numbers(finished.knots), strict=True)
     ):
-        weights = kernel.weights(age)
-        columns = {
-            name: weights * [name in scan.files for scan in cohort.scans]
-            for name in (*cohort.channels, *label_sets)
-        }
-        rows = kernel.by_person(np.array(list(columns.values())))
-        sizes = [row.sum() ** 2 / (row @ row) for row in rows if row.any()]
+        columns = released_columns(kernel, cohort, finished.drivers, quantitative, age)
+        weights = [
+            _trend_weights(kernel, has, age) if name in quantitative else kernel.weights(age) * has
+            for name, has in columns.items()
+        ]
+        sizes = [row.sum() ** 2 / (row @ row) for row in kernel.by_person(np.array(weights))]
         knots.append(
             Knot(
                 age=age,
@@ -156,14 +178,21 @@ def _knots(finished: Finished, label_sets: Iterable[str]) -> list[Knot]:
                 shape_effective_size=round(kernel.shape_effective_size(age), 1),
                 least_effective_size=round(min(*sizes, kernel.least_group(age)), 1),
                 kernel_width=_public_width(kernel, age) if finished.has_ages else None,
-                channels=tuple(name for name in cohort.channels if columns[name].any()),
-                label_sets=tuple(name for name in label_sets if columns[name].any()),
+                channels=tuple(name for name in cohort.channels if name in columns),
+                label_sets=tuple(name for name in label_sets if name in columns),
                 brain_volume=None,
                 label_volumes={},
                 stretch_effects=finished.effects.log_stretches[k].tolist(),
             )
         )
     return knots
+
+
+def _trend_weights(kernel: Kernel, has: np.ndarray, age: float) -> np.ndarray:
+    """About each scan's weight in a quantitative template. Following the trend favours the nearest."""
+    weights = np.zeros(len(has))
+    weights[has] = replace(kernel.widened(1).among(has), terms=None).shape_weights(age)
+    return weights
 
 
 def _norms(

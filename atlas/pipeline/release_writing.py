@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from pathlib import Path
 
-from atlas.analysis.model import Model
+from atlas.analysis.model import VOLUME_TABLES, Model
 from atlas.errors import InputError
 from atlas.execution.progress import Progress
 from atlas.execution.runner import Runner
@@ -52,7 +52,7 @@ def publish(
 
 def _without_norms(model: Model) -> Model:
     """The images do not need them, and they are slow to send to a task."""
-    nothing: dict[str, dict] = {"label_volumes": {}, "carried_volumes": {}, "strongest_volumes": {}}
+    nothing: dict[str, dict] = {key: {} for key in (*VOLUME_TABLES, "label_means")}
     return model.model_copy(update={"knots": tuple(knot.model_copy(update=nothing) for knot in model.knots)})
 
 

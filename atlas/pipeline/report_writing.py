@@ -1,6 +1,6 @@
-"""Writes report.html and scans.tsv, and the report's shareable version for the release."""
+"""Writes report.html, the cohort's tables, and the report's shareable version for the release."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
@@ -8,23 +8,24 @@ import numpy as np
 
 from atlas.analysis.model import Model
 from atlas.analysis.norms.covariates import Setting
+from atlas.analysis.norms.z_scores import POOR_FIT, Scoring
 from atlas.analysis.quality.outliers import find_misfits
 from atlas.execution.progress import Progress
 from atlas.io.cohort.model import Scan
 from atlas.io.files import atomic
 from atlas.io.text.strings import listing
-from atlas.io.text.table import write_table
 from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.quality_control import nearest_knots
 from atlas.pipeline.release_model import Measured
 from atlas.pipeline.verdicts import Assessed, ages_and_terms
 from atlas.pipeline.work.finished import Finished
+from atlas.release import tables
 from atlas.report.page import Private, Public, ScanFacts, render_pages
 from atlas.report.rendering import rounded
 from atlas.report.views import TemplateView
 
 FILE, TABLE = "report.html", "scans.tsv"
-_COLUMNS = ("id", "age", "subject", "left_out", "poor_fit", "misfit", "similarity", "doubts", "repairs")
+_COLUMNS = ("age", "subject", "left_out", "poor_fit", "misfit", "similarity", "doubts", "repairs")
 
 
 def write_reports(
@@ -73,9 +74,7 @@ def write_reports(
             each.review.thumbnail,
             volumes[n],
             partial[n],
-            Setting.of(
-                model.covariates, {c.name: each.scan.metadata[c.name] for c in model.covariates}
-            ).values,
+            _setting(model, each.scan).values,
             [*each.review.notes, *_partial_label_notes(model, partial[n])],
             each.review.repairs,
             each.review.repair_picture,
@@ -84,7 +83,7 @@ def write_reports(
     ]
     for message in _warnings(scans, finished.recipe.keep_poor_fits):
         progress.note(f"warning: {message}")
-    _write_table(finished.folder / TABLE, whole.cohort.scans, {scan.id: scan for scan in scans})
+    _write_tables(finished.folder, whole.cohort.scans, scans, model, measured)
     own, shared = render_pages(
         public, Private(scans, finished.warnings, [finished.kernel.width(a) for a in knots])
     )
@@ -108,16 +107,33 @@ def _warnings(scans: Sequence[ScanFacts], keeps_poor_fits: bool) -> Iterator[str
         yield f"the report has doubts about {listing(suspects)}."
 
 
-def _write_table(path: Path, scans: Sequence[Scan], facts: Mapping[str, ScanFacts]) -> None:
-    """Write each scan's verdict, and the cohort table's other columns."""
-    others = list(dict.fromkeys(name for scan in scans for name in scan.metadata if name not in _COLUMNS))
-    rows = []
+def _write_tables(
+    folder: Path, scans: Sequence[Scan], facts: Sequence[ScanFacts], model: Model, measured: Measured
+) -> None:
+    """Write each scan's verdict, and each member's volumes and means. `facts` has the members first."""
+    places = {own.id: n for n, own in enumerate(facts)}
+    verdicts, volumes, means = [], [], []
     for scan in scans:
-        own = facts[scan.id]
+        own = facts[n := places[scan.id]]
         verdict = own.left_out, own.poor_fit, round(own.misfit.score, 2), rounded(own.fit.correlation, 3)
         sentences = " ".join(own.doubts), " ".join(own.repairs)
-        rows.append((scan.id, scan.age, scan.subject, *verdict, *sentences, *map(scan.metadata.get, others)))
-    write_table(path, (*_COLUMNS, *others), rows)
+        verdicts.append((scan, [(scan.age, scan.subject, *verdict, *sentences)]))
+        if not own.left_out:
+            withheld = [POOR_FIT if own.poor_fit else None] * len(model.structures)
+            scoring = Scoring(model, own.age, _setting(model, scan), measured.partial[n], withheld)
+            volumes.append(
+                (scan, tables.volume_rows(scoring.volumes(measured.refined[n], measured.counted[n])))
+            )
+            scores = scoring.means({name: values[n] for name, values in measured.means.items()})
+            means.append((scan, tables.mean_rows(scores)))
+    tables.write_by_scan(folder / TABLE, _COLUMNS, verdicts)
+    tables.write_by_scan(folder / tables.VOLUMES, tables.VOLUME_COLUMNS, volumes)
+    if model.quantitative:
+        tables.write_by_scan(folder / tables.MEANS, tables.MEAN_COLUMNS, means)
+
+
+def _setting(model: Model, scan: Scan) -> Setting:
+    return Setting.of(model.covariates, {c.name: scan.metadata[c.name] for c in model.covariates})
 
 
 def _partial_label_notes(model: Model, partial: np.ndarray) -> list[str]:

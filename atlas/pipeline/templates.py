@@ -1,6 +1,6 @@
 """The task graph of the final templates."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -13,6 +13,7 @@ from atlas.geometry.grid import Grid
 from atlas.groupwise import final
 from atlas.groupwise.alignment import Space
 from atlas.groupwise.growth import Growth
+from atlas.groupwise.kernel import Kernel
 from atlas.groupwise.options.covariates import Effects, effect_stretches, effect_velocities
 from atlas.groupwise.options.sides import Partners
 from atlas.groupwise.options.symmetry import symmetric_field, symmetric_stretches, symmetric_template
@@ -20,6 +21,7 @@ from atlas.groupwise.placement import Placement
 from atlas.groupwise.state import AtlasState
 from atlas.groupwise.survey import Summary
 from atlas.groupwise.template import Template
+from atlas.io.cohort.model import Cohort
 from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.rounds import groups_near, growth_to_knot, waves
 from atlas.registration.scan import PreparedScan
@@ -59,12 +61,17 @@ def final_templates(
     shapes = list(map(shape, rows, [member.placement for member in state.members], waves(state)))
 
     def term(knot: int, m: int) -> final.Term:
-        return final.Term(state.membership.weights[knot, m], scans[rows[m]], shapes[m], units[rows[m]])
+        lag = float(plan.kernel.ages[rows[m]] - state.knots[knot]) * plan.kernel.local_linear
+        return final.Term(state.membership.weights[knot, m], scans[rows[m]], shapes[m], units[rows[m]], lag)
 
     templates, grid = [], space.released
+    quantitative = tuple(plan.recipe.template.quantitative(plan.cohort.channels))
     for k, knot in enumerate(state.knots):
         box = final.around_anatomy(grid, space.working, state.growth.size(knot))
-        contents = final.Contents(box, plan.cohort.channels, values, plan.recipe.template.sharpen)
+        held = released_columns(plan.kernel, plan.cohort, plan.drivers, quantitative, knot)
+        channels = tuple(name for name in plan.cohort.channels if name in held)
+        labels = {name: own for name, own in values.items() if name in held}
+        contents = final.Contents(box, channels, labels, plan.recipe.template.sharpen, quantitative)
         groups = groups_near(state, k, state.membership.weights[k])
         parts = [(Streamed([term(k, m) for m in group]), growth) for group, growth in groups]
         if len(parts) == 1:
@@ -80,10 +87,30 @@ def final_templates(
     return templates
 
 
+def released_columns(
+    kernel: Kernel, cohort: Cohort, drivers: Collection[str], quantitative: Collection[str], age: float
+) -> dict[str, np.ndarray]:
+    """The channels and label sets of the template at `age`, each with a mask of the scans that have it.
+
+    One of these scans must be near that age. In a gap of the whole cohort it is enough that no other scan
+    is nearer, unless the channel is quantitative. A driving channel is released wherever it has any weight.
+    """
+    weights, gaps, columns = kernel.weights(age), np.abs(kernel.ages - age), {}
+    for name in (*cohort.channels, *cohort.label_sets):
+        has = np.array([name in scan.files for scan in cohort.scans])
+        if weights[has].any() and (
+            kernel.is_near(age, has)
+            or (name in drivers and name in cohort.channels)
+            or (name not in quantitative and gaps[has].min() <= gaps.min())
+        ):
+            columns[name] = has
+    return columns
+
+
 def scan_units(plan: Plan, summaries: Sequence[Summary]) -> list[dict[str, final.Units]]:
     """Return each scan's conversion to the release's intensity units, by channel, the driver first."""
     channels = sorted(plan.cohort.channels, key=lambda name: name != next(iter(plan.drivers)))
-    return final.release_units(summaries, channels, plan.recipe.template.normalisation)
+    return final.release_units(summaries, plan.recipe.template.modes(channels))
 
 
 def covariate_effects(plan: Plan, state: AtlasState) -> Effects:

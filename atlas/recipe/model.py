@@ -1,5 +1,7 @@
 """The recipe: every setting of a build, typed. A setting left out follows from the data."""
 
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
@@ -15,6 +17,12 @@ FORMAT_VERSION = 1
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Weight = Annotated[float, Field(ge=0, allow_inf_nan=False)]
 Normalisation = Literal["scale", "zscore", "none"]
+
+# Measures of diffusion, perfusion and myelin, and BIDS's parametric maps. A name has only letters and digits.
+_QUANTITATIVE = re.compile(
+    r"(dti|dwi|dki|noddi)?(fa|md|adc|ad|rd|mk|ak|rk|odi|ndi|icvf|isovf|fwf|cbf|mtr|mtsat|mwf|qsm|t1rho)|.+map",
+    re.IGNORECASE,
+)
 
 
 class KernelSettings(Section):
@@ -74,16 +82,24 @@ class GrowthSettings(Section):
 
 class TemplateSettings(Section):
     normalisation: Normalisation | dict[str, Normalisation] = "scale"
-    """How intensities are matched, for all channels or by channel. `none` keeps a channel's units."""
+    """How intensities are matched, for all channels or by channel. `none` makes a channel quantitative, so
+    that it keeps its units. FA, MD, ADC, `T1map` and the like are quantitative unless they are named here."""
     sharpen: bool = False
     """Apply Laplacian sharpening to the released images."""
     symmetric: bool = False
     """Make the atlas exactly mirror-symmetric. Left and right labels are paired by their names."""
 
-    def quantitative(self, channels: tuple[str, ...]) -> list[str]:
+    def modes(self, channels: Sequence[str]) -> dict[str, str]:
+        """The normalisation of each channel."""
+        given = self.normalisation
+        usual, named = (given, {}) if isinstance(given, str) else ("scale", given)
+        return {
+            name: named.get(name, "none" if _QUANTITATIVE.fullmatch(name) else usual) for name in channels
+        }
+
+    def quantitative(self, channels: Sequence[str]) -> list[str]:
         """Those of the channels that keep their units."""
-        modes = self.normalisation
-        return [name for name in channels if (modes if isinstance(modes, str) else modes.get(name)) == "none"]
+        return [name for name, mode in self.modes(channels).items() if mode == "none"]
 
 
 class PairwiseSettings(Section):

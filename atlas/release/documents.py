@@ -10,17 +10,16 @@ import tomli_w
 
 from atlas.analysis.model import Knot, Label, Model
 from atlas.analysis.norms.covariates import Setting
-from atlas.analysis.norms.volumes import CENTILES, expectations
 from atlas.io.text.table import write_table
 from atlas.release import layout
 from atlas.release.layout import Layout
 from atlas.release.model_file import MODEL_FILE
 from atlas.release.outputs import json_bytes
 from atlas.release.readme import readme
+from atlas.release.tables import norm_tables
 
 BIDS_VERSION = "1.11.0"
 SOFTWARE = "growth-atlas"
-NORM_COLUMNS = ("label_set", "index", "name", "mean_ml", "sd_ml", *(f"p{centile}_ml" for centile in CENTILES))
 
 _BIDS_SUFFIXES = re.compile("(T1|T2|T2star|PD)(w|map)|(R1|R2|R2star|MTR|MWF|Chi)map|FLAIR|MTsat|UNIT1|T1rho")
 _SPDX = re.compile(  # a citation file takes only what the SPDX list has
@@ -57,12 +56,15 @@ def write_documents(
     for label_set, labels in model.labels.items():
         write_label_names(root / names.shared(f"{layout.label_map(label_set)}.tsv"), labels)
     _write_ages(root / names.shared("ages.tsv"), model)
-    _write_volumes(root / names.shared("volumes.tsv"), model)
+    typical = Setting.of(model.covariates)
+    for name, (columns, rows_at) in norm_tables(model).items():
+        rows = [(*_when(model, k), *row) for k in model.knots for row in rows_at(model, k.age, typical)]
+        write_table(root / names.shared(name), ("cohort", "age", *columns), rows)
 
 
 def document_names(model: Model) -> list[str]:
     """The files of `write_documents`, without its extras."""
-    tables = ["ages", "volumes", *map(layout.label_map, model.labels)]
+    tables = ["ages.tsv", *norm_tables(model), *(f"{layout.label_map(name)}.tsv" for name in model.labels)]
     names, top = (
         Layout(model),
         ["dataset_description.json", "README.md", "LICENSE", "CITATION.cff", ".bidsignore"],
@@ -73,30 +75,12 @@ def document_names(model: Model) -> list[str]:
         "model/versions.json",
         f"{names.folder}/template_description.json",
     ]
-    return [*top, *described, *(names.shared(f"{table}.tsv") for table in tables)]
+    return [*top, *described, *map(names.shared, tables)]
 
 
 def write_label_names(path: Path, labels: tuple[Label, ...]) -> None:
     rows = [(label.index, " ".join(label.name.split()), label.key) for label in labels]
     write_table(path, ("index", "name", "abbreviation"), rows)
-
-
-def millilitres(*volumes: float | None) -> tuple[str | None, ...]:
-    """Format volumes in mm³ as table cells in mL."""
-    return tuple(None if volume is None else f"{volume / 1000:.5g}" for volume in volumes)
-
-
-def norm_rows(model: Model, age: float, setting: Setting) -> list[tuple[Any, ...]]:
-    """Return a row of `NORM_COLUMNS` for each structure that the atlas has at this age."""
-    present, lacking = (
-        (*["mask"] * (model.anatomy != "region"), *model.label_sets_at(age)),
-        [None] * (2 + len(CENTILES)),
-    )
-    return [
-        (*structure, *millilitres(*([*norm.moments(), *norm.centiles()] if norm else lacking)))
-        for structure, norm in zip(model.structures, expectations(model, age, setting), strict=True)
-        if structure[0] in present
-    ]
 
 
 def _write_ages(path: Path, model: Model) -> None:
@@ -112,15 +96,6 @@ def _write_ages(path: Path, model: Model) -> None:
     write_table(
         path, ("cohort", "age", "effective_sample_size", "kernel_width", "shape_effective_sample_size"), rows
     )
-
-
-def _write_volumes(path: Path, model: Model) -> None:
-    rows = [
-        (*_when(model, knot), *row)
-        for knot in model.knots
-        for row in norm_rows(model, knot.age, Setting.of(model.covariates))
-    ]
-    write_table(path, ("cohort", "age", *NORM_COLUMNS), rows)
 
 
 def _when(model: Model, knot: Knot) -> tuple[int | None, str | None]:
@@ -202,6 +177,7 @@ def _citation(model: Model) -> str:
 def _ignored(model: Model, extras: Mapping[str, bytes]) -> str:
     """Return the text of `.bidsignore`: the files for which BIDS has no name."""
     patterns = ["/model", f"/{layout.CHECKSUMS}", *(f"/{name}" for name in extras)]
-    patterns += ["*_xfm.*", "*_std.*", "*_mean.*", "*_ages.tsv", "*_volumes.tsv", "template_description.json"]
+    patterns += ["*_xfm.*", "*_std.*", "*_mean.*", "*_ages.tsv", "template_description.json"]
+    patterns += [f"*_{name}" for name in norm_tables(model)]
     patterns += [f"*_{channel}.*" for channel in model.channels if not _BIDS_SUFFIXES.fullmatch(channel)]
     return "\n".join(patterns) + "\n"

@@ -1,7 +1,7 @@
 """The pages of `register`: one for each scan, and an overview of a table of them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import quote
 
@@ -23,6 +23,7 @@ class NewScan:
     volumes: list[Volume]
     thumbnail: str
     gravity: float  # the severity of its doubts, for sorting
+    means: dict[str, list[Volume]] = field(default_factory=dict)  # by quantitative channel
 
 
 def render_scan(model: Model, scan: NewScan, view: ScanView, setting: Setting) -> bytes:

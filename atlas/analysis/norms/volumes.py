@@ -1,4 +1,7 @@
-"""Log volumes by age and covariates: their mean and spread in the cohort, and where a new scan lies."""
+"""Log volumes by age and covariates: their mean and spread in the cohort, and where a new scan lies.
+
+The means of quantitative channels get their norms from the same functions.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -34,7 +37,7 @@ class Expectation:
         return self.scale > 0 and self.freedom >= LEAST_DEGREES_OF_FREEDOM
 
     def t(self, volume: float) -> np.ndarray:
-        return (np.log(max(volume, 1e-9)) - self.centre) / self.scale
+        return (np.log(volume if volume > 0 else 1e-9) - self.centre) / self.scale
 
     def z(self, volume: float) -> float:
         return float(normal_score(self.t(volume), self.freedom))
@@ -96,6 +99,13 @@ def fit_norms(
     return norms
 
 
+def fit_mean_norms(
+    kernel: Kernel, knots: Sequence[float], means: np.ndarray, partial: np.ndarray
+) -> list[list[Norm | None]]:
+    """Norms of one channel's `means` (scans, structures). A mean that can be negative has no logarithm."""
+    return fit_norms(kernel, knots, np.where(partial | (means <= 0).any(0), np.nan, means))
+
+
 def support(kernel: Kernel, age: float, weights: np.ndarray) -> Support:
     """How well the cohort knows the mean at `age`, and a spread whose residuals have these `weights`."""
     effects = kernel.by_person(kernel.effect_weights(age)) if kernel.terms is not None else np.zeros((0, 0))
@@ -118,9 +128,13 @@ def plain_support(people: float) -> Support:
 
 
 def expectations(
-    model: Model, age: float, setting: Setting, strengths: Mapping[str, float] | None = None
+    model: Model,
+    age: float,
+    setting: Setting,
+    strengths: Mapping[str, float] | None = None,
+    channel: str | None = None,
 ) -> list[Expectation | None]:
-    """What is expected of each of the model's structures at `age`, or None where there is no norm.
+    """What is expected at `age` of each structure's volume, or of its mean in a `channel`. None is no norm.
 
     Trends are followed beyond the first and last knot, for half the spacing of the knots.
     """
@@ -128,7 +142,10 @@ def expectations(
         return [None] * len(model.structures)
     line, near = line_shares(model.ages, age), neighbours(model.ages, age)
     by_knot = [
-        [_expectation(norm, model.knots[k].effective_size, setting) for norm in model.norms(k, strengths)]
+        [
+            _expectation(norm, model.knots[k].effective_size, setting)
+            for norm in model.norms(k, strengths, channel)
+        ]
         for k in line
     ]
     shares = np.array([(line[k], near.get(k, 0.0)) for k in line])

@@ -1,4 +1,4 @@
-"""A new scan's volumes against the atlas's norms."""
+"""A new scan's volumes and means against the atlas's norms."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -14,19 +14,20 @@ POOR_FIT = "The scan fits the atlas badly."
 DOUBTFUL = "It reaches into a region that the atlas does not explain."
 TOO_FEW = "Too few scans of the cohort show it."
 IMPORTED = "The atlas was imported, and has no norms."
+SIGNED = "Its mean is not above 0, and norms are of logarithms."
 NO_AGE = "The age lies outside the atlas."
 NO_VALUE = "A covariate lies outside the cohort's range."
 
 
 @dataclass(frozen=True)
 class Volume:
-    """The volume of one structure in a scan, in mm³, with its norm."""
+    """The volume of one structure in a scan, in mm³, or its mean in one channel, with its norm."""
 
     label_set: str
     index: int | None
     name: str
     size: float  # the sum of its probabilities
-    counted: float  # in the label map, where thin structures lose voxels to their neighbours
+    counted: float | None  # in the label map, where thin structures lose voxels to their neighbours
     partial: bool
     norm: Expectation | None
     reason: str | None  # why there is no score
@@ -40,27 +41,51 @@ class Volume:
         return None if self.z is None else round(centile(self.z), 2)
 
 
-def score_volumes(
-    model: Model,
-    age: float,
-    setting: Setting,
-    sizes: np.ndarray,
-    partial: np.ndarray,
-    withheld: Sequence[str | None],
-    strengths: Mapping[str, float],
-) -> list[Volume]:
-    """Score each structure. `sizes` (2, structures) holds summed and counted volumes, or NaN if absent.
+@dataclass(frozen=True, eq=False)
+class Scoring:
+    """What one scan is scored by. Its arrays are by structure, and a structure that is NaN gets no entry."""
 
-    `withheld` has the reason for each score that a doubt forbids. `strengths` chooses the norms.
-    """
-    barred = NO_VALUE if setting.beyond else None if covers_age(model.ages, age) else NO_AGE
-    barred = IMPORTED if model.imported else barred
-    norms = expectations(model, age, setting, strengths)
-    volumes = []
-    for structure, (size, counted), cut, doubt, norm in zip(
-        model.structures, sizes.T.tolist(), partial.tolist(), withheld, norms, strict=True
-    ):
-        reason = PARTIAL if cut else barred or doubt or (None if norm and norm.can_score else TOO_FEW)
-        if not np.isnan(size):
-            volumes.append(Volume(*structure, size, counted, cut, None if barred else norm, reason))
-    return volumes
+    model: Model
+    age: float
+    setting: Setting
+    partial: np.ndarray
+    withheld: Sequence[str | None]  # the reason for each score that a doubt forbids
+
+    def volumes(
+        self, summed: np.ndarray, counted: np.ndarray, strengths: Mapping[str, float] | None = None
+    ) -> list[Volume]:
+        """`strengths` chooses the norms."""
+        return self._scored(
+            summed, counted.tolist(), expectations(self.model, self.age, self.setting, strengths)
+        )
+
+    def means(self, means: Mapping[str, np.ndarray]) -> dict[str, list[Volume]]:
+        return {
+            name: self._scored(
+                own,
+                [None] * len(own),
+                expectations(self.model, self.age, self.setting, channel=name),
+                own <= 0,
+            )
+            for name, own in means.items()
+        }
+
+    def _scored(
+        self,
+        values: np.ndarray,
+        counted: Sequence[float | None],
+        norms: Sequence[Expectation | None],
+        signed: np.ndarray | None = None,
+    ) -> list[Volume]:
+        model, scores = self.model, []
+        barred = NO_VALUE if self.setting.beyond else None if covers_age(model.ages, self.age) else NO_AGE
+        barred = IMPORTED if model.imported else barred
+        for n, (structure, norm) in enumerate(zip(model.structures, norms, strict=True)):
+            lacking = (
+                SIGNED if signed is not None and signed[n] else None if norm and norm.can_score else TOO_FEW
+            )
+            cut = bool(self.partial[n])
+            reason = PARTIAL if cut else barred or self.withheld[n] or lacking
+            if not np.isnan(size := float(values[n])):
+                scores.append(Volume(*structure, size, counted[n], cut, None if barred else norm, reason))
+        return scores

@@ -10,7 +10,7 @@ from atlas.analysis.blend import Blend
 from atlas.analysis.model import Usual
 from atlas.analysis.norms.covariates import Setting
 from atlas.analysis.norms.volumes import covers_age, expectations
-from atlas.analysis.norms.z_scores import DOUBTFUL, POOR_FIT, Volume, score_volumes
+from atlas.analysis.norms.z_scores import DOUBTFUL, POOR_FIT, Scoring, Volume
 from atlas.analysis.scan.fit import AtlasFit
 from atlas.analysis.scan.labels import (
     Labelling,
@@ -116,8 +116,8 @@ class Assessment:
         region = self.misfits.unexplained
         return Image(filters.dilate(region.data > 0, 1).float(), region.grid)
 
-    def volumes(self, age: float, setting: Setting, verdict: Verdict) -> list[Volume]:
-        """Each structure's volume, with its score unless a doubt touches it."""
+    def scoring(self, age: float, setting: Setting, verdict: Verdict) -> Scoring:
+        """What this scan is scored by: a structure has no score if a doubt touches it."""
         labelling, model = self.labelling, self.fit.blend.atlas.model
         withheld: list[str | None] = [POOR_FIT if verdict.poor_fit else None] * len(model.structures)
         if not verdict.poor_fit and (region := self.doubtful_region(verdict)):
@@ -126,9 +126,13 @@ class Assessment:
             withheld = [DOUBTFUL if touched else None for touched in within > _TOUCHED * whole]
         for structure in self._missing:
             withheld[structure] = withheld[structure] or DOUBTFUL
-        sizes = np.array([labelling.volumes(self.labels), labelling.counts(self.label_maps)])
+        return Scoring(model, age, setting, self.partial, withheld)
+
+    def volumes(self, scoring: Scoring) -> list[Volume]:
         strengths = self.strengths | dict.fromkeys(self._held, 0.0)  # which choose the norms
-        return score_volumes(model, age, setting, sizes, self.partial, withheld, strengths)
+        return scoring.volumes(
+            self.labelling.volumes(self.labels), self.labelling.counts(self.label_maps), strengths
+        )
 
     @cached_property
     def _compared(self) -> tuple[Signs, Misfits]:
