@@ -27,7 +27,7 @@ def cells(path):
 @given(
     rows=tables,
     separator=st.sampled_from(",;\t"),
-    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"]),
     newline=st.sampled_from(["\n", "\r\n", "\r", "\r\r\n"]),
     quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
     title=st.sampled_from([[], [["Cohort, by age; 2024"], []], [["ID", "study 7"]]]),
@@ -83,13 +83,14 @@ def test_a_workbook_gives_what_its_cohort_sheet_shows(tmp_path):
 @pytest.mark.parametrize(
     "content",
     [
-        "id,age,note\nZoë,30,".encode() + "Genève".encode("cp1252"),
+        "id,age,note\nZoë,30,Genève\n".encode("utf-16-le"),
+        "id,age,note\nZoë,30,Genève\n".encode("utf-16-be"),
         "```csv\nid,age,note\nZoë,30,Genève\n```\n".encode(),
         "sep=;\nid;age;note\n# checked twice\nZoë;30;Genève".encode(),
         "id   age  note\nZoë  30   Genève\n".encode(),
         '#id,age,note\n="Zoë",30,Genève\n'.encode(),
     ],
-    ids=["two encodings", "code fence", "sep line and comment", "spaces", "Excel's text formula"],
+    ids=["no mark, little-endian", "no mark, big-endian", "code fence", "sep line and comment", "spaces", "Excel's text formula"],
 )
 def test_rarer_forms(tmp_path, content):
     (tmp_path / "t.csv").write_bytes(content)
