@@ -46,7 +46,9 @@ def test_a_table_from_a_german_excel_gives_the_same_plan(table):
     rows = [line.split("\t") for line in table.read_text().replace("31.5", "31,5").splitlines()]
     rows = [["Kohorte für 2024"], [], [name.upper() for name in rows[0]], *rows[:0:-1]]
     table.write_bytes("".join(" ; ".join([*row, ""]) + "\r\n" for row in rows).encode("cp1252"))
-    assert atlas.check(table) == clean
+    result = atlas.check(table)
+    assert "encoding Windows-1252, which gives: für" in result["findings"].pop()["message"]
+    assert result == clean
     book = openpyxl.Workbook()
     for row in rows:
         book.active.append(row)

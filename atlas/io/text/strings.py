@@ -6,11 +6,15 @@ import unicodedata
 from collections.abc import Iterable
 from pathlib import Path
 
+import chardet
+
 from atlas.errors import Finding, InputError
 from atlas.io.limits import MAX_TEXT_BYTES
-from atlas.io.text.encodings import decode
 
 XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # how these files begin
+_UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+# Not Windows-1250 or KOI8-R, for which chardet often takes a table in Windows-1252 with few accents.
+_CODE_PAGES = (*(f"cp{n}" for n in range(1251, 1257)), "gb18030", "big5", "cp932", "euc-jp", "cp949")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -33,7 +37,7 @@ def is_spreadsheet(content: bytes) -> bool:
 
 def read_text(path: Path) -> str:
     """The decoded text, with `\\n` ending every line and no Markdown fence."""
-    text = decode(read_bytes(path), path)[0].replace("\ufeff", "").rstrip("\x1a\0")
+    text = _decoded(read_bytes(path), path)[0].replace("\ufeff", "").rstrip("\x1a\0")
     if re.search("[\0-\x08]", text):
         raise InputError(f"{path} holds NUL or other binary characters. Save it as plain text in UTF-8.")
     if text.startswith("version https://git-lfs"):
@@ -42,14 +46,24 @@ def read_text(path: Path) -> str:
 
 
 def encoding_notes(path: Path) -> list[Finding]:
-    """Return a note if the file's encoding had to be guessed, with some words by which to check it."""
+    """Return a note if the file is not in Unicode, with some words by which to check how it was read."""
     content = read_bytes(path)
-    text, is_guess = ("", False) if is_spreadsheet(content) else decode(content, path)
-    if not is_guess:
+    text, encoding = ("", "utf-8") if is_spreadsheet(content) else _decoded(content, path)
+    if encoding.lower() in _UNICODE:
         return []
     words = dict.fromkeys(word for word in re.split(r'[\s;,|"/]', text) if not word.isascii())
-    message = f"{path} was read in the encoding Windows-1252, which gives: {listing(words, 3)}."
+    message = f"{path} was read in the encoding {encoding}, which gives: {listing(words, 3)}."
     return [Finding("note", f"{message} If that is garbled, save the file as UTF-8.")]
+
+
+def _decoded(content: bytes, path: Path) -> tuple[str, str]:
+    """The text, and the name of its encoding."""
+    found = chardet.detect(content, max_bytes=MAX_TEXT_BYTES, include_encodings=_UNICODE + _CODE_PAGES)
+    encoding = found["encoding"] or "utf-8"  # chardet names none for text that begins as a BMP file does
+    try:
+        return content.decode(encoding), encoding
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not valid text in its encoding. Save it as UTF-8.") from None
 
 
 def simplified(name: str) -> str:

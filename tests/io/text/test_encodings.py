@@ -1,69 +1,61 @@
-import json
-
 import pytest
-from typer.testing import CliRunner
 
-from atlas.cli.main import app
+import atlas
 from atlas.errors import InputError
 from atlas.io.text.strings import read_text
-from tests.io.samples import brain, save
+from tests.io.samples import brain, messages, save
 
-NAMES = {
-    "cp1251": "Иванов Петрова Москва М Ж Ли П01",
-    "gbk": "张伟 王芳 李娜 北京 男 刘洋 A组",
-    "cp932": "山田 佐藤 鈴木 東京 男 女 たなか サトウ 田中",
-    "cp949": "김민준 이서연 서울 남 여 박지훈",
-    "big5": "張偉 王芳 台北",
-    "koi8_r": "Иванов Петрова",
-    "cp1253": "Παπαδόπουλος Αθήνα",
-    "cp1250": "Łódź Wałęsa",
+PEOPLE = {
+    "cp1252": ("Windows-1252", ["Zoë Müller", "José Conceição", "Hélène Lefèvre"]),
+    "cp1251": ("1251", ["Иванов", "Петрова", "Смирнов"]),
+    "cp1253": ("1253", ["Παπαδόπουλος", "Γεωργίου", "Νικολάου"]),
+    "gbk": ("GB18030", ["张伟", "王芳", "李娜"]),
+    "cp932": ("932", ["山田さくら", "佐藤ひろし", "鈴木みどり"]),
+    "cp949": ("949", ["김민준", "이서연", "박지훈"]),
 }
-WESTERN = (
-    "Zoë José Müller Größe Conceição Þórður ÅSA Ä1 d’Été Œuvre 37°C ±2 5µm cm³ “ok” « à » 3×3 – € nº5 ¿qué?"
-)
-NORMAL = {"cp1251": "Норма", "gbk": "正常", "cp932": "正常", "cp949": "정상", "big5": "正常"}
 
 
-def check(folder, encoding, id, image="a.nii", note=""):
-    save(folder / image, brain())
-    (folder / "t.csv").write_bytes(f"id,T2w,note\r\n{id},{image},{note}\r\n".encode(encoding))
-    return CliRunner().invoke(app, ["check", str(folder / "t.csv"), "--json"])
+def check(folder, encoding, ids):
+    save(folder / "a.nii", brain())
+    (folder / "t.csv").write_bytes(
+        "".join(["id,T2w\r\n", *(f"{id},a.nii\r\n" for id in ids)]).encode(encoding)
+    )
+    result = atlas.check(folder / "t.csv")
+    assert sorted(scan["id"] for scan in result["scans"]) == sorted(ids)
+    return [finding["message"] for finding in result["findings"] if "encoding" in finding["message"]]
 
 
-@pytest.mark.parametrize("encoding", NAMES)
-def test_a_name_alone_is_never_garbled(tmp_path, encoding):
-    for name in NAMES[encoding].split():
-        result = check(tmp_path, encoding, name)
-        assert result.exit_code == 2, name
-        assert "t.csv, line 2: the encoding is not UTF-8" in result.stderr
+@pytest.mark.parametrize("encoding", PEOPLE)
+def test_a_code_page_is_read_and_a_note_shows_how(tmp_path, encoding):
+    name, ids = PEOPLE[encoding]
+    (note,) = check(tmp_path, encoding, ids)
+    assert "t.csv" in note and name in note and ids[0].split()[0] in note
 
 
-@pytest.mark.parametrize("encoding", NAMES)
-def test_a_file_that_exists_tells_the_code_page(tmp_path, encoding):
-    first, second, *_ = NAMES[encoding].split()
-    result = check(tmp_path, encoding, first, image=f"{second}/t2.nii")
-    assert json.loads(result.stdout)["scans"][0]["id"] == first
+@pytest.mark.parametrize("name", ["Hélène", "Lefèvre", "Niccolò", "Þórður"])
+def test_one_western_name_is_enough(tmp_path, name):
+    assert check(tmp_path, "cp1252", [name])
 
 
-@pytest.mark.parametrize("encoding", NORMAL)
-def test_a_usual_word_tells_the_code_page(tmp_path, encoding):
-    result = check(tmp_path, encoding, NAMES[encoding], note=NORMAL[encoding])
-    assert json.loads(result.stdout)["scans"][0]["id"] == NAMES[encoding]
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
+@pytest.mark.parametrize("ids", [["a+b-c"], ["Zoë", "护"]])
+def test_unicode_needs_no_note(tmp_path, encoding, ids):
+    assert not check(tmp_path, encoding, ids)
 
 
-def test_western_text_is_read_and_a_note_shows_how(tmp_path):
-    result = json.loads(check(tmp_path, "cp1252", "Zoë", note=WESTERN).stdout)
-    assert result["scans"][0]["metadata"]["note"] == WESTERN
-    assert "encoding Windows-1252, which gives: Zoë" in str(result["findings"])
+@pytest.mark.parametrize("text", ["BM01,30\nZoë,31\n", "ID3,30\n", "a,30\n" * 50_000 + "Zoë,31\n"], ids=len)
+def test_utf8_is_read_however_it_begins(tmp_path, text):
+    (tmp_path / "ages.csv").write_bytes(text.encode())
+    assert read_text(tmp_path / "ages.csv") == text
 
 
-def test_the_refusal_shows_what_the_text_could_be(tmp_path):
-    (tmp_path / "r.toml").write_bytes('name = "Иванов"'.encode("cp1251"))
-    with pytest.raises(InputError, match="'Иванов' in Cyrillic"):
-        read_text(tmp_path / "r.toml")
+def test_a_file_that_is_no_text_is_refused_by_name(tmp_path):
+    with pytest.raises(InputError, match=r"a\.nii\.gz .* UTF-8"):
+        read_text(save(tmp_path / "a.nii.gz", brain()))
 
 
 def test_select_meets_accents_that_macos_stored_apart(tmp_path):
-    check(tmp_path, "utf-8", "a", note="Gene\u0300ve")
-    result = CliRunner().invoke(app, ["check", str(tmp_path / "t.csv"), "--set", "select.note=Gen\u00e8ve"])
-    assert result.exit_code == 0, result.output
+    check(tmp_path, "utf-8", ["Gene\u0300ve", "Bern"])
+    assert "leave out 1 of 2 scans: Bern" in messages(
+        tmp_path / "t.csv", "note", {"select.id": "Gen\u00e8ve"}
+    )

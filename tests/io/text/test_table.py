@@ -90,7 +90,14 @@ def test_a_workbook_gives_what_its_cohort_sheet_shows(tmp_path):
         "id   age  note\nZoë  30   Genève\n".encode(),
         '#id,age,note\n="Zoë",30,Genève\n'.encode(),
     ],
-    ids=["no mark, little-endian", "no mark, big-endian", "code fence", "sep line and comment", "spaces", "Excel's text formula"],
+    ids=[
+        "no mark, little-endian",
+        "no mark, big-endian",
+        "code fence",
+        "sep line and comment",
+        "spaces",
+        "Excel's text formula",
+    ],
 )
 def test_rarer_forms(tmp_path, content):
     (tmp_path / "t.csv").write_bytes(content)
