@@ -128,7 +128,11 @@ def _resolved(array: Callable[[str], np.ndarray], value: Any) -> Any:
     if _ARRAY not in value:
         return {name: _resolved(array, item) for name, item in value.items()}
     values = array(value[_ARRAY])
-    return _unpacked(array(value[_WHERE]), values, value["shape"]) if _WHERE in value else values
+    return (
+        _unpacked(array(value[_WHERE]), values, value["shape"], value.get("fill", 0))
+        if _WHERE in value
+        else values
+    )
 
 
 def _array(content: np.ndarray) -> np.ndarray:
@@ -139,14 +143,14 @@ def _array(content: np.ndarray) -> np.ndarray:
     return content[header.end() :].view(header["type"].decode()).reshape(shape)
 
 
-def _unpacked(bits: np.ndarray, values: np.ndarray, shape: list[int]) -> np.ndarray:
+def _unpacked(bits: np.ndarray, values: np.ndarray, shape: list[int], fill: int) -> np.ndarray:
     from atlas.ops.cpu.packing import unpack  # numba is slow to import, and a plan does not need it
 
     if values.dtype == bool:
         return np.unpackbits(bits, count=math.prod(shape)).view(bool).reshape(shape)
-    whole = np.zeros(8 * len(bits), f"u{values.itemsize}")
-    unpack(bits, values.view(whole.dtype), whole)
-    return whole[: math.prod(shape)].view(values.dtype).reshape(shape)
+    whole, words = (np.ones if fill else np.zeros)(8 * len(bits), values.dtype), f"u{values.itemsize}"
+    unpack(bits, values.view(words), whole.view(words))
+    return whole[: math.prod(shape)].reshape(shape)
 
 
 @contextmanager
@@ -194,8 +198,8 @@ def _read(file: BufferedReader, member: zipfile.ZipInfo) -> np.ndarray:
 def write_result(path: Path, result: Mapping[str, Any]) -> None:
     """Store a dict of arrays, tensors and JSON values, nested to any depth. The write is atomic.
 
-    An array that occurs twice is stored once. One with many zeros, such as a stripped brain, is stored as
-    one bit for each value that says whether it is 0, and the other values.
+    An array that occurs twice is stored once. One with many zeros or ones, such as a stripped brain or a
+    template's support, is stored as one bit for each value that says whether it differs, and those that do.
     """
     with atomic(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         written: dict[str, tuple[np.ndarray, Any]] = {}  # by place in memory, which the array keeps occupied
@@ -209,12 +213,21 @@ def write_result(path: Path, result: Mapping[str, Any]) -> None:
 
         def pack(array: np.ndarray) -> dict[str, Any]:
             flat = array.reshape(-1)
-            if flat.size < _LEAST_PACKED or (flat.dtype != bool and np.mean(flat[::509] == 0) < 0.25):
+            if flat.size < _LEAST_PACKED:
                 return {_ARRAY: write(array)}
-            bits = flat.view(np.uint16) if flat.dtype == np.float16 else flat  # numpy compares halves slowly
-            where = flat if flat.dtype == bool else bits != 0
-            values = flat[:0] if flat.dtype == bool else flat[where]
-            return {_ARRAY: write(values), _WHERE: write(np.packbits(where)), "shape": array.shape}
+            if flat.dtype == bool:
+                return {_ARRAY: write(flat[:0]), _WHERE: write(np.packbits(flat)), "shape": array.shape}
+            share, fill = max((np.mean(flat[::509] == fill), fill) for fill in (0, 1))
+            if share < 0.25:
+                return {_ARRAY: write(array)}
+            kind = np.uint16 if flat.dtype == np.float16 else flat.dtype  # numpy compares halves slowly
+            where = flat.view(kind) != flat.dtype.type(fill).view(kind)
+            return {
+                _ARRAY: write(flat[where]),
+                _WHERE: write(np.packbits(where)),
+                "shape": array.shape,
+                "fill": fill,
+            }
 
         def encode(value: Any) -> Any:
             if isinstance(value, np.generic):

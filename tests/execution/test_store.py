@@ -93,13 +93,16 @@ def test_zeros_and_repeats_take_next_to_no_room(path, kind):
 
 @pytest.mark.parametrize("kind", [bool, np.uint8, np.int16, np.float16, np.float32, np.int64, np.float64])
 @pytest.mark.parametrize("share", [0, 0.03, 0.5])
-def test_a_volume_with_many_zeros_takes_less_room_and_keeps_every_bit(path, kind, share):
+@pytest.mark.parametrize("fill", [0, 1])
+def test_a_volume_with_many_zeros_or_ones_takes_less_room_and_keeps_every_bit(path, kind, share, fill):
     random = np.random.default_rng(0)
     values = (
         random.integers(1, 2**62, (31, 29, 27)) if kind is np.int64 else 1 + 99 * random.random((31, 29, 27))
     )
-    volume = (values * (random.random(values.shape) < share)).astype(kind)
-    volume[:, 3, 2:21] = volume[-1, -1, -1] = bool(share)  # whole bytes of set bits, and the very last bit
+    volume = np.where(random.random(values.shape) < share, values, fill).astype(kind)
+    volume[:, 3, 2:21] = volume[-1, -1, -1] = (
+        bool(share) != fill
+    )  # whole bytes of set bits, and the very last bit
     write_result(path, {"volume": volume})
     np.testing.assert_array_equal(Stored.open(path)["volume"], volume, strict=True)
     assert path.stat().st_size < 0.8 * volume.nbytes

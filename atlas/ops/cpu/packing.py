@@ -1,4 +1,4 @@
-"""Restores an array that was stored without its zeros."""
+"""Restores an array that was stored without its zeros, or without its ones."""
 
 from numpy import ndarray, uintp
 
@@ -7,7 +7,7 @@ from atlas.ops.cpu.compiling import kernel
 
 @kernel
 def unpack(bits: ndarray, values: ndarray, out: ndarray) -> None:
-    """Put the `values` in order where the `bits` of `numpy.packbits` are set. `out` holds zeros at first."""
+    """Put the `values` in order where the `bits` of `numpy.packbits` are set. The rest of `out` stays."""
     n = 0
     for byte in range(len(bits)):
         if bits[byte] == 255:
