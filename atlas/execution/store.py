@@ -6,20 +6,17 @@ A file is an uncompressed .npz archive, so entries are read singly and each carr
 import errno
 import json
 import math
-import os
 import re
-import struct
 import zipfile
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
-from io import BufferedReader
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from isal.isal_zlib import crc32
 
 from atlas.errors import InputError, RunError
 from atlas.execution.site import is_visible
@@ -32,12 +29,6 @@ _INDEX = "index.json"
 _ARRAY, _WHERE = "$array", "$where"
 _LEAST_PACKED = 4096  # values
 _RESULT = re.compile(r"(?P<key>[0-9a-f]{32})(?P<kept>\.kept)?\.npz")
-_DAMAGE = (zipfile.BadZipFile, EOFError, KeyError, ValueError, NotImplementedError, struct.error)
-_LOCAL_HEADER = struct.Struct("<26xHH")  # ends with the lengths of the two fields that precede the data
-_LONGEST_NPY_HEADER = 256
-_NPY_HEADER = re.compile(rb"'descr': '(?P<type>[^']+)'.*?'shape': \((?P<shape>[^)]*)\).*?\n")
-
-_Directory = tuple[dict[str, zipfile.ZipInfo], dict[str, Any]]  # an archive's members by name, and its index
 
 
 class DamagedResult(RunError):
@@ -82,7 +73,7 @@ class Stored(Mapping[str, Any]):
         """Whether the file is there and complete; if `thorough`, also whether every checksum holds."""
         try:
             fresh, stamp = Stored(self.path), _stamp(self.path)
-            fresh._contents = _directory(self.path) if thorough else _remembered_directory(self.path, stamp)
+            fresh._index = _read_index(self.path) if thorough else _remembered_index(self.path, stamp)
             if thorough:
                 fresh.resolve(fresh.tree)
         except DamagedResult:
@@ -90,16 +81,15 @@ class Stored(Mapping[str, Any]):
         return True
 
     @cached_property
-    def _contents(self) -> _Directory:
-        return _remembered_directory(self.path, _stamp(self.path))
+    def _index(self) -> dict[str, Any]:
+        return _remembered_index(self.path, _stamp(self.path))
 
     @property
     def tree(self) -> dict[str, Any]:
         """The entries, with a reference in place of each array. Other readers share it: never change it."""
-        index = self._contents[1]
-        if index["format_version"] > FORMAT_VERSION:
+        if self._index["format_version"] > FORMAT_VERSION:
             raise InputError(f"{self.path} was written by a later version of atlas. Upgrade to read it.")
-        return index["entries"]
+        return self._index["entries"]
 
     def resolve(self, value: Any) -> Any:
         """A part of `tree`, with its arrays read."""
@@ -110,13 +100,13 @@ class Stored(Mapping[str, Any]):
     def reader(self) -> Iterator[Callable[[Any], Any]]:
         """Yield a function like `resolve`, which opens the file only once."""
         with _reading(self.path):
-            members, file = self._contents[0], self.path.open("rb")
+            archive = zipfile.ZipFile(self.path)
 
         def array(name: str) -> np.ndarray:
             with _reading(self.path):
-                return _array(_read(file, members[name]))
+                return _array(archive.read(name))
 
-        with file:
+        with archive:
             yield partial(_resolved, array)
 
 
@@ -135,12 +125,16 @@ def _resolved(array: Callable[[str], np.ndarray], value: Any) -> Any:
     )
 
 
-def _array(content: np.ndarray) -> np.ndarray:
-    """The array of a .npy file."""
-    header = _NPY_HEADER.search(content[:_LONGEST_NPY_HEADER].tobytes())  # numpy's parser is slow
-    assert header, "the checksum holds"
-    shape = [int(length) for length in header["shape"].split(b",") if length.strip()]
-    return content[header.end() :].view(header["type"].decode()).reshape(shape)
+def _array(content: bytes) -> np.ndarray:
+    """The array of a .npy file. `np.load` parses every header anew, which slows a build."""
+    start = content.index(b"\n") + 1
+    shape, _, kind = _header(content[np.lib.format.MAGIC_LEN : start])
+    return np.frombuffer(content, kind, offset=start).reshape(shape).copy()
+
+
+@lru_cache(4096)
+def _header(content: bytes) -> tuple[tuple[int, ...], bool, np.dtype]:
+    return np.lib.format.read_array_header_1_0(BytesIO(content))
 
 
 def _unpacked(bits: np.ndarray, values: np.ndarray, shape: list[int], fill: int) -> np.ndarray:
@@ -158,10 +152,10 @@ def _reading(path: Path) -> Iterator[None]:
     """Turn the errors that a missing or damaged file causes into DamagedResult."""
     try:
         yield
-    except _DAMAGE as error:
-        raise DamagedResult(path) from error
-    except OSError as error:
-        if error.errno not in (errno.ENOENT, errno.EINVAL):  # the latter: an offset before the start
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile has many types for them. EINVAL is an offset before the start
+        if getattr(error, "errno", None) not in (None, errno.ENOENT, errno.EINVAL):
             raise
         raise DamagedResult(path) from error
 
@@ -175,24 +169,13 @@ def _stamp(path: Path) -> tuple[int, ...]:
 
 
 @lru_cache(256)
-def _remembered_directory(path: Path, _version: tuple[int, ...]) -> _Directory:
-    return _directory(path)
+def _remembered_index(path: Path, _version: tuple[int, ...]) -> dict[str, Any]:
+    return _read_index(path)
 
 
-def _directory(path: Path) -> _Directory:
-    with _reading(path), path.open("rb") as file, zipfile.ZipFile(file) as archive:
-        members = {member.filename: member for member in archive.infolist()}
-        return members, json.loads(_read(file, members[_INDEX]).tobytes())
-
-
-def _read(file: BufferedReader, member: zipfile.ZipInfo) -> np.ndarray:
-    """A member's bytes. zipfile would parse the directory again, copy twice, and check more slowly."""
-    file.seek(member.header_offset)
-    file.seek(sum(_LOCAL_HEADER.unpack(file.read(_LOCAL_HEADER.size))), os.SEEK_CUR)
-    content = np.empty(min(member.file_size, os.fstat(file.fileno()).st_size), np.uint8)
-    if file.readinto(content.data) != member.file_size or crc32(content.data) != member.CRC:
-        raise zipfile.BadZipFile(member.filename)
-    return content
+def _read_index(path: Path) -> dict[str, Any]:
+    with _reading(path), zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read(_INDEX))
 
 
 def write_result(path: Path, result: Mapping[str, Any]) -> None:

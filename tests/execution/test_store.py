@@ -45,11 +45,12 @@ def test_every_truncation_is_noticed(path):
         assert not Stored(path).is_intact()
 
 
-def test_no_changed_byte_gives_wrong_values(path):
+@pytest.mark.parametrize("bits", [0x81, 8, 12, 14])  # the last three also name zip's ways to compress
+def test_no_changed_byte_gives_wrong_values(path, bits):
     write_result(path, {"values": np.arange(10), "count": 12345})
     whole, noticed = path.read_bytes(), 0
     for place in range(len(whole)):
-        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x81]) + whole[place + 1 :])
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ bits]) + whole[place + 1 :])
         try:
             np.testing.assert_equal(dict(Stored(path)), {"values": np.arange(10), "count": 12345})
         except DamagedResult:
