@@ -21,7 +21,7 @@ from atlas.analysis.scan.labels import (
 )
 from atlas.analysis.scan.refinement import is_tissues, with_carried_volumes
 from atlas.analysis.scan.regions import MOST_DEPARTURE, departures
-from atlas.analysis.scan.signs import Misfits, Signs, Target, measure_signs
+from atlas.analysis.scan.signs import PoorRegions, Signs, Target, measure_signs
 from atlas.analysis.scan.verdict import Verdict, assess, is_foreign, is_softer
 from atlas.analysis.source import Atlas
 from atlas.geometry.grid import Grid
@@ -93,7 +93,7 @@ class Assessment:
         return self._compared[0]
 
     @property
-    def misfits(self) -> Misfits:
+    def misfits(self) -> PoorRegions:
         return self._compared[1]
 
     def verdict(self, age: float, setting: Setting) -> Verdict:
@@ -135,7 +135,7 @@ class Assessment:
         )
 
     @cached_property
-    def _compared(self) -> tuple[Signs, Misfits]:
+    def _compared(self) -> tuple[Signs, PoorRegions]:
         fit = self.fit
         target = Target.of(fit.template.channel(0), fit.brain.cpu().numpy(), is_region=fit.scan.is_region)
         return measure_signs(fit.scan, fit.forward, self.inverse, target)

@@ -75,7 +75,7 @@ class Signs:
 
 
 @dataclass(frozen=True, eq=False)
-class Misfits:
+class PoorRegions:
     """Where a scan does not fit, on the grid of a `Target`."""
 
     poor: Image  # how far the regional correlation lies below the scan's own median
@@ -93,7 +93,7 @@ def measure_signs(
     target: Target,
     share: float = 0,
     acquisition: Acquisition | None = None,
-) -> tuple[Signs, Misfits]:
+) -> tuple[Signs, PoorRegions]:
     """Compare a scan with a template. `forward` leads from the template into the scan, and `inverse` back.
 
     `share` is a member's weight in the template. It is taken out, so that no scan is compared with itself.
@@ -134,7 +134,7 @@ def measure_signs(
         is_repaired="outline" in scan.repair_keys,
     )
     unexplained = patches | (resample(regions, grid, forward).data > 0) if outlying else patches
-    return signs, Misfits(
+    return signs, PoorRegions(
         Image((typical - regional).clamp(min=0) * inner, grid), Image(unexplained.float(), grid)
     )
 
