@@ -1,5 +1,7 @@
 """The errors and findings that are reported to the user."""
 
+import inspect
+import warnings
 from dataclasses import dataclass
 from typing import Literal
 
@@ -33,3 +35,10 @@ class Doubt(Finding):
 
     scans: tuple[str, ...]
     reason: str
+
+
+def warn(message: str) -> None:
+    """Issue a Python warning that points at the line which called atlas."""
+    modules = [each.frame.f_globals.get("__name__", "") for each in inspect.stack(0)]
+    outermost = max(level for level, name in enumerate(modules, 1) if name.startswith("atlas."))
+    warnings.warn(message, stacklevel=outermost + 1)

@@ -1,9 +1,10 @@
 """The interface through which a run reports progress."""
 
 import logging
-import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
+
+from atlas.errors import warn
 
 if TYPE_CHECKING:
     from atlas.execution.tasks import Task
@@ -22,7 +23,7 @@ class Progress:
     def note(self, message: str) -> None:
         """Show a message to the user. A warning begins with "warning: "."""
         if message.startswith("warning: "):
-            warnings.warn(message.removeprefix("warning: "), stacklevel=3)
+            warn(message.removeprefix("warning: "))
         else:
             logging.getLogger("atlas").info(message.removeprefix("note: "))
 

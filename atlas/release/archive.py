@@ -10,12 +10,12 @@ from collections.abc import Callable
 from pathlib import Path
 
 from atlas.analysis.model import Model
-from atlas.errors import InputError
+from atlas.errors import InputError, warn
 from atlas.io.files import atomic
 from atlas.release.checksums import format_checksums, read_checksums
 from atlas.release.layout import CHECKSUMS, Layout, find_release
 from atlas.release.model_file import MODEL_FILE, parse_model
-from atlas.release.outputs import json_bytes, output_folder, warn
+from atlas.release.outputs import json_bytes, output_folder
 from atlas.release.verify import verify
 
 

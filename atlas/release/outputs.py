@@ -1,8 +1,7 @@
-"""Output folders, JSON and warnings, shared by the commands that use a release."""
+"""Output folders and JSON, shared by the commands that use a release."""
 
 import json
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +29,3 @@ def output_folder(out: Path | str, release: Path | None = None, *, make: bool = 
 
 def json_bytes(record: Any) -> bytes:
     return (json.dumps(record, indent=2, ensure_ascii=False, allow_nan=False) + "\n").encode()
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, stacklevel=3)

@@ -121,6 +121,7 @@ def test_warnings_and_notes_reach_pythons_channels_unless_progress_takes_them(
     with caplog.at_level(logging.INFO, "atlas"), pytest.warns(UserWarning) as caught:
         atlas.build(frame_of(cohort, 3), tmp_path, settings=settings, workers=1)
     assert any("fewer than 3 people" in str(each.message) for each in caught)
+    assert {each.filename for each in caught if each.category is UserWarning} == {__file__}
     assert "leave out 1 of 3 scans" in caplog.text
 
     class Collecting(atlas.Progress):
