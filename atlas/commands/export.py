@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from atlas.commands.ownership import Outputs, files_of
-from atlas.commands.unrecorded import FIELDS
 from atlas.errors import InputError
 from atlas.execution import device as devices
 from atlas.execution.cluster import open_runner
@@ -22,6 +21,7 @@ from atlas.io.images.scans import read_values
 from atlas.io.images.volumes import canonical, read_grid, read_labels, read_mask, write_image
 from atlas.io.text.strings import listing
 from atlas.io.transforms import fsl
+from atlas.io.transforms.results import FIELDS
 from atlas.pipeline.work.finished import Finished
 from atlas.release.outputs import output_folder
 from atlas.release.reader import age_within

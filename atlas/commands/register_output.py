@@ -7,13 +7,14 @@ from atlas.analysis.model import Model
 from atlas.analysis.scan.procedure import Assessment
 from atlas.commands.measurement import Measurement
 from atlas.commands.ownership import Outputs
-from atlas.commands.unrecorded import FIELDS, label_files
 from atlas.geometry.image import Image, resample
 from atlas.groupwise.template import most_likely
 from atlas.io.files import atomic
 from atlas.io.images.volumes import write_image
 from atlas.io.text.table import write_table
 from atlas.io.transforms import fsl
+from atlas.io.transforms.results import FIELDS
+from atlas.release.layout import label_files
 from atlas.release.outputs import json_bytes
 from atlas.release.tables import MEAN_COLUMNS, MEANS, VOLUME_COLUMNS, VOLUMES, mean_rows, volume_rows
 from atlas.release.writer import shortened, write_label_set, write_labels, write_transform

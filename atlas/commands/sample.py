@@ -9,12 +9,12 @@ from atlas.analysis.model import Model
 from atlas.analysis.norms.covariates import Setting, Where
 from atlas.commands.ownership import Outputs
 from atlas.commands.sampled import Sampled
-from atlas.commands.unrecorded import label_files
 from atlas.errors import InputError
 from atlas.io.files import atomic
 from atlas.io.images.frames import write_frames
 from atlas.io.text.table import write_table
 from atlas.release.documents import write_label_names
+from atlas.release.layout import label_files
 from atlas.release.outputs import json_bytes, output_folder
 from atlas.release.reader import Release, age_within
 from atlas.release.tables import norm_tables

@@ -7,14 +7,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from atlas.analysis.model import Label
 from atlas.errors import InputError
 from atlas.io.files import file_stem
 from atlas.io.text.table import read_table
+from atlas.io.transforms.results import FIELDS
 from atlas.release import layout
 
 TABLE = "register TABLE"
-FIELDS = [f"{way}-atlas{kind}.nii.gz" for way in ("to", "from") for kind in ("", "_fsl")]
 
 
 def recognise(folder: Path) -> tuple[str, dict[str, str | None]] | None:
@@ -33,12 +32,6 @@ def scan_folders(folder: Path) -> list[str]:
         return []
     names = [row.get("folder") or file_stem(row["id"]) for row in rows]
     return [name for name in names if name == Path(name).name != ".."]
-
-
-def label_files(label_set: str, labels: Iterable[Label]) -> list[str]:
-    """The files of a label set, in the results of `sample` or `register`."""
-    maps = [label_set, *(layout.probability(label_set, label) for label in labels)]
-    return [f"{label_set}.tsv", *(f"{name}.nii.gz" for name in maps)]
 
 
 def _build(folder: Path) -> Iterator[str]:
@@ -101,7 +94,7 @@ def _label_files(folder: Path, label_sets: Iterable[str]) -> Iterator[str]:
         if (folder / f"{name}.tsv").is_file():
             names = {int(row["index"]): row["name"] for row in _rows(folder / f"{name}.tsv", "index", "name")}
             given = {index: text for index, text in names.items() if text != f"label {index}"}
-            yield from label_files(name, layout.named_labels(list(names), given))
+            yield from layout.label_files(name, layout.named_labels(list(names), given))
 
 
 def _summary(path: Path, *keys: str) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -61,6 +61,12 @@ def label_map(label_set: str) -> str:
 
 def probability(label_set: str, label: Label) -> str:
     return f"{_segmentation(label_set)}label-{label.key}_probseg"
+
+
+def label_files(label_set: str, labels: Iterable[Label]) -> list[str]:
+    """The files of a label set, in the results of `sample` or `register`."""
+    maps = [label_set, *(probability(label_set, label) for label in labels)]
+    return [f"{label_set}.tsv", *(f"{name}.nii.gz" for name in maps)]
 
 
 def is_editable(name: str) -> bool:

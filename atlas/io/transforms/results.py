@@ -10,6 +10,8 @@ from atlas.io.text.ages import parse_age
 from atlas.io.text.strings import read_text, suggestion
 from atlas.io.text.table import read_table
 
+FIELDS = [f"{way}-atlas{kind}.nii.gz" for way in ("to", "from") for kind in ("", "_fsl")]  # of one scan
+
 _AGE_TOLERANCE = 0.006  # so that 32.57 names 32+4
 
 
