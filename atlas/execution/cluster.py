@@ -11,7 +11,7 @@ from atlas.errors import InputError
 from atlas.execution import local, queues
 from atlas.execution.calls import Executor
 from atlas.execution.device import check_request, choose
-from atlas.execution.gpus import device_of_workers, gpu_shares
+from atlas.execution.gpus import after_trying_cuda, device_of_workers, gpu_shares
 from atlas.execution.graph import Connection, run_on_cluster
 from atlas.execution.lock import hold_folder
 from atlas.execution.pool import Pool, run_here
@@ -61,7 +61,8 @@ def open_runner(
     if workers is not None and workers < 1:
         raise InputError(f"The number of workers must be at least 1, not {workers}.")
     check_request(device)
-    if device == "cuda" and not (scheduler or cluster.queue):
+    is_remote = bool(scheduler or cluster.queue)
+    if device == "cuda" and not is_remote:
         choose(device)  # refuses before anything is made
     with ExitStack() as stack:
         store = Store(Path(store_folder or stack.enter_context(TemporaryDirectory())).absolute())
@@ -109,6 +110,8 @@ def open_runner(
                 execute = on_cluster(partial(local.connect, stack, nannies(), planned))
             quiet, busy = Runner(store, execute, device, Progress()), sum(each.threads for each in planned)
             device = device_of_workers(quiet, device, gpus, min(cores, busy), progress) if gpus else "cpu"
+        if device == "cuda" and is_remote:
+            execute = after_trying_cuda(execute)
         yield Runner(store, execute, device, progress)
 
 

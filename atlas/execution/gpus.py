@@ -2,11 +2,13 @@
 
 import timeit
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from atlas.execution import device
+from atlas.execution.calls import Call, Executor, Report
 from atlas.execution.progress import Progress
 from atlas.execution.runner import Runner
 from atlas.execution.tasks import Task
@@ -46,6 +48,18 @@ def device_of_workers(
     """
     trial = Task(_trial, request, set(gpus), cores, stage="Trying the GPU", keep=True, gpu=True)
     return _verdict(runner.compute([trial])[0], request, len(set(gpus)), cores, progress)
+
+
+def after_trying_cuda(execute: Executor) -> Executor:
+    """Have a remote worker try its GPU before the first calls, since a run's early tasks need none."""
+    trial = Call("Trying the GPU", device.why_unfused, (), (), "cuda", target=None, after=(), priority=0)
+    try_once = cache(lambda: execute({"trial": trial}, lambda _key, _value: None))
+
+    def run(calls: Mapping[str, Call], report: Report) -> None:
+        try_once()
+        execute(calls, report)
+
+    return run
 
 
 def device_of_caller(request: str, progress: Progress) -> str:

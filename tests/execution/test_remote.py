@@ -91,7 +91,7 @@ def test_what_a_worker_lacks_is_said_before_any_task(scheduler, tmp_path):
         with pytest.raises(InputError, match=f"cannot read {private}"):
             compute(tmp_path, [Task(add, 2)], scheduler=scheduler, inputs=[Path(__file__), private])
         with pytest.raises(InputError, match="CUDA was asked for"):
-            compute(tmp_path, [Task(add, 2, gpu=True)], scheduler=scheduler, device="cuda")
+            compute(tmp_path, [Task(add, 2)], scheduler=scheduler, device="cuda")  # needs no GPU itself
 
 
 @pytest.mark.slow
