@@ -92,17 +92,20 @@ def released_columns(
 ) -> dict[str, np.ndarray]:
     """The channels and label sets of the template at `age`, each with a mask of the scans that have it.
 
-    One of these scans must be near that age. In a gap of the whole cohort it is enough that no other scan
-    is nearer, unless the channel is quantitative. A driving channel is released wherever it has any weight.
+    One of these scans must be near that age, or as near as any other. A quantitative channel also ends
+    with its scans' ages. A driving channel is released wherever it has any weight.
     """
     weights, gaps, columns = kernel.weights(age), np.abs(kernel.ages - age), {}
     for name in (*cohort.channels, *cohort.label_sets):
         has = np.array([name in scan.files for scan in cohort.scans])
-        if weights[has].any() and (
-            kernel.is_near(age, has)
-            or (name in drivers and name in cohort.channels)
-            or (name not in quantitative and gaps[has].min() <= gaps.min())
-        ):
+        if not weights[has].any():
+            continue
+        own, slack = kernel.ages[has], kernel.step / 2
+        if name in quantitative:
+            is_known = kernel.is_near(age, has) and own.min() - slack <= age <= own.max() + slack
+        else:
+            is_known = kernel.is_near(age, has) or gaps[has].min() <= gaps.min()
+        if is_known or (name in drivers and name in cohort.channels):
             columns[name] = has
     return columns
 

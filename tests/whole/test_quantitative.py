@@ -3,7 +3,9 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
+import nibabel as nib
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,8 +13,11 @@ from scipy import ndimage
 
 import atlas
 from atlas.geometry.image import Image, resample
+from atlas.groupwise.kernel import Kernel
+from atlas.io.cohort.model import Cohort, Scan
 from atlas.phantom.anatomy import WHITE
 from atlas.phantom.brain import Brain
+from atlas.pipeline.templates import released_columns
 from atlas.recipe.model import TemplateSettings
 from tests.whole.building import files, scan, write_rows
 
@@ -133,6 +138,34 @@ def test_what_a_map_does_not_cover_is_no_part_of_its_means(out, tmp_path):
     subprocess.run([sys.executable, "-m", "atlas", *arguments], cwd=tmp_path, check=True)
     written = white(pd.read_table(tmp_path / "one/means.tsv"))
     assert written["mean"].item() == pytest.approx(true_fa(31.3), rel=0.03)
+
+
+def test_labels_that_are_added_later_get_the_norms_of_their_means(out, tmp_path):
+    drawn = atlas.load(out).labels(31)
+    nib.Nifti1Image((drawn.get_fdata() == WHITE) * np.uint8(9), drawn.affine).to_filename(
+        tmp_path / "own.nii"
+    )
+    labelled = atlas.label(out, tmp_path / "own.nii", tmp_path / "labelled", age=31, name="own")
+    curves = atlas.load(labelled).norms([31], channel="FA").set_index("index")
+    assert curves.loc[[WHITE, 9], "p50"].to_numpy() == pytest.approx(true_fa(31), rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("age", "expected"),
+    [
+        (20, "T2w dseg_all"),
+        (24, "T2w dseg_all"),
+        (29, "T2w T1w dseg dseg_all"),
+        (30, "T2w T1w FA dseg dseg_all"),
+    ],
+)
+def test_nothing_is_released_far_from_the_scans_that_have_it(age, expected):
+    ages = np.array([18, 19, 20, 30, 31, 32, 33])
+    early = Scan("", 0, {"T2w": Path()}, labels={"dseg_all": Path()})
+    late = Scan("", 0, dict.fromkeys(("T2w", "T1w", "FA"), Path()), labels=early.labels | {"dseg": Path()})
+    cohort = Cohort((early,) * 3 + (late,) * 4, ("T2w", "T1w", "FA"), ("dseg", "dseg_all"))
+    kernel = Kernel(ages, np.ones(7), np.arange(7), 1.0, listed=([0], [6]))
+    assert list(released_columns(kernel, cohort, ["T2w"], ["FA"], age)) == expected.split()
 
 
 def test_check_says_which_channels_are_rescaled(out):
