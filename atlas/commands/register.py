@@ -81,11 +81,9 @@ def register(
     continues it.
     """
     opened, told = Release.open(release), progress or Progress()
-    opened.require_unedited()
     devices.check_request(device)
     fsl.check_format(format)
-    model, common = opened.model, Request.of(opened.model, where, refine, pose, settings)
-    cluster = load_sections({"preprocess": {}, "cluster": {}}, settings).cluster
+    model, cluster = opened.model, load_sections({"preprocess": {}, "cluster": {}}, settings).cluster
     with as_path(image) as source:
         if _is_cohort(source):
             if any(option is not None for option in (age, mask, ignore, maps or None)):
@@ -93,12 +91,12 @@ def register(
                     "With a table, give ages and masks in its `age` and `mask` columns, "
                     "and `ignore` and quantitative maps too."
                 )
-            scans, site = (
-                _read_scans(Path(str(source)), model, channel, told),
-                Workers(workers, scheduler, cluster, device),
-            )
+            opened.require_unedited()
+            common, table = Request.of(model, where, refine, pose, settings), Path(str(source))
+            scans = _read_scans(table, model, channel, told)
             requests, folder = _requests(scans, model, common), output_folder(out, opened.root)
-            done = register_table(opened, Path(str(source)), scans, requests, folder, format, site, told)
+            site = Workers(workers, scheduler, cluster, device)
+            done = register_table(opened, table, scans, requests, folder, format, site, told)
             for scan in () if progress else done:
                 for warning in scan.result["warnings"]:
                     told.note(f"warning: {scan.id}: {warning}")
