@@ -55,6 +55,14 @@ class _Read:
     facts: _Facts
 
 
+@dataclass(frozen=True, eq=False)
+class _Maps:
+    """One template's probability maps by label set, on the atlas's grid but on their published scale."""
+
+    patches: dict[str, dict[int, Patch]]
+    peaks: dict[str, float]
+
+
 def import_templates(
     runner: Runner, published: Published, recipe: Recipe, driver: str, root: Path, progress: Progress
 ) -> Model:
@@ -74,9 +82,10 @@ def import_templates(
     published = published.numbered(
         {n: {v for each in facts for v in each.labels.get(n, ())} for n in published.cohort.label_sets}
     )
-    peaks = fetch(
-        runner, [defer(_peaks, "Reading templates")(own) for own in published.probabilities.values()]
-    )
+    maps = [
+        defer(_maps, "Reading templates")(published.probabilities.get(scan.id, {}), grid) for scan in scans
+    ]
+    peaks = fetch(runner, [each.peaks for each in maps])
     scales = {n: _full_scale(max(own.get(n, 0.0) for own in peaks)) for each in peaks for n in each}
     ages = [scan.age or 0.0 for scan in scans]
     growth = between.sizes(ages, affines, max(facts, key=lambda each: each.volume).corners.mean(0))
@@ -91,9 +100,7 @@ def import_templates(
     written: list[None] = []
     for k, scan in enumerate(scans):
         near = replace(growth, steps=steps).spanning(ages[max(k - 1, 0) : k + 2])
-        written.append(
-            write(root, model, k, scan, published.probabilities.get(scan.id, {}), scales, reads[k].scan, near)
-        )
+        written.append(write(root, model, k, scan, maps[k].patches, scales, reads[k].scan, near))
     fetch(runner, written)
     return model
 
@@ -210,7 +217,7 @@ def _write(
     model: Model,
     knot: int,
     scan: Scan,
-    probabilities: Mapping[str, Sequence[Probability]],
+    probabilities: Mapping[str, dict[int, Patch]],
     scales: Mapping[str, float],
     prepared: PreparedScan,
     growth: Growth,
@@ -221,11 +228,9 @@ def _write(
         grid, *(read_mask(scan.mask) if scan.mask else (prepared.mask.numpy(), prepared.mask.grid)), "linear"
     )
     for name in model.knots[knot].label_sets:
-        given = {
-            int(each.label): _probability(each, scales[name], grid)
-            for each in probabilities.get(name, ())
-            if each.label
-        }
+        given = probabilities.get(name, {})
+        for patch in given.values():  # in place, since there may be hundreds
+            np.minimum(patch.values / np.float32(scales[name]), 1, out=patch.values)
         if name in scan.labels:
             maps[name] = _on(grid, *read_labels(scan.labels[name], scan.background.get(name, ())), "nearest")
         labels[name] = (indicators(maps[name]) if name in maps else {}) | given
@@ -258,18 +263,21 @@ def _values(given: Probability) -> tuple[np.ndarray, Grid]:
     return np.asarray(_frames(given.path)[..., given.frame], np.float32), grid
 
 
-def _peaks(sets: Mapping[str, Sequence[Probability]]) -> dict[str, float]:
-    return {name: max(float(np.nanmax(_values(each)[0])) for each in own) for name, own in sets.items()}
+def _maps(sets: Mapping[str, Sequence[Probability]], grid: Grid) -> _Maps:
+    maps = _Maps({name: {} for name in sets}, dict.fromkeys(sets, 0.0))
+    for name, listed in sets.items():
+        for given in listed:
+            values, own = _values(given)
+            maps.peaks[name] = max(maps.peaks[name], float(np.nanmax(values)))
+            if given.label:
+                patch = Patch((0, 0, 0), _on(grid, values, own, "linear").clip(min=0))
+                maps.patches[name][int(given.label)] = trimmed(patch)
+    return maps
 
 
 def _full_scale(peak: float) -> float:
     """Maps are also published in per cent, and from 0 to 255. One faint map would not tell which."""
     return next(full for full in (1, 100, 255, peak) if peak <= 1.01 * full)
-
-
-def _probability(given: Probability, scale: float, grid: Grid) -> Patch:
-    values, own = _values(given)
-    return trimmed(Patch((0, 0, 0), _on(grid, values / np.float32(scale), own, "linear").clip(0, 1)))
 
 
 @lru_cache(1)
