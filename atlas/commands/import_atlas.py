@@ -22,7 +22,7 @@ from atlas.pipeline.planning.footprint import worker_memory
 from atlas.recipe.model import Recipe
 from atlas.recipe.reading import make_recipe
 from atlas.release.outputs import output_folder
-from atlas.release.staging import seal, staged
+from atlas.release.staging import make_readable, staged
 
 _KEYS = ("name", "age_column", "age_unit", "anatomy", "select", "exclude", "labels", "release")
 _DRIVER = "registration.channels"
@@ -100,11 +100,9 @@ def import_atlas(
 
         model = import_templates(runner, published, recipe, driver, root, progress)
         public = recipe.model_dump(mode="json", include={"format_version", "name", "age_unit", "release"})
-        write_documents(root, model, public, terms, imported_methods(model))
-        seal(root)
-        write_documents(
-            root, model, public, terms | {PAGE: write_page(root, folder)}, imported_methods(model)
-        )
+        make_readable(root, model)
+        extras = terms | {PAGE: write_page(root, folder)}
+        write_documents(root, model, public, extras, imported_methods(model))
     return folder
 
 

@@ -37,7 +37,7 @@ from atlas.release.documents import write_documents
 from atlas.release.outputs import json_bytes, output_folder
 from atlas.release.reader import Release
 from atlas.release.readme import methods_of
-from atlas.release.staging import seal, staged
+from atlas.release.staging import make_readable, staged
 
 _ORIGIN = "origin.json"  # names the build whose scans give the norms, for the next correction
 _POOR = 0.35  # the local correlation below which two templates are not taken to match
@@ -307,8 +307,7 @@ def _publish(
         if not labels.given.is_correction:
             strength = refinement_for(len(labels.names), float((sizes[:, 1:].sum(1) / sizes[:, 0]).max()))
             model = model.model_copy(update={"refinement": model.refinement | {name: strength}})
-        write_documents(root, model, recipe, extras, methods)
-        seal(root)
+        make_readable(root, model)
         progress.phase("Norms", 0.2)
         if finished and labels.renewed:
             model = label_norms.with_norms(runner, finished, root, model, name, labels.renewed, sizes)

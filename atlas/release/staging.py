@@ -9,11 +9,13 @@ from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
+from atlas.analysis.model import Model
 from atlas.errors import InputError
 from atlas.io.files import when_closed
 from atlas.release import layout
 from atlas.release.checksums import format_checksums, list_files, read_checksums, take_checksums
 from atlas.release.layout import CHECKSUMS
+from atlas.release.model_file import MODEL_FILE
 
 
 @contextmanager
@@ -27,7 +29,7 @@ def staged(target: Path, note: Callable[[str], None]) -> Iterator[Path]:
     new.mkdir(parents=True)
     try:
         yield new
-        seal(new)
+        _seal(new)
         if target.exists():
             when_closed(target, lambda: target.rename(_beside(target, "old")))
         when_closed(new, lambda: new.rename(target))
@@ -35,8 +37,14 @@ def staged(target: Path, note: Callable[[str], None]) -> Iterator[Path]:
         recover(target, note)
 
 
-def seal(root: Path) -> None:
-    """Write the checksums of a folder's files, so that it can be opened as a release."""
+def make_readable(root: Path, model: Model) -> None:
+    """Let the images of a staged release be read before it has its documents."""
+    (root / MODEL_FILE).parent.mkdir(exist_ok=True)
+    (root / MODEL_FILE).write_bytes(model.model_dump_json().encode())
+    _seal(root)
+
+
+def _seal(root: Path) -> None:
     names = [name for name in list_files(root) if name != CHECKSUMS]
     (root / CHECKSUMS).write_bytes(format_checksums(take_checksums(root, names)))
 
