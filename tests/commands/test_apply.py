@@ -217,13 +217,13 @@ def test_fiducials_in_voxels_or_against_the_flag_are_refused(turned, tmp_path):
 
 
 def test_a_spreadsheets_units_and_total_are_not_points(turned, tmp_path):
-    rows = [["Zoë", *point] for point in VERTICES]
+    rows = [["commissure antérieure", *point] for point in VERTICES]
     table = write_rows(
         tmp_path / "in.tsv", [["name", *"xyz"], ["", *["[mm]"] * 3], *rows, ["Total", *VERTICES.sum(0)]]
     )
-    table.write_bytes(table.read_text("utf-8").replace("ë", "è").encode("cp1252"))
+    table.write_bytes(table.read_text("utf-8").encode("cp1252"))
     notes = run(turned, table, tmp_path / "out.csv", "--to fixed")
-    assert "row 7 was taken for a total" in notes and "Windows-1252, which gives: Zoè" in notes
+    assert "row 7 was taken for a total" in notes and "Windows-1252, which gives: antérieure" in notes
     moved = np.loadtxt(tmp_path / "out.csv", delimiter=",", skiprows=1, usecols=(1, 2, 3), encoding="utf-8")
     np.testing.assert_allclose(moved, to_fixed(VERTICES), atol=1e-3)
     write_rows(table, [["name", *"xyz"], ["", *["cm"] * 3], *rows])

@@ -13,8 +13,8 @@ from atlas.io.limits import MAX_TEXT_BYTES
 
 XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # how these files begin
 _UNICODE = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
-# Not Windows-1250 or KOI8-R, for which chardet often takes a table in Windows-1252 with few accents.
-_CODE_PAGES = (*(f"cp{n}" for n in range(1251, 1257)), "gb18030", "big5", "cp932", "euc-jp", "cp949")
+# Not Windows-1250, KOI8-R or Big5, for which chardet often takes a table in Windows-1252 with few accents.
+_CODE_PAGES = (*(f"cp{n}" for n in range(1251, 1257)), "gb18030", "cp932", "euc-jp", "cp949")
 
 
 def read_bytes(path: Path) -> bytes:

@@ -32,7 +32,7 @@ def test_a_code_page_is_read_and_a_note_shows_how(tmp_path, encoding):
     assert "t.csv" in note and name in note and ids[0].split()[0] in note
 
 
-@pytest.mark.parametrize("name", ["Hélène", "Lefèvre", "Niccolò", "Þórður"])
+@pytest.mark.parametrize("name", ["Hélène", "Núñez", "Niccolò", "Þórður"])
 def test_one_western_name_is_enough(tmp_path, name):
     assert check(tmp_path, "cp1252", [name])
 
