@@ -1,14 +1,30 @@
 """The resources and script of a queue job. The recipe takes precedence over the site's `jobqueue.yaml`."""
 
+import re
 import shlex
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from atlas.errors import InputError
 from atlas.execution.allocator import allocator_environment
 from atlas.execution.settings import ClusterSettings, TlsSettings
 
 _MEMORY_MARGIN = 1.5
+# Each queue quotes in its own way, so a script's header takes only what needs no quotes.
+_PLAIN_PATH, _PLAIN_NAME = r"[\w./+=@-]+", r"[^\s'\"`#$\\]*"
+
+
+def header_problems(settings: ClusterSettings) -> Iterator[str]:
+    """Yield the settings that would not stay one value, or one line, in a job script."""
+    for key, name in (("partition", settings.partition or ""), ("account", settings.account or "")):
+        is_quoted = (settings.queue, key) == ("lsf", "account")  # by dask-jobqueue
+        if not re.fullmatch(_PLAIN_NAME, name.replace(" ", "") if is_quoted else name):
+            yield f"cluster.{key} cannot be {name!r}. Give one name, and put more into cluster.directives."
+    for line in settings.directives:
+        if re.search("[\r\n]", line):
+            yield f"cluster.directives cannot hold {line!r}. Give each line as an item of its own."
 
 
 def job_options(
@@ -26,20 +42,23 @@ def job_options(
     interface = settings.interface or _configured(settings, "interface")
     if not interface:  # unless given the address that faces the scheduler, a worker listens on every one
         code = "import sys, distributed.utils as u; print(u.get_ip(sys.argv[1]))"
-        prologue.append(f"address=`{shlex.join([sys.executable, '-c', code, str(host)])}`")
+        prologue.append(f"address=$({shlex.join([sys.executable, '-c', code, str(host)])})")
         flags.append('--host "${address:?}"')
+    for text in (*map(str, arguments), sys.executable, interface or ""):
+        if re.search("[\r\n]", text):
+            raise InputError(f"{text!r} has a line break, which a job script cannot hold. Rename it.")
     memory = settings.memory * 2**30 if settings.memory else worker_memory * _MEMORY_MARGIN * settings.cores
     options = {
         "job_name": "atlas",
         "cores": settings.cores,
         "processes": settings.cores,
         "memory": round(memory),
-        "interface": interface,
+        "interface": interface and shlex.quote(interface),
         "python": shlex.quote(sys.executable),
         "worker_extra_args": flags,
         "job_extra_directives": settings.directives or _configured(settings, "job-extra-directives") or [],
         "job_script_prologue": prologue,
-        "log_directory": None if " " in str(logs) else str(logs),  # directives cannot be quoted portably
+        "log_directory": str(logs) if re.fullmatch(_PLAIN_PATH, str(logs)) else None,
     }
     return options | _QUEUES[str(settings.queue)](settings, options)
 
@@ -92,10 +111,16 @@ def _htcondor(settings: ClusterSettings, options: dict[str, Any]) -> dict[str, A
     directives = options["job_extra_directives"]
     if not isinstance(directives, dict):
         directives = {key.strip(): value.strip() for key, value in (d.split("=", 1) for d in directives)}
+
+    def escaped(line: str) -> str:
+        return line.replace("$(", "$(DOLLAR)(")
+
     account = {"accounting_group": settings.account} if settings.account else {}
     return {
         "job_extra_directives": directives | account,
-        "job_script_prologue": [line.replace("$(", "$(DOLLAR)(") for line in options["job_script_prologue"]],
+        "job_script_prologue": list(map(escaped, options["job_script_prologue"])),
+        "worker_extra_args": list(map(escaped, options["worker_extra_args"])),
+        **{key: options[key] and escaped(options[key]) for key in ("python", "interface")},
         "disk": _configured(settings, "disk") or "100 MB",
     }
 

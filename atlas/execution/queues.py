@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 from atlas.errors import InputError, RunError
 from atlas.execution.graph import Connection
-from atlas.execution.job_scripts import job_options, scheduler_place
+from atlas.execution.job_scripts import header_problems, job_options, scheduler_place
 from atlas.execution.progress import Progress
 from atlas.execution.scheduler import note_without_workers, open_client, start_scheduler, tls_security
 from atlas.execution.settings import ClusterSettings, TlsSettings
@@ -18,7 +18,7 @@ from atlas.execution.settings import ClusterSettings, TlsSettings
 
 def check_queue(settings: ClusterSettings) -> None:
     """Raise InputError if no job could be submitted."""
-    command, problems = _job_class(settings).submit_command, []
+    command, problems = _job_class(settings).submit_command, list(header_problems(settings))
     if not scheduler_place(settings):
         problems.append(
             "Set cluster.host to this machine's name as the compute nodes see it, or cluster.interface."
@@ -58,7 +58,7 @@ def submit_jobs(
         raise RunError(f"The queue refused a job, whose script is {script}. {error}".strip()) from error
     cluster.adapt(minimum=settings.jobs, maximum=settings.jobs)
     client = open_client(stack, address=cluster)
-    advice = f"If the jobs have left the queue, see why in {logs}."
+    advice = f"If the jobs have left the queue, see why in {options['log_directory'] or 'their logs'}."
     return Connection(client, note_without_workers(client, progress, advice))
 
 

@@ -1,6 +1,7 @@
 """Builds through the job queues, whose commands are stand-ins. dask and the workers are real."""
 
 import os
+import re
 import shlex
 import signal
 import subprocess
@@ -11,10 +12,12 @@ import dask
 import psutil
 import pytest
 
-from atlas.execution import scheduler
+from atlas.errors import InputError
+from atlas.execution import queues, scheduler
 from atlas.execution.allocator import allocator_environment
 from atlas.execution.cluster import open_runner
-from atlas.execution.settings import ClusterSettings
+from atlas.execution.job_scripts import job_options
+from atlas.execution.settings import ClusterSettings, TlsSettings
 from atlas.execution.tasks import Task
 from tests.execution import stand_in_queue
 from tests.execution.processes import CHECKOUT, descendants, is_alive, listening, python
@@ -180,3 +183,35 @@ def test_a_job_ends_when_the_command_is_killed(tmp_path, queue):
         started = processes(queue)
         command.kill()
         wait_until(lambda: not any(map(is_alive, started)), 50)
+
+
+ODD = "it's`touch ran`$(touch ran)#1"
+
+
+@pytest.mark.parametrize("kind", HEADERS)
+def test_paths_and_names_reach_the_worker_as_typed(tmp_path, monkeypatch, kind):
+    """The script runs with a stand-in for Python, which prints its arguments."""
+    (folder := tmp_path / ODD.replace(" ", "${IFS}")).mkdir()
+    (folder / "python").write_text('#!/bin/sh\nprintf "%s\\n" "$@"\n')
+    (folder / "python").chmod(0o755)
+    monkeypatch.setattr("sys.executable", str(folder / "python"))
+    tls = TlsSettings(ca=folder / "ca.pem", certificate=folder / "own.pem")
+    for interface in (None, ODD):
+        settings = ClusterSettings(queue=kind, interface=interface)
+        options = job_options(settings, 2**30, tls, folder, HOST)
+        script = queues._job_class(settings)(f"tls://{HOST}:1", name="a", **options).job_script()
+        command = stand_in_queue.condor_command(script) if kind == "htcondor" else ["bash", "-c", script]
+        words = subprocess.check_output(command, cwd=tmp_path, text=True).splitlines()
+        assert {str(tls.ca), interface or HOST} <= set(words) and not (tmp_path / "ran").exists()
+        assert not re.search("(?m)^(#|LogDirectory).*touch", script)
+
+
+def test_text_that_a_job_scripts_header_cannot_hold_is_refused(queue, tmp_path):
+    faults = {"partition": "long\ntouch ran", "account": "a --exclusive", "directives": ["-N 1\ntouch ran"]}
+    with pytest.raises(InputError, match=r"(?s)cluster\.partition.*cluster\.account.*cluster\.directives"):
+        queues.check_queue(ClusterSettings(queue="slurm", host=HOST, **faults))
+    queues.check_queue(ClusterSettings(queue="sge", host=HOST, partition="*.q@node-1,all.q", account="a_b"))
+    queues.check_queue(ClusterSettings(queue="lsf", host=HOST, partition="short", account="my project"))
+    tls = TlsSettings(ca=tmp_path / "a\nb/ca.pem", certificate=tmp_path / "own.pem")
+    with pytest.raises(InputError, match="line break"):
+        job_options(ClusterSettings(queue="htcondor"), 2**30, tls, tmp_path, HOST)
