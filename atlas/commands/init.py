@@ -1,10 +1,12 @@
 """Write a commented recipe that fits a cohort."""
 
 import os
+import shutil
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from atlas.commands.frames import Table, as_path
 from atlas.errors import Finding, InputError
 from atlas.io.cohort.mirtk import convert_mirtk
 from atlas.io.files import atomic, locate, relative_path
@@ -23,7 +25,7 @@ _HOW_TO = "Paths are relative to this file. To change a setting, remove the # be
 
 
 def init(
-    cohort: Path | str,
+    cohort: Table,
     *,
     preset: str | None = None,
     out: Path | str = "recipe.toml",
@@ -31,15 +33,24 @@ def init(
 ) -> Path:
     """Write a recipe for a cohort, with suitable settings and a comment that explains each key.
 
-    - `cohort`: A cohort table, a BIDS folder, or the JSON file of MIRTK's `construct-atlas`. For a MIRTK
-      file, a cohort table is also written, beside the recipe.
+    - `cohort`: A cohort table or DataFrame, a BIDS folder, or the JSON file of MIRTK's `construct-atlas`. For
+      a DataFrame or a MIRTK file, a cohort table is also written, beside the recipe.
     - `preset`: The settings to start from: "fetal", "neonatal", "adult", "preview" or "dhcp-2018".
     - `out`: The recipe file to write. It must end in `.toml`, and must not exist yet.
     - `settings`: Recipe keys to set, by their dotted names, as in `{"age_column": "GA"}`.
 
     Returns the path of the recipe. Any warnings about the cohort are written at the top of that file.
     """
-    return write_recipe(cohort, preset, out, settings or {})[0]
+    with as_path(cohort) as source:
+        if source is cohort:
+            return write_recipe(source, preset, out, settings or {})[0]
+        with atomic(table := _table_beside(Path(out))) as temporary:
+            shutil.copyfile(source, temporary)
+    try:
+        return write_recipe(table, preset, out, settings or {})[0]
+    except BaseException:
+        table.unlink()
+        raise
 
 
 def write_recipe(
@@ -71,6 +82,12 @@ def write_recipe(
 def _refuse_existing(path: Path) -> None:
     if os.path.lexists(path):
         raise InputError(f"{path} exists. Remove it, or choose another name with --out.")
+
+
+def _table_beside(recipe: Path) -> Path:
+    table = recipe.with_name(f"{recipe.stem}-cohort.tsv")
+    _refuse_existing(table)
+    return table
 
 
 def _preset(name: str | None) -> dict[str, Any]:
@@ -121,8 +138,7 @@ def _from_mirtk(
     source: Path, preset: dict[str, Any], settings: Mapping[str, Any], out: Path
 ) -> tuple[Recipe, list[Finding]]:
     """Convert a MIRTK file and write its table. Missing images only warn: they may be on another machine."""
-    conversion, table = convert_mirtk(source), out.with_name(f"{out.stem}-cohort.tsv")
-    _refuse_existing(table)
+    conversion, table = convert_mirtk(source), _table_beside(out)
     overrides = {**conversion.recipe, **settings, "cohort": table}
     recipe = _valid(preset, source, overrides)
     header = list(conversion.scans[0])

@@ -1,11 +1,13 @@
 import json
 import tomllib
 
+import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
 import atlas
 from atlas.cli.main import app
+from atlas.errors import InputError
 from atlas.pipeline.planning.plan import make_plan
 from tests.io.samples import brain, save, tissues, write_cohort
 
@@ -32,6 +34,18 @@ def test_a_presets_ages_are_cut_to_the_cohort(tmp_path, ages, knots):
     table = write_cohort(tmp_path, dict(enumerate(ages)))
     recipe = make_plan(atlas.init(table, preset="dhcp-2018", out=tmp_path / "r.toml")).recipe
     assert (tuple(recipe.ages), recipe.rounds, recipe.registration.similarity) == (knots, 8, "nmi")
+
+
+def test_a_dataframe_is_saved_beside_its_recipe(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    frame = pd.read_csv(table := write_cohort(tmp_path), sep="\t")
+    with pytest.raises(InputError, match="no column of images"):
+        atlas.init(frame[["id", "age"]], out="recipes/r.toml")
+    assert not list(tmp_path.glob("recipes/*"))
+    assert atlas.check(atlas.init(frame, out="recipes/r.toml"))["scans"] == atlas.check(table)["scans"]
+    with pytest.raises(InputError, match="exists"):
+        atlas.init(frame[:2], out="recipes/r.toml")
+    assert len(atlas.check("recipes/r.toml")["scans"]) == 4
 
 
 def test_the_command_overwrites_nothing_and_suggests_presets(tmp_path, monkeypatch):
