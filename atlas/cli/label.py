@@ -36,7 +36,9 @@ def label(
     ] = "dseg",
     names: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="A table of the labels' names, with the columns index and name."),
+        typer.Option(
+            metavar="FILE", help="The labels' names: a table with index and name, or a colour table."
+        ),
     ] = None,
     workers: WorkersOption = None,
     device: DeviceOption = Device.auto,

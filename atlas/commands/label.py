@@ -5,7 +5,7 @@ import math
 import os
 import re
 import tomllib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,13 +16,13 @@ from atlas.analysis.model import Label, Model
 from atlas.analysis.relabelling import indicators, refinement_for
 from atlas.commands.frames import Table, as_path
 from atlas.commands.ownership import Outputs
-from atlas.errors import InputError
+from atlas.errors import Finding, InputError
 from atlas.execution.cluster import open_runner
 from atlas.execution.deferred import defer, fetch
 from atlas.execution.device import falls_back_to_cpu
 from atlas.execution.progress import Progress
 from atlas.execution.runner import Runner
-from atlas.io.cohort.label_names import read_label_names
+from atlas.io.cohort.label_names import names_of_maps
 from atlas.io.files import atomic
 from atlas.io.images.headers import Source
 from atlas.io.text.strings import listing
@@ -77,7 +77,8 @@ def label(
     - `age`: The age of the drawn map. With another atlas, the one age at which to register the two.
     - `name`: The label set to write. If the atlas has it, a drawn map is a correction: only the voxels that
       were changed are carried to the other ages. Another atlas's labels replace it.
-    - `names`: The labels' names: a table with the columns `index` and `name`, or a dictionary.
+    - `names`: The labels' names: a table with the columns `index` and `name`, a colour table of FreeSurfer or
+      ITK-SNAP, or a dictionary.
     - `workers`: The number of worker processes. By default, as many as cores and memory allow.
     - `device`: "cpu", "cuda" (an NVIDIA GPU), or "auto", which uses a GPU if a suitable one is found.
     - `progress`: An object that is told of progress and warnings. By default warnings go to Python's.
@@ -87,7 +88,6 @@ def label(
     """
     progress, release, name = progress or Progress(), Release.open(atlas), _set_name(name)
     model, inputs = release.model, list[object]([names])
-    named = _names(names)
     other = (
         Release.open(Path(source))
         if isinstance(source, str | os.PathLike) and Path(source).is_dir()
@@ -103,11 +103,14 @@ def label(
         theirs = _set_of(other.model, name)
         if len(other.model.grid.axes) != len(model.grid.axes):
             raise InputError(f"The source is {len(other.model.grid.axes)}D, but the atlas is not.")
+        knots = [k for k, knot in enumerate(other.model.knots) if theirs in knot.label_sets]
+        named = _names(names, [other.path(k, layout.label_map(theirs)) for k in knots], progress)
     else:
         with as_path(source) as given:
             ages, maps = {}, listed_maps(release, given, age, name)
         release.require_unedited([*maps.values(), names])
         drawings, inputs = read_drawings(release, maps, name), [names, source, *maps.values()]
+        named = _names(names, list(maps.values()), progress)
     folder = output_folder(out, release.root)
     if any(each and (folder / "release").resolve() == each.root.resolve() for each in (release, other)):
         raise InputError(
@@ -157,9 +160,15 @@ def _set_name(name: str) -> str:
     return f"dseg_{match[1]}" if match[1] else "dseg"
 
 
-def _names(given: Path | str | Mapping[int, str] | None) -> Mapping[int, str]:
+def _names(
+    given: Path | str | Mapping[int, str] | None, maps: Sequence[Source], progress: Progress
+) -> Mapping[int, str]:
     if not isinstance(given, Mapping):
-        return read_label_names(Path(given)) if given else {}
+        findings: list[Finding] = []
+        named = names_of_maps(Path(given), maps, findings) if given else {}
+        for finding in findings:
+            progress.note(f"{finding.severity}: {finding.message}")
+        return named
     if wrong := [str(key) for key in given if not str(key).isdecimal()]:
         raise InputError(f"The keys of `names` are the labels' numbers, not {listing(wrong)}.")
     return {int(key): text for key, text in given.items()}

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from atlas.analysis.model import Model
-from atlas.analysis.norms.covariates import Setting, Where, is_blank
+from atlas.analysis.norms.covariates import Setting, Where
 from atlas.commands.frames import as_path
 from atlas.commands.loaded import Atlas
 from atlas.commands.measurement import Request
@@ -16,12 +16,13 @@ from atlas.commands.register_table import Workers, register_table
 from atlas.errors import InputError
 from atlas.execution import device as devices
 from atlas.execution.progress import Progress
+from atlas.io.cohort.bids.folder import LeftOut
 from atlas.io.cohort.inspection import open_files
 from atlas.io.cohort.model import Scan
 from atlas.io.cohort.table import read_cohort
 from atlas.io.images.headers import Source
 from atlas.io.text.strings import find_name
-from atlas.io.text.table import TABLE_ENDINGS
+from atlas.io.text.table import TABLE_ENDINGS, is_blank
 from atlas.io.transforms import fsl
 from atlas.recipe.reading import load_sections
 from atlas.release.outputs import output_folder
@@ -160,8 +161,8 @@ def _read_scans(path: Path, model: Model, channel: str | None, progress: Progres
     if problems:
         raise InputError(*problems)
     for finding in findings:
-        if finding.severity == "warning":
-            progress.note(f"warning: {finding.message}")
+        if finding.severity == "warning" or not isinstance(finding, LeftOut):
+            progress.note(f"{finding.severity}: {finding.message}")
     return scans
 
 

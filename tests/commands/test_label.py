@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import warnings
 
 import nibabel as nib
 import numpy as np
@@ -128,6 +129,14 @@ def test_a_cropped_correction_leaves_the_rest_and_without_the_build_has_no_norms
     assert np.array_equal(maps(out)[32], labels)
     norms = atlas.load(out).norms()
     assert set(norms[norms.p50_ml.isna()]["index"]) == {WHITE_MATTER, NEW}
+
+
+def test_names_that_count_from_0_are_pointed_out_before_any_work(built, tmp_path):
+    (tmp_path / "names.tsv").write_text("index\tname\n0\tspot\n")
+    spot = like(built, (with_ball(built) == NEW).astype(np.uint8))
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="seems to count from 0"):
+        label(built, spot, tmp_path / "out", age=32, name="spots", names=tmp_path / "names.tsv")
+    assert not (tmp_path / "out").exists()
 
 
 def test_a_map_that_was_edited_in_the_release_stops_every_command_but_label(built, cohort, tmp_path):
