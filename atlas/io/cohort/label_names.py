@@ -138,6 +138,8 @@ def names_of_maps(path: Path, maps: Sequence[Source], findings: list[Finding]) -
     """Read the names of the labels in `maps`. A few maps are opened if the table may count from 0."""
     names = read_label_names(path)
     findings += encoding_notes(path)
+    if not names:
+        findings.append(Finding("warning", f"{path} names no label. Give a row for each."))
     if 0 in names and not re.search(_BACKGROUND, simplified(names[0])):
         last = max(map(_last_label, maps[:: len(maps) // _MAPS_OPENED + 1]), default=0)
         if last > max(names):
@@ -157,14 +159,15 @@ def _last_label(source: Source) -> int:
 
 
 def _colour_table(path: Path) -> Table | None:
-    """The file as a table, if its first line that is no comment is an entry of a colour table."""
+    """The file as a table, if it has entries of a colour table, and no header but in comments."""
     if is_spreadsheet(read_bytes(path)):
         return None
     numbered = enumerate((" ".join(line.split()) for line in read_text(path).split("\n")), 1)
     lines = {f"{path}, line {number}": line for number, line in numbered if line[:1] not in ("", "#")}
     for form, pattern in _COLOUR_TABLES.items():
         entries = {place: re.fullmatch(rf"{pattern}( ?#.*)?", line) for place, line in lines.items()}
-        if next(iter(entries.values()), None):
+        others = " ".join(lines[place] for place in entries if not entries[place])
+        if any(entries.values()) and not set(map(simplified, others.split())) & set(_NAME):
             rows = (Row(place, entry.groupdict()) for place, entry in entries.items() if entry)
             problems = (f"{place} is not of the form {form}." for place in entries if not entries[place])
             return Table(path, ("index", "name"), tuple(rows), tuple(problems))

@@ -9,7 +9,7 @@ from atlas.errors import InputError
 from atlas.io.cohort.age_columns import is_age
 from atlas.io.files import caseless
 from atlas.io.text.ages import parse_age, parse_number
-from atlas.io.text.strings import find_name, listing, suggestion
+from atlas.io.text.strings import find_name, listing, plain_spaces, suggestion
 from atlas.io.text.table import Table, is_blank, is_missing
 
 Condition = str | float | Sequence[str | float]
@@ -52,7 +52,8 @@ def _meets(
                 raise InputError(f"`select`: in '{condition}', a number must follow `{sign}`.")
             holds = value is not None and _ORDERS[sign](value, bound)
         else:
-            equal = caseless(cell) == caseless(wanted) or (value is not None and value == bound)
+            equal = caseless(plain_spaces(cell)) == caseless(plain_spaces(wanted))
+            equal |= value is not None and value == bound
             holds = (equal or (is_empty(cell) and is_empty(wanted))) != (sign == "!=")
         if not holds:
             return False

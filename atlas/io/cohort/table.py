@@ -18,7 +18,7 @@ from atlas.io.files import locate
 from atlas.io.limits import MAX_SCANS
 from atlas.io.path_length import too_long
 from atlas.io.text.ages import convert_age, parse_age, parse_number
-from atlas.io.text.strings import encoding_notes, listing, simplified, suggestion
+from atlas.io.text.strings import encoding_notes, listing, plain_spaces, simplified, suggestion
 from atlas.io.text.table import Row, Table, is_missing, read_table
 
 
@@ -47,11 +47,16 @@ def read_cohort(
         table, names = read_table(path, is_known), {"dseg": path.with_name("labels.tsv")}
         findings = encoding_notes(path)
     if not need_ids and not assign_columns(table, age_column)[0].id:
-        rows = (replace(row, cells=row.cells | {"id": row.place.rpartition(", ")[2]}) for row in table.rows)
+        rows = (replace(row, cells=row.cells | {"id": _number(row)}) for row in table.rows)
         table = replace(table, header=(*table.header, "id"), rows=tuple(rows))
     cohort, more = _cohort(table, age_unit, age_column, select or {}, exclude, need_ages)
     label_names = {name: _label_names(cohort, name, names.get(name), more) for name in cohort.label_sets}
     return replace(cohort, label_names={k: v for k, v in label_names.items() if v}), findings + more
+
+
+def _number(row: Row) -> str:
+    """`row 7`, which serves as the ID in a table without IDs."""
+    return row.place.rpartition(", ")[2]
 
 
 def _label_names(cohort: Cohort, name: str, table: Path | None, findings: list[Finding]) -> dict[int, str]:
@@ -104,7 +109,8 @@ def _cohort(
 def _without_margins(table: Table, columns: Columns, findings: list[Finding]) -> Table:
     """The table without a row of units below its header, and without totals and footnotes at its end."""
     rows, units = list(table.rows), table.units
-    if len(rows) > 1 and is_missing(_id(rows[0], columns)) and not _has_content(rows[0], columns):
+    is_nameless = is_missing(id := _id(rows[0], columns)) or id == _number(rows[0])
+    if len(rows) > 1 and is_nameless and not _has_content(rows[0], columns):
         unit = stated_unit(rows.pop(0).cells.get(columns.age or "", ""))
         units = {columns.age: unit} if columns.age and unit else units
     while len(rows) > 1 and _is_footer(rows[-1], columns):
@@ -196,7 +202,7 @@ def _read_scan(
         problems.append("The ID spans several lines. Look for an unclosed quote.")
     age = age_of(row, problems)
     weight = _weight(row.cells[columns.weight], problems) if columns.weight else 1.0
-    metadata = {column: cell for column, cell in row.cells.items() if column not in columns.used}
+    metadata = {name: plain_spaces(cell) for name, cell in row.cells.items() if name not in columns.used}
     problems += [
         f"`{column}` has swallowed the next rows. Close its quote."
         for column, cell in metadata.items()

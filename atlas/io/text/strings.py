@@ -66,6 +66,11 @@ def _decoded(content: bytes, path: Path) -> tuple[str, str]:
         raise InputError(f"{path} is not valid text in its encoding. Save it as UTF-8.") from None
 
 
+def plain_spaces(text: str) -> str:
+    """The text with ordinary spaces for no-break ones, which nobody can tell apart."""
+    return re.sub("[\u00a0\u2007\u202f]", " ", text)
+
+
 def simplified(name: str) -> str:
     """A name without case, spaces and punctuation, for comparing."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())

@@ -13,10 +13,11 @@ from atlas.analysis.relabelling import overlap
 from atlas.errors import InputError
 from atlas.geometry.image import Image, resample
 from atlas.groupwise.template import most_likely
-from atlas.io.cohort.age_columns import is_age
+from atlas.io.cohort.age_columns import is_age, stated_unit
 from atlas.io.files import locate
 from atlas.io.images.headers import Source, names_image, open_image
 from atlas.io.images.volumes import read_labels
+from atlas.io.text.ages import parse_number
 from atlas.io.text.table import TABLE_ENDINGS, read_table
 from atlas.ops import filters
 from atlas.release import layout
@@ -43,21 +44,31 @@ def listed_maps(release: Release, given: Source, age: float | str | None, name: 
     if age is not None:
         raise InputError("With a table, give the ages in its `age` column, and leave out --age.")
     table = read_table(given, is_age)
-    files = [c for c in table.header if all(names_image(row.cells[c]) for row in table.rows)]
+    files = [c for c in table.header if any(names_image(row.cells[c]) for row in table.rows)]
     ages, files = list(filter(is_age, table.header)), [c for c in files if c == name] or files
-    if table.problems or not table.rows or len(ages) != 1 or len(files) != 1:
+    if table.problems or len(ages) != 1 or len(files) != 1:
         advice = f"{given} needs one column `age`, one column `{name}` of label maps, and a row for each map."
         raise InputError(*table.problems or [advice])
+    rows, unit = (
+        [(row.place, row.cells[ages[0]], row.cells[files[0]]) for row in table.rows],
+        stated_unit(ages[0]),
+    )
+    if not rows[0][1][:1].isdigit() and not names_image(rows[0][2]):  # a row of units
+        unit = stated_unit(rows.pop(0)[1]) or unit
     maps: dict[float, Source] = {}
-    for row in table.rows:
-        path = locate(row.cells[files[0]], Path(given).absolute().parent)
-        if (
-            maps.setdefault(
-                own := _age(release, row.cells[ages[0]], f"{row.place}: the age", path, name), path
-            )
-            != path
-        ):
-            raise InputError(f"{row.place}: there is already a map for the age {own:g}. Keep one.")
+    problems = []
+    for place, typed, cell in rows:
+        path = locate(cell, Path(given).absolute().parent)
+        try:
+            if not names_image(cell):
+                raise InputError(f"'{cell}' is no label map. Give its file, or remove the row.")
+            typed = f"{typed} {unit}" if unit and parse_number(typed) is not None else typed
+            if maps.setdefault(own := _age(release, typed, "The age", path, name), path) != path:
+                raise InputError(f"there is already a map for the age {own:g}. Keep one.")
+        except InputError as error:
+            problems.append(f"{place}: {error}")
+    if problems:
+        raise InputError(*problems)
     return dict(sorted(maps.items()))
 
 

@@ -49,8 +49,8 @@ def test_colour_tables(cohort, tmp_path, text, names):
 
 
 def test_every_faulty_line_of_a_colour_table_is_named(tmp_path):
-    (tmp_path / "lut.txt").write_text(f"{FREESURFER}3 Pons 119 159\n1 Again 1 2 3 0\n")
-    with pytest.raises(InputError, match=r"(?s)lut.txt, line 8.*lut.txt, line 9: label 1 is named twice"):
+    (tmp_path / "lut.txt").write_text(f"3 Pons 119 159\n{FREESURFER}1 Again 1 2 3 0\n")
+    with pytest.raises(InputError, match=r"(?s)lut.txt, line 1 .*lut.txt, line 9: label 1 is named twice"):
         read_label_names(tmp_path / "lut.txt")
 
 
@@ -76,3 +76,8 @@ def test_names_that_count_from_0(cohort, tmp_path, file, names, is_shifted):
     warnings = messages(cohort, "warning", {"labels.dseg.names": table} if file == "named.tsv" else {})
     assert (f"{table} seems to count from 0" in warnings) == is_shifted
     assert ("'cortex'" in warnings and "label 2" in warnings) == is_shifted
+
+
+def test_a_table_that_names_nothing(cohort, tmp_path):
+    write_rows(tmp_path / "labels.tsv", [["index", "name"], [1, ""]])
+    assert "labels.tsv names no label" in messages(cohort, "warning")

@@ -306,3 +306,14 @@ def test_none_is_a_diagnosis_but_not_a_file(read, select, ids):
     cohort, _ = read(["id", "diagnosis", "mask", "T2w"], *([*row, "a.nii"] for row in rows), select=select)
     assert "".join(scan.id for scan in cohort.scans) == ids
     assert all(scan.metadata == {"diagnosis": "none"} for scan in cohort.scans if scan.id == "a")
+
+
+def test_a_no_break_space_makes_no_group_of_its_own(read):
+    rows = [["a", "a.nii", "mild\xa0IVH"], ["b", "a.nii", "mild IVH"], ["c", "a.nii", "none"]]
+    cohort, _ = read(["id", "T2w", "diagnosis"], *rows, select={"diagnosis": "mild IVH"})
+    assert [scan.metadata for scan in cohort.scans] == [{"diagnosis": "mild IVH"}] * 2
+
+
+def test_a_row_of_units_in_a_table_without_ids(read):
+    cohort, findings = read(["age", "T2w"], ["[months]", ""], [6, "a.nii"], need_ids=False)
+    assert (cohort.age_unit, [scan.age for scan in cohort.scans], findings) == ("months", [6], [])

@@ -188,7 +188,10 @@ def _keyed(path: Path, top: Path, subject: str, findings: list[Finding]) -> dict
         who, when = cells.pop(person or "", subject), cells.pop(session or "", "")
         visit = who.removeprefix("sub-"), when.removeprefix("ses-")
         if rows.setdefault(visit, _Entry(cells, table.units)).cells != cells:
-            findings.append(Finding("error", f"{row.place}: '{who} {when}' is listed twice. Remove one row."))
+            fault = (
+                f"'{who} {when}' is listed twice. Remove one row" if who else "the ID is empty. Fill it in"
+            )
+            findings.append(Finding("error", f"{row.place}: {fault}."))
     return rows
 
 
