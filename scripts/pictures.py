@@ -14,7 +14,6 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 from playwright.sync_api import Page, sync_playwright
 
-from atlas.geometry.grid import Grid
 from atlas.groupwise.template import Template, most_likely
 from atlas.pipeline.work.finished import Finished
 from atlas.report import pictures
@@ -29,14 +28,10 @@ OFFLINE = ["--disable-gpu", "--no-first-run", "--disable-background-networking",
 
 def column(template: Template) -> list[np.ndarray]:
     """RGB tiles: a sagittal slice, and an axial slice with labels over its right half."""
-    sagittal, _, axial = pictures.planes(template.grid, pictures.Extent.of(template.mask))[2]
-
-    def cut(volume: np.ndarray, plane: Grid) -> np.ndarray:
-        return pictures.montage([[plane]], pictures.slicer(volume, template.grid))
-
+    x, _, z = np.rint(pictures.Extent.of(template.mask).opening).astype(int)
     grey = pictures.grey_levels(template.channels["T2w"])
-    side, top = (np.repeat(cut(grey, plane)[..., None], 3, 2) for plane in (sagittal, axial))
-    labels = cut(most_likely(template.labels["dseg"], template.grid.shape), axial)
+    side, top = (np.repeat(np.rot90(plane)[..., None], 3, 2) for plane in (grey[x], grey[:, :, z]))
+    labels = np.rot90(most_likely(template.labels["dseg"], template.grid.shape)[:, :, z])
     labels[:, : round(pictures.Extent.of(template.mask).centre[0])] = 0
     for value in np.unique(labels[labels > 0]).tolist():
         top[labels == value] = 0.55 * top[labels == value] + 0.45 * np.array(pictures.label_colour(value))
@@ -103,6 +98,7 @@ def main() -> None:
             ("repair", "many/wrong-mask", "#repair", "#repair"),
         ]:
             page.goto((folder / report / "report.html").as_uri())
+            page.wait_for_selector("#stage:not([aria-busy])")
             save(screenshot(page, first, last), name)
 
 

@@ -1,13 +1,13 @@
 """The task graph that looks at the results: pictures of each template, and each scan's signs and pictures."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
 from atlas.analysis.scan.acquisition import Acquisition
-from atlas.analysis.scan.signs import Signs, Target, measure_signs
+from atlas.analysis.scan.signs import PoorRegions, Signs, Target, measure_signs
 from atlas.execution import device
 from atlas.execution.deferred import defer
 from atlas.geometry.grid import Grid
@@ -19,8 +19,10 @@ from atlas.groupwise.template import Template
 from atlas.io.text.strings import sentence
 from atlas.pipeline.planning.plan import Plan
 from atlas.registration.scan import PreparedScan
+from atlas.report.layers import Block
 from atlas.report.pictures import Extent
-from atlas.report.views import TemplateView, posed, repair_picture, thumbnail, view_template
+from atlas.report.portrait import Portrait, Sitting
+from atlas.report.views import TemplateView, view_template
 
 _STAGE = "Reviewing the results"
 
@@ -30,18 +32,16 @@ class ScanReview:
     """One scan's quality measures, pictures and repairs, against its nearest template."""
 
     signs: Signs
-    thumbnail: str
-    repair_picture: str | None
+    portrait: Portrait
     repairs: list[str]
     notes: list[str]
 
     @classmethod
-    def of(cls, scan: PreparedScan, signs: Signs, matrix: np.ndarray, grid: Grid, extent: Extent) -> Self:
-        """`matrix` is the affine from the template on `grid` into the scan."""
-        where, notes = (posed(matrix, grid, extent), grid, extent), list(map(sentence, scan.notes))
-        return cls(
-            signs, thumbnail(scan.image, *where), repair_picture(scan, *where), scan.repair_keys, notes
-        )
+    def of(cls, sitting: Sitting, signs: Signs, poor: PoorRegions, theirs: Mapping[str, Image]) -> Self:
+        """The scan is shown with its own labels, and with `theirs`, which lie in the template's space."""
+        scan = sitting.scan
+        portrait = Portrait.of(sitting, signs, poor, scan.labels, theirs)
+        return cls(signs, portrait, scan.repair_keys, list(map(sentence, scan.notes)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +95,7 @@ def review_results(
                 seen[k].target,
                 grid,
                 seen[k].extent,
+                seen[k].view.labels,
             )
         )
     return [each.view for each in seen], reviews
@@ -124,9 +125,15 @@ def _review(
     target: Target,
     grid: Grid,
     extent: Extent,
+    labels: dict[str, Block],
 ) -> ScanReview:
     scan, place, to_shape = member.scan, member.placement, np.linalg.inv(growth.size(age))
     forward = Transform(place.affine, place.coarse_deformation(growth, age), to_shape)
     inverse = place.coarse_from_atlas(growth, age)
-    signs, _ = measure_signs(scan, forward, inverse, target, float(share), acquisition)
-    return ScanReview.of(scan, signs, place.affine @ to_shape, grid, extent)
+    signs, poor = measure_signs(scan, forward, inverse, target, float(share), acquisition)
+    lacking = {
+        name: Image.of(block.levels(), block.grid, device.current())
+        for name, block in labels.items()
+        if name not in scan.labels
+    }
+    return ScanReview.of(Sitting(scan, inverse, place.affine @ to_shape, grid, extent), signs, poor, lacking)

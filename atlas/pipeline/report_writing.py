@@ -1,7 +1,6 @@
 """Writes report.html, the cohort's tables, and the report's shareable version for the release."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +19,7 @@ from atlas.pipeline.release_model import Measured
 from atlas.pipeline.verdicts import Assessed, ages_and_terms
 from atlas.pipeline.work.finished import Finished
 from atlas.release import tables
+from atlas.report.convergence import Convergence
 from atlas.report.page import Private, Public, ScanFacts, render_pages
 from atlas.report.rendering import rounded
 from atlas.report.views import TemplateView
@@ -46,7 +46,11 @@ def write_reports(
     ages, terms = ages_and_terms(whole, [each.scan for each in assessed])
     nearest, signs = nearest_knots(ages, knots), [each.review.signs for each in assessed]
     counts = np.bincount(nearest[: len(members)], minlength=len(knots)).tolist()
-    public = Public(model, finished.recipe.method, views, counts, [asdict(r) for r in finished.rounds])
+    recipe = finished.recipe
+    schedule = recipe.registration.schedule(recipe.resolution or finished.grid.voxel_size)
+    public = Public(
+        model, recipe.method, views, counts, Convergence.of(finished.rounds, schedule, recipe.tolerance)
+    )
     misfits = find_misfits(
         ages=ages,
         terms=terms,
@@ -71,13 +75,13 @@ def write_reports(
             [*each.verdict.sentences, *finished.doubts.get(each.scan.id, ())],
             each.verdict.poor_fit,
             n >= len(members),
-            each.review.thumbnail,
+            each.review.portrait.judged(each.verdict),
             volumes[n],
             partial[n],
             _setting(model, each.scan).values,
             [*each.review.notes, *_partial_label_notes(model, partial[n])],
             each.review.repairs,
-            each.review.repair_picture,
+            {name: values[n] for name, values in measured.means.items() if n < len(members)},
         )
         for n, each in enumerate(assessed)
     ]

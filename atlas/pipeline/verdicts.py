@@ -14,7 +14,9 @@ from atlas.analysis.scan.verdict import CHECKS, Verdict, assess, usual_signs
 from atlas.execution.deferred import defer, extracted, fetch
 from atlas.execution.runner import Runner
 from atlas.geometry.field import Field
+from atlas.geometry.image import Image
 from atlas.groupwise.placement import Placement
+from atlas.groupwise.template import most_likely
 from atlas.io.cohort.model import Scan
 from atlas.pipeline.measuring import NormGraph
 from atlas.pipeline.planning.plan import Plan
@@ -23,6 +25,7 @@ from atlas.pipeline.quality_control import ScanReview
 from atlas.pipeline.roster import Roster
 from atlas.registration.scan import PreparedScan, only
 from atlas.report.pictures import Extent
+from atlas.report.portrait import Sitting
 
 _STAGE = "Trying again"
 _UNRELATED = 0.22  # the local correlation of a scan's interior with its peers'. Sound scans have over 0.27.
@@ -127,10 +130,14 @@ def _try(atlas: BuiltAtlas, scan: PreparedScan, age: float, trust_headers: bool)
     fit = AtlasFit.of(atlas.beside(scan), scan, age, trust_headers=trust_headers)
     brain, found, size = fit.brain.cpu().numpy(), fit.registration, atlas.growth.size(age)
     target = Target.of(fit.template.channel(0), brain, is_region=scan.is_region)
-    signs = measure_signs(fit.scan, fit.forward, found.inverse(), target)[0]
-    review = ScanReview.of(
-        fit.scan, replace(signs, outline=fit.disagreement), found.affine, fit.grid, Extent.of(brain)
-    )
+    sitting = Sitting(fit.scan, found.inverse(), found.affine, fit.grid, Extent.of(brain))
+    signs, poor = measure_signs(fit.scan, fit.forward, sitting.inverse, target)
+    labels = {
+        name: Image.of(most_likely(fit.blend.probabilities(name), fit.grid.shape), fit.grid, fit.brain.device)
+        for name in atlas.model.label_sets_at(age)
+        if name not in scan.labels
+    }
+    review = ScanReview.of(sitting, replace(signs, outline=fit.disagreement), poor, labels)
     to_shape, vectors = np.linalg.inv(size), found.velocity.vectors
     velocity = Field(vectors @ vectors.new_tensor(to_shape[:3, :3].T), found.velocity.grid.moved(to_shape))
     return Tried(fit.scan, Placement(age, found.affine @ size, velocity), review)

@@ -9,10 +9,13 @@ from atlas.analysis.model import Model
 from atlas.analysis.norms.covariates import Setting
 from atlas.analysis.norms.z_scores import Volume
 from atlas.analysis.scan.verdict import FOREIGN
+from atlas.report import layers
+from atlas.report.portrait import Portrait, ranked_pictures
 from atlas.report.rendering import atlas_data, centile_charts, render, short
 from atlas.report.views import Z_SHOWN, ScanView
 
 FILE = "report.html"
+_SCRIPTS = ["centiles.js", "slices.js", "viewer.js", "portraits.js", "new_scans.js"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,26 +24,29 @@ class NewScan:
     age: float  # at which it was scored
     result: dict[str, Any]
     volumes: list[Volume]
-    thumbnail: str
+    portrait: Portrait
     gravity: float  # the severity of its doubts, for sorting
     means: dict[str, list[Volume]] = field(default_factory=dict)  # by quantitative channel
+
+    @property
+    def oddness(self) -> float:
+        """The largest magnitude of its scores."""
+        return max((abs(v.z or 0) for each in (self.volumes, *self.means.values()) for v in each), default=0)
 
 
 def render_scan(model: Model, scan: NewScan, view: ScanView, setting: Setting) -> bytes:
     data = atlas_data(model) | {
-        "channels": list(view.channels),
-        "knots": [{"channels": view.channels, "overlays": view.overlays}],
-        "zShown": Z_SHOWN if "z" in view.overlays else None,
+        "scene": _scene(model, scan.id, view),
         "charts": centile_charts(model, setting, scan.result["refinement"]),
         "scans": [_row(model, scan)],
     }
     return render(
         "scan.html",
-        ["viewer.js", "new_scans.js"],
+        _SCRIPTS,
         model,
         data,
         scan=scan,
-        repair=view.repair,
+        repair=view.portrait.repair,
         foreign=FOREIGN,
     ).encode(errors="replace")
 
@@ -48,21 +54,32 @@ def render_scan(model: Model, scan: NewScan, view: ScanView, setting: Setting) -
 def render_overview(
     model: Model, scans: Sequence[NewScan], folders: Mapping[str, str], problems: Sequence[str]
 ) -> bytes:
+    ranked = sorted(scans, key=lambda scan: (-scan.gravity, -scan.oddness))
+    pictures = ranked_pictures([scan.id for scan in ranked], [scan.portrait for scan in ranked])
     rows = [
-        _row(model, scan) | {"thumbnail": scan.thumbnail, "page": f"./{quote(folders[scan.id])}/{FILE}"}
-        for scan in sorted(
-            scans, key=lambda scan: (-scan.gravity, -max((abs(v.z or 0) for v in scan.volumes), default=0))
-        )
+        _row(model, scan) | shown | {"page": f"./{quote(folders[scan.id])}/{FILE}"}
+        for scan, shown in zip(ranked, pictures, strict=True)
     ]
     strengths = [scan.result["refinement"] for scan in scans]
     commonest = max(strengths, key=strengths.count, default=None)
     data = atlas_data(model) | {"charts": centile_charts(model, None, commonest), "scans": rows}
-    return render("overview.html", ["new_scans.js"], model, data, problems=problems).encode(errors="replace")
+    return render("overview.html", _SCRIPTS, model, data, problems=problems).encode(errors="replace")
+
+
+def _scene(model: Model, name: str, view: ScanView) -> layers.Scene:
+    scene, template = view.portrait.scene(name), layers.image(view.template)
+    scene["images"] |= {key: layers.image(block) for key, block in view.channels.items()} | {
+        "Template": template
+    }
+    if view.z:
+        size = "volume" if len(model.grid.axes) == 3 else "area"
+        title = f"z of local {size} for the {model.anatomy}'s size, shown beyond ±{Z_SHOWN[0]:g}"
+        scene["overlays"]["z"] = layers.scale(view.z, title, Z_SHOWN[1]) | {"name": "z-map"}
+    return scene | {"reference": {"image": template, "caption": "Template, deformed to match"}}
 
 
 def _row(model: Model, scan: NewScan) -> dict[str, Any]:
-    found = {(volume.label_set, volume.index): volume for volume in scan.volumes}
-    volumes = [found.get((name, index)) for name, index, _ in model.structures]
+    volumes = _columns(model, scan.volumes)
     return {
         "id": scan.id,
         "age": short(scan.age),
@@ -72,8 +89,19 @@ def _row(model: Model, scan: NewScan) -> dict[str, Any]:
         **{key: scan.result[key] for key in ("poor_fit", "foreign", "doubts", "repairs")},
         "correlation": scan.result["similarity"],
         "reasons": scan.result["warnings"],
-        "volumes": [v and short(v.size) for v in volumes],
-        "partial": [n for n, v in enumerate(volumes) if v and v.partial],
-        "z": [v and v.z for v in volumes],
-        "centile": [v and v.centile for v in volumes],
+        "volumes": volumes.pop("values"),
+        **volumes,
+        "means": {name: _columns(model, means) for name, means in scan.means.items()},
+    }
+
+
+def _columns(model: Model, scored: Sequence[Volume]) -> dict[str, list[Any]]:
+    """Volumes or means, in the order of the model's structures."""
+    found = {(each.label_set, each.index): each for each in scored}
+    ordered = [found.get((name, index)) for name, index, _ in model.structures]
+    return {
+        "values": [v and short(v.size) for v in ordered],
+        "partial": [n for n, v in enumerate(ordered) if v and v.partial],
+        "z": [v and v.z for v in ordered],
+        "centile": [v and v.centile for v in ordered],
     }

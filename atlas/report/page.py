@@ -9,11 +9,13 @@ import numpy as np
 from atlas.analysis.model import Model
 from atlas.analysis.quality import outliers
 from atlas.analysis.scan.signs import Signs
-from atlas.report import pictures
+from atlas.report import layers
+from atlas.report.convergence import Convergence
+from atlas.report.portrait import Portrait, ranked_pictures
 from atlas.report.rendering import atlas_data, centile_charts, render, rounded, short
 from atlas.report.views import TemplateView
 
-MOST_THUMBNAILS = 1000  # of the scans that fit worst: about 5 MB
+_SCRIPTS = ["centiles.js", "slices.js", "viewer.js", "portraits.js", "scans.js", "cohort.js"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +26,7 @@ class Public:
     method: str
     views: Sequence[TemplateView]
     counts: Sequence[int]  # the scans that are nearest to each knot
-    rounds: Sequence[Mapping[str, float]]
+    convergence: Convergence
 
 
 @dataclass(frozen=True)
@@ -37,13 +39,13 @@ class ScanFacts:
     doubts: Sequence[str]
     poor_fit: bool
     left_out: bool
-    thumbnail: str
+    portrait: Portrait
     volumes: np.ndarray  # of the model's structures, in mm³
     partial: np.ndarray
     where: Mapping[str, str | float | None]
     notes: Sequence[str]
     repairs: Sequence[str]
-    repair_picture: str | None
+    means: Mapping[str, np.ndarray]  # of the structures, by quantitative channel
 
 
 @dataclass(frozen=True)
@@ -61,34 +63,46 @@ def render_pages(public: Public, private: Private) -> tuple[str, str]:
 
 
 def _render(model: Model, data: dict[str, Any]) -> str:
-    return render("page.html", ["viewer.js", "scans.js", "cohort.js"], model, data, limits=outliers)
+    return render("page.html", _SCRIPTS, model, data, limits=outliers)
 
 
 def _public_data(public: Public) -> dict[str, Any]:
     model, limit = public.model, _rate_limit(public.views)
+    windows = {name: _window(public.views, name) for name in model.quantitative}
     return atlas_data(model) | {
         "method": public.method,
         "channels": list(dict.fromkeys([next(iter(model.drivers)), *model.channels])),
-        "rateLimit": limit and 100 * limit,
+        "rateLimit": limit,
+        "frame": layers.frame(model.grid),
+        "point": list(map(short, public.views[len(public.views) // 2].centre)),
         "knots": [
-            _knot(model, knot, view, limit) | {"count": public.counts[knot]}
+            _knot(model, knot, view, limit, windows) | {"count": public.counts[knot]}
             for knot, view in enumerate(public.views)
         ],
         "charts": centile_charts(model),
-        "rounds": [{name: short(value) for name, value in facts.items()} for facts in public.rounds],
+        "rounds": public.convergence.rounds,
+        "convergence": {key: value for key, value in vars(public.convergence).items() if key != "rounds"},
     }
 
 
-def _knot(model: Model, index: int, view: TemplateView, limit: float | None) -> dict[str, Any]:
-    knot = model.knots[index]
-    rates = None if view.rates is None or limit is None else pictures.rate_picture(view.rates, limit)
+def _knot(
+    model: Model, index: int, view: TemplateView, limit: float | None, windows: Mapping[str, Any]
+) -> dict[str, Any]:
+    knot, overlays = (
+        model.knots[index],
+        {name: layers.named(view.labels.get(name), name) for name in model.labels},
+    )
+    if view.rates and limit:
+        size = "volume" if len(model.grid.axes) == 3 else "area"
+        title = f"Local rate of change of {size}, per {str(model.age_unit)[:-1]}"
+        overlays["growth"] = layers.scale(view.rates, title, limit, "%") | {"name": "Growth rate"}
     return {
         "age": knot.age,
         "width": knot.kernel_width,
         "people": knot.effective_size,
         "shapePeople": knot.shape_effective_size,
-        "channels": view.channels,
-        "overlays": view.labels | {"growth": rates},
+        "channels": {name: layers.image(block, windows.get(name)) for name, block in view.channels.items()},
+        "overlays": overlays,
         "volumes": _volumes(view.volumes(model)),
         "norms": [norm and (norm.mean, norm.deviation) for norm in model.norms(index)],
     }
@@ -99,6 +113,7 @@ def _private_data(public: Public, private: Private) -> dict[str, Any]:
         private.scans,
         key=lambda scan: (not scan.poor_fit, not scan.doubts, -scan.misfit.score, scan.fit.correlation),
     )
+    pictures = ranked_pictures([scan.id for scan in ranked], [scan.portrait for scan in ranked])
     rows = [
         {
             "id": scan.id,
@@ -110,17 +125,17 @@ def _private_data(public: Public, private: Private) -> dict[str, Any]:
             "poor_fit": scan.poor_fit,
             "doubts": scan.doubts,
             "repairs": scan.repairs,
-            "repairPicture": scan.repair_picture if rank < MOST_THUMBNAILS else None,
             "reasons": [*scan.doubts, *scan.misfit.reasons],
             "correlation": rounded(scan.fit.correlation, 2),
             "deformation": rounded(scan.fit.deformation, 2),
             "volumes": _volumes(scan.volumes),
             "partial": np.flatnonzero(scan.partial).tolist(),
+            "means": {name: {"values": _volumes(values)} for name, values in scan.means.items()},
             "where": scan.where,
             "notes": scan.notes,
-            "thumbnail": scan.thumbnail if rank < MOST_THUMBNAILS else None,
+            **shown,
         }
-        for rank, scan in enumerate(ranked)
+        for scan, shown in zip(ranked, pictures, strict=True)
     ]
     return {
         "scans": rows,
@@ -134,7 +149,16 @@ def _volumes(volumes: np.ndarray) -> list[float | None]:
     return [None if np.isnan(volume) else short(volume) for volume in volumes]
 
 
+def _window(views: Sequence[TemplateView], channel: str) -> tuple[float, float] | None:
+    """One range of greys for all ages, so that a change with age shows."""
+    ends = [end for view in views if channel in view.channels for end in view.channels[channel].window]
+    return (min(ends), max(ends)) if ends else None
+
+
 def _rate_limit(views: Sequence[TemplateView]) -> float | None:
     """The end of the colour scale of growth rates; None where there is no growth to show."""
-    rates = [np.abs(view.rates[view.rates != 0][::7]) for view in views if view.rates is not None]
+    rates = [np.zeros(0)]
+    for block in filter(None, (view.rates for view in views)):
+        levels = block.levels()
+        rates.append(np.abs(block.low + block.step * levels[levels > 0][::7]))
     return float(f"{np.percentile(np.concatenate(rates), 98):.2g}") if sum(map(len, rates)) else None

@@ -14,9 +14,7 @@ from PIL import Image as Picture
 from atlas.geometry.grid import Grid
 from atlas.ops.masks import quantiles
 
-# By the axis that a plane cuts: its name, and the directions at its left and right edges.
-PLANES = {0: ("sagittal", "P", "A"), 1: ("coronal", "L", "R"), 2: ("axial", "L", "R")}
-DEPTHS = (-1.1, -0.45, 0.25, 0.8, 1.3)  # from the brain's centre, in standard deviations of its voxels
+_OPENING = 0.25  # from the brain's centre, in standard deviations of its voxels: off the midline
 _RATE_COLOURS = [(120, 235, 255), (30, 100, 235), (70, 70, 80), (215, 50, 40), (255, 235, 90)]
 
 
@@ -40,20 +38,15 @@ class Extent:
     def cut(self, depth: float) -> np.ndarray:
         return self.centre + depth * self.spread
 
+    @property
+    def opening(self) -> np.ndarray:
+        """The point through which a viewer's planes pass at first."""
+        return self.cut(_OPENING)
+
 
 def cut_axes(grid: Grid) -> list[int]:
     """The axes to slice across: all three, or the thin one of a 2D grid."""
     return [axis for axis in range(3) if axis not in grid.axes][:1] or [0, 1, 2]
-
-
-def planes(grid: Grid, extent: Extent) -> list[list[Grid]]:
-    """The viewer's slices as grids one voxel thick: a row of planes for each depth."""
-    rows = []
-    for depth in DEPTHS if len(grid.axes) == 3 else DEPTHS[:1]:
-        index = np.clip(np.rint(extent.cut(depth)), 0, np.array(grid.shape) - 1)
-        across = np.eye(3, dtype=bool)[cut_axes(grid)]
-        rows.append([grid.region(index * thin, np.where(thin, 1, grid.shape)) for thin in across])
-    return rows
 
 
 def thumbnail_planes(grid: Grid, extent: Extent, pixels: int) -> list[Grid]:
@@ -64,7 +57,7 @@ def thumbnail_planes(grid: Grid, extent: Extent, pixels: int) -> list[Grid]:
         thin = np.arange(3) == axis
         shape = np.where(thin, 1, pixels)
         affine = np.diag([spacing, spacing, spacing, 1.0])
-        affine[:3, 3] = grid.world(extent.cut(DEPTHS[2] * thin)) - spacing * (shape - 1) / 2
+        affine[:3, 3] = grid.world(extent.cut(_OPENING * thin)) - spacing * (shape - 1) / 2
         squares.append(Grid(tuple(shape), affine))
     return squares
 
@@ -79,21 +72,16 @@ def montage(rows: Sequence[Sequence[Grid]], values: Callable[[Grid], np.ndarray]
     )
 
 
-def slicer(volume: np.ndarray, grid: Grid) -> Callable[[Grid], np.ndarray]:
-    """Return a function that reads any of the `planes` of `grid` from the volume."""
-
-    def read(plane: Grid) -> np.ndarray:
-        start = np.rint((grid.inverse @ plane.affine)[:3, 3]).astype(int)
-        return volume[tuple(map(slice, start, start + plane.shape))]
-
-    return read
-
-
-def grey_levels(values: np.ndarray) -> np.ndarray:
-    """Scale to uint8, from 0 (or the darkest tissue, if negative) to nearly the brightest value."""
+def grey_range(values: np.ndarray) -> tuple[float, float]:
+    """From 0 (or the darkest tissue, if negative) to nearly the brightest value."""
     tissue = values[values != 0]
     low, high = quantiles(tissue, [0.005, 0.997]) if tissue.size else (0.0, 1.0)
-    low = min(low, 0.0)
+    return min(low, 0.0), high
+
+
+def grey_levels(values: np.ndarray, ends: tuple[float, float] | None = None) -> np.ndarray:
+    """Scale to uint8, by default over their `grey_range`."""
+    low, high = ends or grey_range(values)
     levels = np.clip((values - low) * (255 / max(high - low, 1e-20)), 0, 255)
     return (levels * (values != 0)).round().astype(np.uint8)
 
@@ -129,30 +117,12 @@ def label_colour(value: int) -> tuple[int, ...]:
     return tuple(round(255 * part) for part in rgb)
 
 
-def label_picture(labels: np.ndarray) -> str:
-    colours = np.array([label_colour(value) for value in range(1, 256)])
-    return _overlay(np.where(labels > 0, (labels - 1) % 255 + 1, 0), colours)
-
-
 def rate_colours(count: int) -> np.ndarray:
     """Return `count` RGB colours (count, 3), from the fastest loss through grey to the fastest gain."""
     stops = np.linspace(0, count - 1, len(_RATE_COLOURS))
     return np.stack(
         [np.interp(np.arange(count), stops, part) for part in np.transpose(_RATE_COLOURS)], 1
     ).round()
-
-
-def rate_picture(rates: np.ndarray, limit: float) -> str:
-    """Colour rates between ±`limit`. A rate of exactly 0, as outside the brain, is transparent."""
-    indices = np.rint(31 * np.clip(rates / limit, -1, 1)) + 32
-    return _overlay(indices * (rates != 0), rate_colours(63))
-
-
-def _overlay(indices: np.ndarray, colours: np.ndarray) -> str:
-    """Encode a palette image, in which index 0 is transparent and index n has `colours[n − 1]`."""
-    picture = Picture.fromarray(indices.astype(np.uint8))
-    picture.putpalette(bytes(3) + colours.astype(np.uint8).tobytes())
-    return _data_url(picture, "PNG", transparency=0, compress_level=4)
 
 
 def _data_url(picture: Picture.Image, kind: str, **options: int) -> str:

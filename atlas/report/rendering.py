@@ -17,7 +17,7 @@ from atlas.report import pictures
 
 
 def render(page: str, scripts: Sequence[str], model: Model, data: dict[str, Any], **more: Any) -> str:
-    script = "\n".join(map(_asset, ("charts.js", "centiles.js", *scripts)))
+    script = "\n".join(map(_asset, ("charts.js", *scripts)))
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     template = environment().get_template(page)
     return template.render(
@@ -35,11 +35,12 @@ def atlas_data(model: Model) -> dict[str, Any]:
         "size": {"name": "Area", "unit": "cm²"} if flat else {"name": "Volume", "unit": "mL"},
         "perUnit": float(100 * grid.spacing[axes[0]] if flat else 1000.0),
         "voxelSize": grid.voxel_size,
-        "planes": [(*pictures.PLANES[axis], grid.shape[int(axis == 0)]) for axis in axes],
-        "depths": 1 if flat else len(pictures.DEPTHS),
+        # The viewer does not read these three. Released versions wrote them.
+        "planes": axes,
+        "depths": grid.shape[axes[-1]],
         "height": max(grid.shape[2 - (axis == 2)] for axis in axes),
         "labels": {
-            name: [(label.name, pictures.label_colour(label.index)) for label in labels]
+            name: [(label.name, pictures.label_colour(label.index), label.index) for label in labels]
             for name, labels in model.labels.items()
         },
         "rateColours": pictures.rate_colours(5).tolist(),
@@ -49,7 +50,7 @@ def atlas_data(model: Model) -> dict[str, Any]:
 def centile_charts(
     model: Model, setting: Setting | None = None, strengths: Mapping[str, float] | None = None
 ) -> dict[str, Any]:
-    """Return curves by group, age, structure and centile.
+    """Return curves by group, age, structure and centile: of volumes, and of each channel's `means`.
 
     With a `setting` there is one group. Otherwise there is the typical one, and one per covariate level.
     """
@@ -67,15 +68,20 @@ def centile_charts(
             ages[-1] + 0.499 * (ages[-1] - ages[-2]),
         ]
 
-    def curves(own: Setting, age: float) -> list[list[float | None] | None]:
-        norms = expectations(model, age, own, strengths)
+    def curves(own: Setting, age: float, channel: str | None = None) -> list[list[float | None] | None]:
+        norms = expectations(model, age, own, strengths, channel)
         return [[size and short(size) for size in norm.centiles()] if norm else None for norm in norms]
 
     return {
         "centiles": CENTILES,
         "ages": list(map(short, ages)),
         "groups": [
-            {"name": name, "level": level, "curves": [curves(own, age) for age in ages]}
+            {
+                "name": name,
+                "level": level,
+                "curves": [curves(own, age) for age in ages],
+                "means": {each: [curves(own, age, each) for age in ages] for each in model.quantitative},
+            }
             for name, level, own in groups
         ],
     }
@@ -96,7 +102,11 @@ def short(value: float) -> float:
 def environment() -> jinja2.Environment:
     loader = jinja2.FunctionLoader(_asset)
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+    environment.policies["json.dumps_kwargs"] = {
+        "separators": (",", ":"),
+        "allow_nan": False,
+        "default": vars,
+    }
     return environment
 
 

@@ -1,4 +1,4 @@
-"""What the pages show of one template or one new scan: slices, overlays and volumes."""
+"""What the pages show of one template or one new scan: images, overlays and volumes."""
 
 from dataclasses import dataclass, replace
 
@@ -8,27 +8,28 @@ from atlas.analysis.model import Model
 from atlas.analysis.quality.maps import growth_rate
 from atlas.analysis.scan.labels import by_structure
 from atlas.analysis.scan.procedure import Assessment
-from atlas.geometry import affine
-from atlas.geometry.grid import Grid
-from atlas.geometry.image import Image, Interpolation, resample
+from atlas.analysis.scan.verdict import Verdict
+from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.template import Template, most_likely
-from atlas.registration.scan import PreparedScan, stacked
-from atlas.report import pictures
+from atlas.report import layers, pictures
+from atlas.report.layers import Block
+from atlas.report.portrait import Portrait, Sitting, grey_block, thumbnail
 
-THUMBNAIL = 96  # pixels a side
 Z_SHOWN = (2.0, 4.0)  # a z-map is transparent below the first, and saturates at the second
+_RATE_VOXELS = 100_000  # about the most that a brain's map of growth is given
 
 
 @dataclass(frozen=True, eq=False)
 class TemplateView:
-    """Each picture is a montage of `pictures.planes`. Volumes are in mm³."""
+    """Volumes are in mm³."""
 
-    channels: dict[str, str]
-    labels: dict[str, str]
-    rates: np.ndarray | None  # coloured later, on a scale that all ages share
+    channels: dict[str, Block]
+    labels: dict[str, Block]
+    rates: Block | None  # of growth, in per cent
     thumbnail: str
+    centre: np.ndarray
     brain_volume: float
     label_volumes: dict[str, dict[int, float]]
 
@@ -38,26 +39,21 @@ class TemplateView:
 
 
 def view_template(template: Template, driver: str, growth: Growth, knot: int) -> TemplateView:
-    grid, extent = template.grid, pictures.Extent.of(template.mask)
-    rows = pictures.planes(grid, extent)
-
-    def montage(volume: np.ndarray) -> np.ndarray:
-        return pictures.montage(rows, pictures.slicer(volume, grid))
-
-    rates = None
+    grid, extent, rates = template.grid, pictures.Extent.of(template.mask), None
+    voxels = float(template.mask.sum())
     if len(growth.knots) > 1:
-        rate, to_shape = growth_rate(growth, knot), Transform(np.linalg.inv(growth.size(growth.knots[knot])))
-        rates = pictures.montage(rows, lambda plane: resample(rate, plane, to_shape).numpy())
-        rates *= montage(template.mask) > 0.5
+        coarse = grid.coarser(int(np.ceil((voxels / _RATE_VOXELS) ** (1 / len(grid.axes)))) or 1)
+        to_shape = Transform(np.linalg.inv(growth.size(growth.knots[knot])))
+        inside = resample(Image.of(template.mask, grid), coarse).numpy() > 0.5
+        rate = 100 * resample(growth_rate(growth, knot), coarse, to_shape).numpy()
+        rates = layers.signed(rate * inside, coarse, 63)
     return TemplateView(
-        {name: pictures.grey_picture(montage(volume)) for name, volume in template.channels.items()},
-        {
-            name: pictures.label_picture(montage(most_likely(p, grid.shape)))
-            for name, p in template.labels.items()
-        },
+        {name: layers.grey(volume, grid) for name, volume in template.channels.items()},
+        {name: layers.labelled(most_likely(p, grid.shape), grid) for name, p in template.labels.items()},
         rates,
         thumbnail(Image.of(template.channels[driver], grid), Transform(), grid, extent),
-        float(template.mask.sum()) * grid.voxel_volume,
+        grid.world(extent.opening),
+        voxels * grid.voxel_volume,
         {
             name: {value: float(patch.values.sum()) * grid.voxel_volume for value, patch in patches.items()}
             for name, patches in template.labels.items()
@@ -67,68 +63,34 @@ def view_template(template: Template, driver: str, growth: Growth, knot: int) ->
 
 @dataclass(frozen=True, eq=False)
 class ScanView:
-    """Montages of a new scan, affinely aligned with the template."""
+    """A new scan's portrait, and what only its own page shows."""
 
-    channels: dict[str, str]
-    overlays: dict[str, str]  # by label set, "misfit" and "z"
-    thumbnail: str
-    repair: str | None
+    portrait: Portrait
+    channels: dict[str, Block]  # after the first
+    template: Block  # deformed to match the scan
+    z: Block | None
 
 
-def view_scan(found: Assessment, z: np.ndarray | None) -> ScanView:
-    """Render the montages of a new scan. `z` is its z-map on the template's grid."""
-    fit, inverse = found.fit, found.inverse
+def view_scan(found: Assessment, z: np.ndarray | None, verdict: Verdict) -> ScanView:
+    """`z` is the scan's z-map on the template's grid."""
+    fit, extent = found.fit, pictures.Extent.of(found.fit.brain.cpu().numpy())
+    sitting = Sitting(fit.scan, found.inverse, fit.registration.affine, fit.grid, extent)
     labels = {name: Image.of(own, found.labelling.blend.grid) for name, own in found.label_maps.items()}
-    grid, extent, matrix = fit.grid, pictures.Extent.of(fit.brain.cpu().numpy()), fit.registration.affine
-    rows = pictures.planes(grid, extent)
-
-    def montage(image: Image, mode: Interpolation, transform: Transform | None = None) -> np.ndarray:
-        return pictures.montage(
-            rows, lambda plane: resample(image, plane.moved(matrix), transform, mode).numpy()
-        )
-
-    channels = {
-        name: pictures.grey_picture(montage(c.image, "linear")) for name, c in fit.scan.channels.items()
+    portrait, box = Portrait.of(sitting, found.signs, found.misfits, labels, {}), sitting.boxes()[0]
+    places = {doubt.place for doubt in verdict.doubts}
+    structures = {
+        name: layers.labelled(block.levels() == index, block.grid)
+        for label_set, index, name in found.labelling.blend.atlas.model.structures
+        if name in places - set(portrait.places) and (block := portrait.labels.get(label_set))
     }
-    channels["Template"] = pictures.grey_picture(montage(fit.template.channel(0), "linear", inverse))
-    overlays = {name: pictures.label_picture(montage(image, "nearest")) for name, image in labels.items()}
-    misfit = montage(found.misfits.shown(), "linear", inverse)
-    overlays["misfit"] = pictures.rate_picture(misfit * (misfit > 0.3), 1.0)
-    if z is not None:
-        scores = montage(Image.of(z, grid, fit.brain.device), "nearest", inverse)
-        overlays["z"] = pictures.rate_picture(scores * (np.abs(scores) >= Z_SHOWN[0]), Z_SHOWN[1])
-    where = Transform(matrix), grid, extent
-    return ScanView(channels, overlays, thumbnail(fit.scan.image, *where), repair_picture(fit.scan, *where))
-
-
-def thumbnail(image: Image, transform: Transform, grid: Grid, extent: pictures.Extent) -> str:
-    """An image pulled onto three small planes through the brain at `extent` of `grid`."""
-    squares = pictures.thumbnail_planes(grid, extent, THUMBNAIL)
-    return pictures.grey_picture(
-        pictures.montage([squares], lambda p: resample(image, p, transform).numpy()), 70
+    scores = (
+        None
+        if z is None
+        else sitting.read(Image.of(z, fit.grid, fit.brain.device), box, "nearest", carry=True)
     )
-
-
-def repair_picture(
-    scan: PreparedScan, transform: Transform, grid: Grid, extent: pictures.Extent
-) -> str | None:
-    """Draw a scan before repair, with its own outline and the one used. None if it was not repaired."""
-    if not scan.repairs:
-        return None
-    before = scan.before or stacked([scan.image, scan.mask])
-    squares = [pictures.thumbnail_planes(grid, replace(extent, spread=1.2 * extent.spread), 2 * THUMBNAIL)]
-
-    def montage(image: Image) -> np.ndarray:
-        return pictures.montage(squares, lambda plane: resample(image, plane, transform).numpy())
-
-    return pictures.outlined_picture(*map(montage, (before.channel(0), before.channel(1), scan.mask)))
-
-
-def posed(matrix: np.ndarray, grid: Grid, extent: pictures.Extent) -> Transform:
-    """Return the rigid part of an affine from the template into a scan, to show the scan at its own size."""
-    centre = grid.world(extent.centre)
-    return Transform(
-        affine.from_parts(
-            affine.nearest_rotation(matrix[:3, :3]), affine.apply(matrix, centre) - centre, centre
-        )
+    return ScanView(
+        replace(portrait, places=portrait.places | structures).judged(verdict),
+        {name: grey_block(sitting, c.image, box) for name, c in list(fit.scan.channels.items())[1:]},
+        layers.grey(sitting.read(fit.template.channel(0), box, carry=True), box),
+        None if scores is None else layers.signed(scores * (np.abs(scores) >= Z_SHOWN[0]), box),
     )

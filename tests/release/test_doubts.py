@@ -12,6 +12,7 @@ from atlas.analysis.scan.verdict import FOREIGN
 from atlas.phantom.anatomy import BRAINSTEM, CEREBELLUM, VENTRICLES
 from atlas.phantom.brain import Brain
 from atlas.release.reader import Release
+from atlas.report.layers import Block
 from tests import flaws
 from tests.release.reading import rows
 from tests.whole.building import build, files, report_data, roomy_scans, write_rows
@@ -99,6 +100,29 @@ def test_a_flaw_that_cannot_be_repaired_is_named(release, scans, tmp_path, flaw,
     assert result["warnings"][: len(result["doubts"])] == result["doubts"]
 
 
+def voxels(layer):
+    block = Block(**layer["blocks"][0])
+    return block.grid.world(np.argwhere(block.levels()))
+
+
+def outlined(folder, words):
+    """What a scan's page outlines for a doubt, and where it opens, about the centre of its labels."""
+    scene = report_data(folder)["scene"]
+    (mark,) = (mark for doubt, mark in scene["marks"].items() if words in doubt)
+    centre = voxels(scene["overlays"]["dseg"]).mean(0)
+    return voxels(mark) - centre, mark["point"] - centre
+
+
+def test_the_page_shows_where_slices_jump_and_a_side_is_swollen(release, scans, tmp_path):
+    register(release, flaws.slid(scans[6]), tmp_path)
+    points, opening = outlined(tmp_path, "from one slice to the next")
+    assert points.std(0)[2] < 0.3 * points.std(0)[0] and abs(points.mean(0)[2]) < 4 and abs(opening[2]) < 6
+    register(release, swollen(scans[6]), tmp_path)
+    points, opening = outlined(tmp_path, "on the other side")
+    assert np.linalg.norm(points[points[:, 0] > 0].mean(0) - (22, 0, 8)) < 8
+    assert np.linalg.norm([abs(opening[0]) - 22, opening[1], opening[2] - 8]) < 12
+
+
 def test_another_site_s_scan_is_foreign_and_keeps_its_scores(release, scans, tmp_path):
     like = register(release, scans[6], tmp_path)
     assert not like["foreign"] and FOREIGN not in like["warnings"]
@@ -146,6 +170,8 @@ def test_a_structure_that_is_partly_fluid_is_named_and_loses_its_score(release, 
     assert f"label {BRAINSTEM}, it looks partly like fluid" in " ".join(result["doubts"])
     notes = {int(row["index"]): row["note"] for row in rows(tmp_path / "volumes.tsv")[1:]}
     assert (notes[BRAINSTEM], notes[VENTRICLES]) == (DOUBTFUL, "n/a")
+    truth = flaws.parts(scans[6])[3][labels == BRAINSTEM].mean(0)
+    assert np.linalg.norm(outlined(tmp_path, "like fluid")[0].mean(0) - truth) < 5
 
 
 def test_a_build_doubts_its_members_by_the_same_checks(scans, tmp_path):

@@ -1,5 +1,3 @@
-import base64
-import io
 import json
 import re
 import shutil
@@ -8,11 +6,11 @@ from dataclasses import replace
 import nibabel as nib
 import numpy as np
 import pytest
-from PIL import Image
 
 import atlas
 from atlas.analysis.quality.outliers import Misfit
-from atlas.geometry.grid import Grid
+from atlas.geometry.image import Image, resample
+from atlas.groupwise.round import Round
 from atlas.io.images.volumes import write_image
 from atlas.io.text.table import read_table, write_table
 from atlas.phantom.brain import Brain
@@ -20,19 +18,18 @@ from atlas.phantom.cohort import write_cohort
 from atlas.phantom.imaging import grid_around, render
 from atlas.pipeline import report_writing
 from atlas.pipeline.work.finished import Finished
+from atlas.recipe.model import RegistrationSettings
 from atlas.report import page as pages
 from atlas.report import pictures
+from atlas.report.convergence import Convergence
 from tests.conftest import SETTINGS
+from tests.report.conftest import drawn, point_at, saved
 
 MARKUP = "</script><b id=x>x</b>&'\""
 
 
 def data_of(path):
     return json.loads(re.search(r'type="application/json">(.*?)</script>', path.read_text("utf-8"))[1])
-
-
-def pixels(address):
-    return np.array(Image.open(io.BytesIO(base64.b64decode(address.split(",")[1]))).convert("RGBA"))
 
 
 def ids(page):
@@ -61,29 +58,103 @@ def contents(built, cohort, tmp_path_factory):
 
 def test_every_control_changes_what_is_seen(built, visit):
     page = visit(built / "report.html")
-    seen = {page.locator("#stage").screenshot()}
+    seen = {drawn(page).tobytes()}
     for act in (
         lambda: page.fill("#age", "0"),
         lambda: page.select_option("#channel", "T1w"),
-        lambda: page.fill("#depth", "4"),
+        *(lambda axis=axis: page.press(f"#slice-{axis}", "ArrowLeft") for axis in range(3)),
+        lambda: page.fill("#brightness", "1"),
+        lambda: page.select_option("#plane", label="coronal"),
         lambda: page.select_option("#overlay", "growth"),
         lambda: page.select_option("#overlay", "dseg"),
         lambda: page.fill("#opacity", "1"),
     ):
         act()
-        seen.add(page.locator("#stage").screenshot())
-    assert len(seen) == 7
+        seen.add(drawn(page).tobytes())
+    assert len(seen) == 11
     assert page.inner_text("#age-text") == "30 weeks" and "ventricles" in page.inner_text("#legend")
 
 
 def test_pointing_at_a_label_names_it(built, visit):
     page, data = visit(built / "report.html"), data_of(built / "report.html")
     page.select_option("#overlay", "dseg")
-    labels = np.split(pixels(data["knots"][2]["overlays"]["dseg"])[..., :3], 5)[2]
-    centre = np.argwhere((labels == dict(data["labels"]["dseg"])["cerebellum"]).all(-1))
-    y, x = (np.median(centre, 0) + 0.5) * page.locator("#stage").bounding_box()["width"] / labels.shape[1]
-    page.hover("#stage", position={"x": x, "y": y})
-    assert page.inner_text("#pointed") == "cerebellum"
+    page.fill("#opacity", "1")
+    assert (
+        point_at(page, next(rgb for name, rgb, _ in data["labels"]["dseg"] if name == "ventricles"))
+        == "ventricles"
+    )
+
+
+def test_a_slice_is_that_of_the_released_template(built, visit):
+    page = visit(built / "report.html")
+    template = nib.load(next(built.glob("release/tpl-*/cohort-34/*_cohort-34_T2w.nii.gz"))).get_fdata()
+    for axis, size in enumerate(template.shape):
+        page.select_option("#plane", str(axis))
+        assert page.get_attribute(f"#slice-{axis}", "max") == str(size - 1)
+        page.fill(f"#slice-{axis}", str(size // 3))
+        shown, slices = np.rot90(drawn(page)[..., 0], -1), np.moveaxis(template, axis, 0)
+        centres = [
+            ((np.arange(n) + 0.5) * m / n).astype(int)
+            for n, m in zip(slices.shape[1:], shown.shape, strict=True)
+        ]
+        errors = [np.abs(shown[np.ix_(*centres)] - 255 * each / template.max()).mean() for each in slices]
+        assert np.argmin(errors) == size // 3
+
+
+def test_a_view_and_a_chart_are_saved_for_a_paper(built, visit):
+    page = visit(built / "report.html")
+    page.select_option("#overlay", "dseg")
+    page.fill("#opacity", "1")
+    name, picture = saved(page, "#save")
+    assert name == "phantom-34-weeks.png" and picture.shape[1] == 2400
+    assert (picture == pictures.label_colour(3)).all(-1).mean() > 0.02
+    name, picture = saved(page, "#curve button")
+    assert name == "Whole-brain-volume-mL.png" and picture.shape[1] > 2000
+    assert 0.001 < (picture == (0x1D, 0x63, 0xC9)).all(-1).mean() < 0.1  # the median's line
+
+
+def test_a_scan_s_picture_enlarges_with_its_labels(built, visit):
+    page = visit(built / "report.html")
+    page.click("#rows .zoom")
+    assert page.inner_text("#scan-name") == ids(page)[0]
+    page.fill("#scan-opacity", "1")
+    assert point_at(page, pictures.label_colour(3), "scan-") == "white matter"
+    height, width, _ = drawn(page, "#scan-stage").shape
+    page.check("#scan-compare")
+    both = drawn(page, "#scan-stage")
+    assert height > 300 and len(both) / both.shape[1] == pytest.approx(2 * height / width, rel=0.02)
+    assert np.median(both[len(both) // 2 :].max(0)) > 100  # the template
+    page.keyboard.press("Escape")
+    assert not page.is_visible("#scan-stage")
+
+
+def test_only_rounds_with_the_same_settings_are_joined(contents, tmp_path, visit):
+    public, private, _ = contents
+    rounds = [Round(change, 0.1, 0.8) for change in (0.05, 0.012, 0.02, 0.015, 0.011, 0.008)]
+    convergence = Convergence.of(rounds, RegistrationSettings().schedule(0.8), 0.01)
+    (tmp_path / "a.html").write_text(
+        pages.render_pages(replace(public, convergence=convergence), private)[1], "utf-8"
+    )
+    page = visit(tmp_path / "a.html")
+    lines = page.locator("#change .line").all()
+    assert [len(line.get_attribute("points").split()) for line in lines] == [1, 1, 1, 3]
+    assert re.findall(r"(\d\.\d) mm", page.text_content("#change")) == ["1.6", "1.6", "0.8", "0.8"]
+    assert page.inner_text("#converged").startswith("Converged: round 6 changed the templates by 0.80%")
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ([0.05, 0.001], "Not converged: it stopped after round 2, and its final settings begin in round 4"),
+        ([0.05, 0.01, 0.02, 0.009], "Converged: round 4"),
+        ([0.05, 0.01, 0.02, 0.015], "Not shown to have converged.*only round.*rounds=6"),
+        ([0.05, 0.01, 0.02, 0.015, 0.012], "Not converged.*before changed them by 1.50%.*rounds=7"),
+        ([0.05, 0.01, 0.02, 0.015, 0.016], "Not converged.*no longer falls"),
+    ],
+)
+def test_convergence_is_told_in_words(changes, words):
+    rounds = [Round(change, 0.1, 0.8) for change in changes]
+    assert re.match(words, Convergence.of(rounds, RegistrationSettings().schedule(1.0), 0.01).verdict)
 
 
 def test_play_runs_through_the_ages_until_paused(built, visit):
@@ -149,25 +220,21 @@ def test_thousands_of_scans_with_markup_in_their_names(contents, tmp_path, visit
     assert not page.locator("#x").count()
     page.fill("#search", "s29")
     assert ids(page)[0] == "s29"
+    page.fill("#search", data_of(path)["scans"][300]["id"])
+    page.click("#rows .zoom")
+    page.fill("#scan-opacity", "1")
+    assert point_at(page, pictures.label_colour(3), "scan-") == "white matter"
+    assert page.is_visible("#scan-fixed") and not page.is_visible("#scan-slice-0")
 
 
-def test_slices_are_upright_with_left_on_the_left():
-    grid, volume = Grid((6, 8, 4), np.eye(4)), np.zeros((6, 8, 4))
-    volume[0, 4, 2], volume[3, 7, 2], volume[3, 4, 3] = LEFT, FRONT, TOP = 1, 2, 3
-    rows = pictures.planes(grid, pictures.Extent(np.array([3, 4, 2]), np.zeros(3)))
-    shown = pictures.montage(rows[:1], pictures.slicer(volume, grid))
-    sagittal, coronal, axial = shown[2:6, :8], shown[2:6, 8:14], shown[:, 14:]
-    assert FRONT in sagittal[:, -1] and TOP in sagittal[0]
-    assert LEFT in coronal[:, 0] and TOP in coronal[0]
-    assert LEFT in axial[:, 0] and FRONT in axial[0]
-
-
-def test_overlays_show_the_cerebellum_outgrowing_the_ventricles(built, contents):
-    data, rates = data_of(built / "report.html"), contents[0].views[2].rates
-    colours, labels = dict(data["labels"]["dseg"]), pixels(data["knots"][2]["overlays"]["dseg"])[..., :3]
+def test_overlays_show_the_cerebellum_outgrowing_the_ventricles(contents):
+    view = contents[0].views[2]
+    labels, levels = view.labels["dseg"], view.rates.levels()
+    labels = resample(Image.of(labels.levels(), labels.grid), view.rates.grid, mode="nearest").numpy()
+    rates = (view.rates.low + view.rates.step * levels) / 100
     before, after = Brain(32).volumes(), Brain(36).volumes()
-    for value, name in ((3, "white matter"), (4, "ventricles"), (5, "cerebellum")):
-        shown = rates[(labels == colours[name]).all(-1)].mean()
+    for value in 3, 4, 5:  # white matter, ventricles and cerebellum
+        shown = rates[(labels == value) & (levels > 0)].mean()
         assert shown == pytest.approx(np.log(after[value] / before[value]) / 4, abs=0.035)
 
 
@@ -239,9 +306,10 @@ def test_a_flat_atlas_shows_one_plane_and_areas(tmp_path, visit):
     )
     page = visit(out / "report.html")
     page.fill("#age", "1")
-    assert (
-        page.inner_text("#planes").split() == ["L", "axial", "R"] and not page.locator("#depth").is_visible()
-    )
+    assert not any(page.is_visible(part) for part in ("#plane", "#slice-0", "#slice-2"))
+    assert (drawn(page) > 60).mean() > 0.25
+    page.click("#rows .zoom")
+    assert (drawn(page, "#scan-stage") > 60).mean() > 0.25
     area = float(re.search(r"Brain (\S+) cm²", page.inner_text("#support"))[1])
     assert area == pytest.approx(scan.mask.sum() * 0.04, rel=0.08)
     assert atlas.evaluate(out)["summary"]["maps"]["folded_fraction"] == 0

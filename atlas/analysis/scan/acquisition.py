@@ -14,6 +14,7 @@ from atlas.registration.affine.search import Moments
 from atlas.registration.scan import PreparedScan
 
 _AROUND = 3  # slices on each side, against which a jump is measured
+_MOST_JUMP, _MOST_SLIDE = 2.0, 0.8  # beyond which each does harm
 _SLICE_BLUR = 1.5  # voxels, within a slice, before its shift is measured
 _NEAREST_GHOST = 0.4  # radii: at less, a gyrus meets its neighbour
 _SMALL_SLICE = 0.3  # of the largest slice's area: smaller ones hold too few voxels to judge
@@ -33,6 +34,12 @@ class Acquisition:
     ghost: float  # the correlation of its detail with a copy that is shifted far along one axis
     edge: float  # the intensity just inside its mask, as a share of the level of tissue
     thickness: float  # by how much a voxel's longest side exceeds its shortest
+    jump_at: tuple[float, ...] = ()  # the plane of its `jerk`: p·(x, y, z, 1) is the distance from it in mm
+
+    @property
+    def jerk(self) -> float:
+        """The greater of `jump` and `slide`, in times its limit."""
+        return float(np.maximum(self.jump / _MOST_JUMP, self.slide / _MOST_SLIDE))
 
     @classmethod
     def of(cls, scan: PreparedScan) -> Self:
@@ -49,15 +56,24 @@ class Acquisition:
         coarse = coarsened(scan.image, _COARSE * radius)
         inside = filters.interior(resample(Image(known, grid), coarse.grid).data.gt_(0.5))
         finest, fine, broad = (regional_mean(coarse.data, inside, sigma) for sigma in (0.7, 1.0, 2.0))
+        jumps, slides = (
+            [_jumps(*sums[:2]) for sums in by_axis],
+            [_slides(sums[4:], sums[1]) for sums in by_axis],
+        )
+        jerks = [np.maximum(a / _MOST_JUMP, b / _MOST_SLIDE) for a, b in zip(jumps, slides, strict=True)]
+        worst, axis = max(zip(jerks, grid.axes, strict=True), key=lambda pair: pair[0].max())
         return cls(
             noise=_noise(data, inner, grid.axes),
             blur=_ratio(((fine - broad) * inside).abs(), ((coarse.data - finest) * inside).abs()),
-            jump=max(_jump(*sums[:2]) for sums in by_axis),
-            slide=max(_slide(sums[4:], sums[1]) for sums in by_axis),
+            jump=max(float(each.max()) for each in jumps),
+            slide=max(float(each.max()) for each in slides),
             ripple=max(_ratio(sums[0], sums[2]) for sums in by_axis),
             ghost=_ghost(coarse, inside, radius),
             edge=0.0 if scan.is_region else _ratio(edge * data, edge),
             thickness=float(np.ptp(grid.spacing[list(grid.axes)]) / radius),
+            jump_at=tuple(
+                ((grid.inverse[axis] - [0, 0, 0, worst.argmax() + 0.5]) * grid.spacing[axis]).tolist()
+            ),
         )
 
 
@@ -71,28 +87,30 @@ def _nearby(values: np.ndarray) -> np.ndarray:
     return values.take(np.arange(len(values))[:, None] + np.arange(-_AROUND, _AROUND + 1), 0, mode="clip")
 
 
-def _jump(sums: np.ndarray, counts: np.ndarray) -> float:
-    """The sign `jump` along one axis, from the differences of neighbouring slices and their number."""
+def _jumps(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Each slice's `jump` along one axis, from the differences of neighbouring slices and their number."""
     large = counts > _SMALL_SLICE * counts.max(initial=0)
-    means = sums[large] / counts[large]
+    means, found = sums[large] / counts[large], np.zeros(len(counts))
     if len(means) <= 2 * _AROUND:
-        return 1.0
+        return found + 1
     around = np.delete(_nearby(means), [_AROUND - 1, _AROUND, _AROUND + 1], 1).max(1)  # a jump may be smeared
-    return float((means / around.clip(0.2 * means.mean() + 1e-9)).max())
+    found[large] = means / around.clip(0.2 * means.mean() + 1e-9)
+    return found
 
 
-def _slide(products: np.ndarray, counts: np.ndarray) -> float:
-    """The sign `slide` along one axis. A slice's shift is its optical flow to the next (Lucas and Kanade)."""
-    large = counts > _SMALL_SLICE * counts.max(initial=0)
+def _slides(products: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Each slice's `slide` along one axis. Its shift is its optical flow to the next (Lucas and Kanade)."""
+    large, found = counts > _SMALL_SLICE * counts.max(initial=0), np.zeros(len(counts))
     if large.sum() <= 2 * _AROUND:
-        return 0.0
+        return found
     means = (products[:, large] / counts[large]).T[:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
     slopes, differences = means[:, :2, :2], means[:, 2, 2]
     shifts = (np.linalg.pinv(slopes) @ means[:, :2, 2:])[..., 0]
     shifts -= np.median(_nearby(shifts), 1)  # a tilt shifts them all
     explained = np.einsum("ni,nij,nj->n", shifts, slopes, shifts)
     usual = np.median(_nearby(differences), 1)
-    return float(np.sqrt(explained / usual.clip(0.2 * differences.mean() + 1e-12)).max())
+    found[large] = np.sqrt(explained / usual.clip(0.2 * differences.mean() + 1e-12))
+    return found
 
 
 def _ghost(coarse: Image, inside: Tensor, radius: float) -> float:

@@ -80,6 +80,9 @@ class PoorRegions:
 
     poor: Image  # how far the regional correlation lies below the scan's own median
     unexplained: Image  # 1 or 0
+    outlying: Image  # the part of that which was found in the scan's space, where it still has its size
+    lopsided: Image  # the log ratio of each region's Jacobian to its mirror image's
+    brain: Image  # the template's
 
     def shown(self) -> Image:
         """Both in one map, from 0 to 1."""
@@ -121,12 +124,13 @@ def measure_signs(
 
     points = maps.brain_points(brain, grid)
     landed, logarithms = maps.carry(forward, points), _log_jacobians(forward, grid, points.device)
+    ratios, compared = _side_ratios(logarithms, seen_or_all, target)
     signs = Signs(
         correlation=float(selected(local, inner).mean()),
         contrast=overall_correlation(selected(template, inner), selected(warped, inner)),
         unexplained=max(float(patches.sum() / brain.sum()), outlying),
         rim=0.0 if scan.is_region else _rim(logarithms, brain),
-        asymmetry=_asymmetry(logarithms, seen_or_all, target),
+        asymmetry=quantiles(selected(ratios, compared).cpu().numpy(), [0.99])[0] if compared.any() else 0.0,
         deformation=maps.root_mean_square(maps.carry(Transform(np.linalg.inv(matrix)), landed) - points),
         distortion=_distortion(points, landed, len(grid.axes)),
         profile=intensity_profile(image, scan.mask),
@@ -135,7 +139,11 @@ def measure_signs(
     )
     unexplained = patches | (resample(regions, grid, forward).data > 0) if outlying else patches
     return signs, PoorRegions(
-        Image((typical - regional).clamp(min=0) * inner, grid), Image(unexplained.float(), grid)
+        Image((typical - regional).clamp(min=0) * inner, grid),
+        Image(unexplained.float(), grid),
+        regions,
+        Image(ratios * compared, grid),
+        Image(brain.float(), grid),
     )
 
 
@@ -195,17 +203,16 @@ def _rim(log_jacobians: Tensor, brain: Tensor) -> float:
     )
 
 
-def _asymmetry(log_jacobians: Tensor, seen: Tensor, target: Target) -> float:
-    """The 99th percentile of the log ratio of regional volumes between the sides, where both are `seen`."""
+def _side_ratios(log_jacobians: Tensor, seen: Tensor, target: Target) -> tuple[Tensor, Tensor]:
+    """The log ratio of regional volumes between the sides, and the mask in which both are `seen`."""
     if target.mirror is None:
-        return 0.0
+        return torch.zeros_like(log_jacobians), torch.zeros_like(seen)
     sizes = regional_mean(log_jacobians.exp(), seen, 4.0).clamp(min=1e-3).log()
     other, also_seen = (
         resample(Image(volume, target.grid), target.grid, Transform(target.mirror)).data
         for volume in (sizes, seen.float())
     )
-    ratios = selected(sizes - other, seen & (also_seen > 0.5)).cpu().numpy()
-    return quantiles(ratios, [0.99])[0] if ratios.size else 0.0
+    return sizes - other, seen & (also_seen > 0.5)
 
 
 def _distortion(points: Tensor, landed: Tensor, dimensions: int) -> float:

@@ -39,6 +39,7 @@ class Check:
     limit: float = np.inf
     fatal: float = np.inf  # beyond it, nothing of the result should be used
     margin: float = np.inf  # a harmful excess over the cohort's centre, in a scan that is not foreign
+    place: str = ""  # where it is shown: a key of `find_places`, or "template"
 
     def limits(self, usual: Usual | None, *, foreign: bool) -> tuple[float, float]:
         """Where a doubt begins, and where a poor fit does."""
@@ -63,6 +64,7 @@ CHECKS = {
         ),
         limit=0.55,
         fatal=0.65,
+        place="fit",
     ),
     "contrast": Check(
         lambda s: 1 - s.contrast,
@@ -79,6 +81,7 @@ CHECKS = {
         limit=0.7,
         fatal=0.78,
         margin=0.3,
+        place="template",
     ),
     "distortion": Check(
         lambda s: s.distortion,
@@ -88,6 +91,7 @@ CHECKS = {
         ),
         limit=0.3,
         fatal=0.55,
+        place="template",
     ),
     "unexplained": Check(
         lambda s: s.unexplained,
@@ -96,6 +100,7 @@ CHECKS = {
             "lesion, an artefact, or missing tissue. Look at it, and mark it with `ignore`."
         ),
         limit=0.035,
+        place="unexplained",
     ),
     "asymmetry": Check(
         lambda s: s.asymmetry,
@@ -105,6 +110,7 @@ CHECKS = {
         ),
         limit=0.65,
         margin=0.3,
+        place="lopsided",
     ),
     "thick_rim": Check(
         lambda s: s.rim,
@@ -113,6 +119,7 @@ CHECKS = {
             "whether its mask holds more than the brain."
         ),
         margin=0.25,
+        place="mask",
     ),
     "edge": Check(
         lambda s: s.acquisition.edge,
@@ -121,6 +128,7 @@ CHECKS = {
             "from theirs. Check whether its mask was made as theirs were."
         ),
         margin=0.08,
+        place="mask",
     ),
     "blur": Check(
         lambda s: s.acquisition.blur,
@@ -142,13 +150,14 @@ CHECKS = {
         fatal=0.4,
     ),
     "jump": Check(
-        lambda s: float(np.maximum(s.acquisition.jump / 2, s.acquisition.slide / 0.8)),
+        lambda s: s.acquisition.jerk,
         lambda s: (
             "It jumps from one slice to the next, as when the head has moved. Correct the motion, or "
             "mark those slices with `ignore`."
         ),
         limit=1.0,
         fatal=1.6,
+        place="jump",
     ),
     "ripple": Check(
         lambda s: s.acquisition.ripple,
@@ -186,6 +195,7 @@ class Doubt:
     degree: float  # in times its limit
     text: str
     is_fatal: bool = False
+    place: str = ""  # as of a `Check`, or the name of a structure
 
 
 @dataclass(frozen=True)
@@ -215,7 +225,7 @@ def assess(signs: "Signs", usual: Mapping[str, Usual]) -> Verdict:
         text = (
             f"Where the atlas has {name}, it looks partly like fluid. Check whether that structure is there."
         )
-        doubts.append(Doubt("missing", degree, text))
+        doubts.append(Doubt("missing", degree, text, place=name))
     return Verdict(tuple(sorted(doubts, key=lambda doubt: (not doubt.is_fatal, -doubt.degree))), foreign)
 
 
@@ -260,18 +270,21 @@ def _beyond_limits(signs: "Signs", usual: Mapping[str, Usual], foreign: bool) ->
             text = f"The check of its {name.replace('_', ' ')} could not be made. Look at its labels."
             yield Doubt(name, 1.0, text, name == "correlation")
         elif value > limit:
-            yield Doubt(name, value / limit if limit > 0 else 1.0, check.doubt(signs), value > fatal)
+            yield Doubt(
+                name, value / limit if limit > 0 else 1.0, check.doubt(signs), value > fatal, check.place
+            )
 
 
 def _about_outline(signs: "Signs", usual: Mapping[str, Usual]) -> Iterator[Doubt]:
     """The doubts about an outline that was not repaired, or whose repair the fit does not confirm."""
     outline = signs.outline
     degree = max(outline.too_wide, outline.too_narrow, 1.0)
-    yield from (Doubt("outline", degree, text, outline.unstripped or degree > 2) for text in outline.doubts())
+    for text in outline.doubts():
+        yield Doubt("outline", degree, text, outline.unstripped or degree > 2, "outline")
     shortfall = 1 - signs.correlation - usual.get("correlation", _DEFAULTS["correlation"]).centre
     if signs.is_repaired and shortfall > _UNCONFIRMED:
         text = (
             f"Its outline was repaired, but it still fits badly (local correlation {signs.correlation:.2f}), "
             "so the repair or its pose may be wrong. Look at its labels, and give it a better mask."
         )
-        yield Doubt("repair", shortfall / _UNCONFIRMED, text)
+        yield Doubt("repair", shortfall / _UNCONFIRMED, text, place="fit")

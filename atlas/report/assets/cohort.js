@@ -1,5 +1,6 @@
 // The charts of the cohort: ages, growth and convergence.
 const knotAges = data.knots.map((knot) => knot.age);
+const currentKnot = () => Number(byId("age").value);
 const allAges = [...knotAges, ...(data.scans ?? []).map((scan) => scan.age)];
 const [youngest, oldest] = span(allAges);
 
@@ -43,18 +44,26 @@ function drawConvergence() {
   const measures = [
     ["change", "Change of the templates (%)", 100],
     ["bias", "Bias removed (mm)", 1],
-    ["similarity", "Correlation of scans with templates", 1],
+    ["similarity", "Correlation with the templates", 1],
   ];
   for (const [name, yTitle, factor] of data.rounds.length ? measures : []) {
     const points = data.rounds.map((round, n) => [n + 1, factor * round[name]]);
-    const ys = [...(name === "similarity" ? [] : [0]), ...points.map((point) => point[1])];
-    const plot = chart(byId(name), { xs: [1, points.length], ys, xTitle: "Round", yTitle, height: 190, wholeX: true });
-    plot.path("line", points);
-    for (const point of points) plot.dot("mark", ...point, 3.5, short(point[1]));
+    const [low, high] = span([...(name === "similarity" ? [] : [0]), ...points.map((point) => point[1])]);
+    const limit = name === "change" ? factor * data.convergence.tolerance : 0, xs = [0.5, points.length + 0.5];
+    const ys = [low, Math.max(limit, high + 0.2 * (high - low))];
+    const plot = chart(byId(name), { xs, ys, xTitle: "Round", yTitle, height: 210, wholeX: true });
+    for (let stage = 0, last = data.rounds.at(-1).stage; stage <= last; stage++) {
+      const alike = points.filter((_, n) => data.rounds[n].stage === stage), [first, end] = [alike[0][0], alike.at(-1)[0]];
+      plot.band(`stage-band${stage === last ? " final" : ""}`, first - 0.5, end + 0.5, `${short(data.rounds[first - 1].voxel, 2)} mm`);
+      if (limit && stage === last) plot.path("dashed", [[first - 0.5, limit], [end + 0.5, limit]]);
+      plot.path("line", alike);
+      for (const point of alike) plot.dot(stage === last ? "mark" : "mark early", ...point, 3.5, short(point[1]));
+    }
   }
 }
 
-function describeKnot(knot, channel) {
+function describeKnot() {
+  const knot = data.knots[currentKnot()], channel = byId("channel").value;
   const whole = data.anatomy[0].toUpperCase() + data.anatomy.slice(1);
   const shape = knot.shapePeople === knot.people ? "" : `, for shape ${knot.shapePeople}`;
   byId("age-text").value = data.unit ? ageText(knot.age) : "";
@@ -62,6 +71,20 @@ function describeKnot(knot, channel) {
   byId("support").textContent = knot.channels[channel]
     ? `${whole}${knot.volumes[0] === null ? "" : ` ${sizeText(knot.volumes[0])}`} · effective sample size ${knot.people}${shape}`
     : `No scan near this age has ${channel}`;
+}
+
+function startTemplates() {
+  const viewer = createViewer();
+  const show = () => {
+    const { age, channels, overlays } = data.knots[currentKnot()], caption = data.unit ? ageText(age) : "";
+    const images = Object.fromEntries(data.channels.map((name) => [name, channels[name]]));
+    const name = `${document.querySelector("h1").textContent} ${caption}`.trim();
+    viewer.show({ name, caption, frame: data.frame, point: viewer.point() ?? data.point, images, overlays });
+    describeKnot();
+  };
+  byId("age").addEventListener("input", show);
+  byId("channel").addEventListener("input", describeKnot);
+  show();
 }
 
 function startAges() {
@@ -90,5 +113,5 @@ function startCharts() {
 }
 
 startAges();
-startViewer("", describeKnot);
+startTemplates();
 startCharts();

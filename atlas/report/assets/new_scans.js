@@ -2,7 +2,7 @@
 const zText = (z) => `${z < 0 ? "−" : "+"}${Math.abs(z).toFixed(1)}`;
 const centileText = (centile) => (centile < 0.1 ? "< 0.1" : centile > 99.9 ? "> 99.9" : centile.toFixed(1));
 const oddness = (z) => (z === null ? -1 : Math.abs(z));
-const oddestFirst = (scan) => [...structures.keys()].sort((a, b) => oddness(scan.z[b]) - oddness(scan.z[a]));
+const oddestFirst = ({ z }) => [...structures.keys()].sort((a, b) => oddness(z[b]) - oddness(z[a]));
 
 function facts(scan) {
   const interval = scan.interval && ` (estimated; 95%: ${scan.interval.map((age) => short(age)).join(" to ")})`;
@@ -14,34 +14,45 @@ function facts(scan) {
   ];
 }
 
-function volumeRow(scan, index) {
-  const z = scan.z[index], scored = z !== null, name = html("button", { type: "button", class: "plain" }, structures[index]);
+function scoreRow(measures, index, channel) {
+  const z = measures.z[index], scored = z !== null, name = html("button", { type: "button", class: "plain" }, structures[index]);
   const mark = scored ? [html("i", { style: `left: ${50 + 12.5 * Math.max(-4, Math.min(4, z))}%` })] : [];
-  const size = (scan.partial.includes(index) ? "partial: " : "") + short(scan.volumes[index] / data.perUnit);
-  const cells = [name, size, scored ? centileText(scan.centile[index]) : "n/a", scored ? zText(z) : "n/a", html("div", { class: "track" }, ...mark)];
+  const size = (measures.partial.includes(index) ? "partial: " : "") + short(measures.values[index] / (channel ? 1 : data.perUnit));
+  const cells = [name, size, scored ? centileText(measures.centile[index]) : "n/a", scored ? zText(z) : "n/a", html("div", { class: "track" }, ...mark)];
   const row = html("tr", { class: oddness(z) >= 2 ? "odd" : "" }, ...cells.map((cell) => html("td", {}, cell)));
   row.addEventListener("click", () => {
     byId("structure").value = index;
+    byId("measure").value = channel;
     byId("growth").dispatchEvent(new Event("input"));
   });
   return row;
 }
 
-function overviewRow(scan) {
-  const oddest = oddestFirst(scan).filter((index) => oddness(scan.z[index]) >= 2).slice(0, 4);
+// The whole brain comes first.
+function fillTable(table, scan, channel) {
+  const measures = measuresOf(scan, channel), order = [0, ...oddestFirst(measures).filter(Boolean)];
+  table.append(...order.filter((index) => measures.values[index] !== null).map((index) => scoreRow(measures, index, channel)));
+}
+
+function overviewRow(scan, portraits) {
+  const scores = ["", ...Object.keys(scan.means)].flatMap((channel) =>
+    measuresOf(scan, channel).z.map((z, index) => [`${structures[index]} ${channel}`.trim(), z]));
+  const oddest = scores.filter(([, z]) => oddness(z) >= 2).sort((a, b) => oddness(b[1]) - oddness(a[1])).slice(0, 4);
   const about = html("div", { class: "about" }, html("a", { href: scan.page }, scan.id), html("p", { class: "numbers" }, facts(scan).join(" · ")));
-  if (oddest.length) about.append(html("p", {}, `Largest scores: ${oddest.map((index) => `${structures[index]} ${zText(scan.z[index])}`).join(", ")}`));
-  about.append(...scan.reasons.map((reason) => html("p", { class: scan.doubts.includes(reason) ? "reason" : "remark" }, reason)));
-  return html("li", { class: scan.suspect ? "suspect" : "" }, about, html("figure", {}, html("img", { src: scan.thumbnail, alt: "" })));
+  if (oddest.length) about.append(html("p", {}, `Largest scores: ${oddest.map(([name, z]) => `${name} ${zText(z)}`).join(", ")}`));
+  about.append(...portraits.reasons(scan));
+  return html("li", { class: scan.suspect ? "suspect" : "" }, about, scan.thumbnail ? portraits.picture(scan, scan.thumbnail, "") : "");
 }
 
 if (byId("table")) {
-  const [scan] = data.scans, labels = oddestFirst(scan).filter((index) => index && scan.volumes[index] !== null);
+  const [scan] = data.scans;
   byId("facts").append(...facts(scan).map((fact) => html("span", {}, fact)));
-  byId("table").append(...[...(scan.volumes[0] === null ? [] : [0]), ...labels].map((index) => volumeRow(scan, index)));
-  startViewer(scan.suspect ? "misfit" : Object.keys(data.labels).find((name) => data.knots[0].overlays[name]) ?? (data.zShown ? "z" : ""));
+  fillTable(byId("table"), scan, "");
+  for (const channel of Object.keys(scan.means)) fillTable(byId(`means-${channel}`), scan, channel);
+  showDoubts(byId("doubts"), createViewer(), data.scene, scan.doubts);
   startCentiles({});
 } else {
-  byId("rows").append(...data.scans.map(overviewRow));
+  const portraits = startPortraits();
+  byId("rows").append(...data.scans.map((scan) => overviewRow(scan, portraits)));
   startCentiles({ pick: (scan) => location.assign(scan.page) });
 }

@@ -1,8 +1,15 @@
 // The list of scans. Only the rows on view exist, so that thousands of scans stay quick.
 const FIRST_ROWS = 5, MORE_ROWS = 25;
+const templateText = (scan) => (data.unit ? `Template, ${ageText(data.knots[scan.knot].age)}` : "Template");
+
+function templateOf(scan) {
+  const { channels } = data.knots[scan.knot];
+  return { image: channels[Object.keys(scan.scene.images)[0]] ?? channels[data.channels[0]], caption: templateText(scan) };
+}
+const portraits = data.scans && startPortraits(templateOf);
 
 function scanRow(scan) {
-  const picture = (source, caption) => html("figure", {}, html("img", { src: source, alt: "" }), caption);
+  const picture = (source, caption) => portraits.picture(scan, source, caption);
   const numbers = [
     ...(data.unit ? [ageText(scan.age)] : []),
     ...Object.entries(scan.where).map(([name, value]) => `${name}: ${value}`),
@@ -13,11 +20,10 @@ function scanRow(scan) {
   ];
   const title = html("div", { class: "title" }, html("b", {}, scan.id), html("span", { class: "score" }, `misfit ${scan.score.toFixed(1)}`));
   const about = html("div", { class: "about" }, title, html("p", { class: "numbers" }, numbers.join(" · ")));
-  about.append(...scan.reasons.map((reason) => html("p", { class: scan.doubts.includes(reason) ? "reason" : "remark" }, reason)));
+  about.append(...portraits.reasons(scan));
   about.append(...scan.notes.map((note) => html("p", { class: "remark" }, note)));
   if (scan.repairPicture) about.append(picture(scan.repairPicture, "As it came: its own outline is orange, and the one that was used is green."));
-  const template = data.unit ? `Template, ${ageText(data.knots[scan.knot].age)}` : "Template";
-  const pictures = scan.thumbnail ? [picture(scan.thumbnail, "Scan"), picture(data.thumbnails[scan.knot], template)] : [];
+  const pictures = scan.thumbnail ? [picture(scan.thumbnail, "Scan"), picture(data.thumbnails[scan.knot], templateText(scan))] : [];
   return html("li", { class: scan.suspect ? "suspect" : "" }, about, ...pictures);
 }
 
