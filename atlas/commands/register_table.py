@@ -68,10 +68,10 @@ def register_table(
     progress: Progress,
 ) -> list[NewScan]:
     """Register the scans, and return them in order. If some fail, the others are written before it raises."""
-    stems, inputs = file_stems([scan.id for scan in scans]), files_of(scans)
     summaries = Outputs(
         TABLE, folder, ["results.tsv", VOLUMES, *[MEANS] * bool(release.model.quantitative), FILE], [table]
     )
+    stems, inputs = file_stems([scan.id for scan in scans], beside=summaries.names), files_of(scans)
     dropped = set(scan_folders(folder) if summaries.check() else ()) - set(stems.values())
     checksums, attempts, present = input_file(release.root / CHECKSUMS), [], []
     for scan, request in zip(scans, requests, strict=True):

@@ -202,6 +202,7 @@ def _model(
             **grid.to_json(),
             "centre": growth.centre.tolist(),
             "channels": cohort.channels,
+            "quantitative": recipe.template.quantitative(cohort.channels),
             "labels": labels,
             "refinement": {n: fixed.get(n, refinement_for(len(own), filled[n])) for n, own in labels.items()},
             "drivers": {driver: 1.0},

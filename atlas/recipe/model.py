@@ -120,7 +120,8 @@ class ReleaseSettings(Section):
 
 class LabelSettings(Section):
     names: Path | None = None
-    """A table with columns `index` and `name`. Default for `dseg`: `labels.tsv` beside the cohort."""
+    """A table with columns `index` and `name`, or a colour table of FreeSurfer or ITK-SNAP. Default for
+    `dseg`: `labels.tsv` beside the cohort."""
     background: list[Annotated[int, Field(ge=0)]] | None = None
     """Labels to read as 0. Default: none, or the background label of dHCP's Draw-EM maps."""
     refinement: Annotated[float, Field(ge=0, le=3)] | None = None

@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from atlas.analysis.model import Model
-from atlas.analysis.norms.covariates import Setting, is_blank
+from atlas.analysis.norms.covariates import Setting
 from atlas.analysis.norms.volumes import CENTILES, expectations
 from atlas.analysis.norms.z_scores import Volume
 from atlas.io.cohort.model import Scan
 from atlas.io.text.ages import parse_number
-from atlas.io.text.table import write_table
+from atlas.io.text.table import is_blank, write_table
 
 Row = tuple[Any, ...]
 

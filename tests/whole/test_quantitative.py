@@ -53,6 +53,10 @@ def out(tmp_path_factory):
     return atlas.build(write_rows(folder, rows), folder / "out", settings=settings, workers=1)
 
 
+def files_of(row):
+    return files({name: row[name] for name in ("T2w", "mask", "FA")})
+
+
 def white(table, channel="FA"):
     return table[(table["index"] == WHITE) & (table["channel"] == channel)]
 
@@ -123,13 +127,29 @@ def test_a_new_scans_means_are_measured_and_scored(out, tmp_path):
     assert json.loads((tmp_path / "new/s0/result.json").read_text())["channels"] == ["T2w"]
 
 
+@pytest.mark.parametrize("id", ["Results.TSV", "report.html", "means.tsv"])
+def test_a_scan_with_the_name_of_an_output_is_refused_before_any_work(out, tmp_path, id):
+    row = subject(31.3, 50)
+    with pytest.raises(atlas.InputError, match="is also the name of an output file"):
+        atlas.register(out, write_rows(tmp_path, [row, row | {"id": id}]), tmp_path / "new")
+    assert not list(tmp_path.glob("new/*"))
+
+
+def test_an_imported_atlas_measures_means_too(out, tmp_path):
+    sampled = atlas.sample(out, tmp_path / "published", age=31)
+    table = pd.DataFrame({name: [sampled / f"{name}.nii.gz"] for name in ("T2w", "FA", "mask", "dseg")})
+    imported, images = atlas.import_atlas(table, tmp_path / "imported"), files_of(subject(31.3, 50))
+    own = white(atlas.load(imported).register(images["T2w"], maps={"FA": images["FA"]}).means)
+    assert own["mean"].item() == pytest.approx(true_fa(31.3), rel=0.03)
+    assert own["z"].isna().all()
+
+
 def test_what_a_map_does_not_cover_is_no_part_of_its_means(out, tmp_path):
     row = subject(31.3, 50)
-    row = {name: row[name] for name in ("T2w", "mask", "FA")}
     fa = row["FA"][0]
     fa[: len(fa) * 3 // 8] = 0
     fa[:, : fa.shape[1] // 4] = np.nan
-    images = files(row)
+    images = files_of(row)
     result = atlas.load(out).register(images["T2w"], age=31.3, mask=images["mask"], maps={"FA": images["FA"]})
     assert white(result.means)["mean"].item() == pytest.approx(true_fa(31.3), rel=0.03)
     images["FA"].to_filename(tmp_path / "fa.nii")

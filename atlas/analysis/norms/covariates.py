@@ -10,7 +10,7 @@ from atlas.errors import InputError
 from atlas.io.files import caseless
 from atlas.io.text.ages import parse_age, parse_number
 from atlas.io.text.strings import find_name, listing, suggestion
-from atlas.io.text.table import is_missing
+from atlas.io.text.table import is_blank, is_missing
 
 Where = Mapping[str, str | float]
 
@@ -66,11 +66,6 @@ def read_number(text: str) -> float | None:
         return parse_age(text)
     except InputError:
         return None
-
-
-def is_blank(cell: str) -> bool:
-    """Whether a cell has no value. `none` is a value here, since it can be a diagnosis."""
-    return is_missing(cell) and cell.lower() != "none"
 
 
 def level_key(cell: str) -> str | float:
