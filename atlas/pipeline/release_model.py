@@ -16,8 +16,8 @@ from atlas.analysis.scan.labels import by_structure, foreign_strengths
 from atlas.analysis.scan.signs import Signs
 from atlas.analysis.scan.verdict import usual_signs
 from atlas.groupwise.kernel import Kernel
+from atlas.pipeline.planning.columns import released_columns
 from atlas.pipeline.planning.covariates import covariates_of
-from atlas.pipeline.templates import released_columns
 from atlas.pipeline.work.finished import Finished
 from atlas.registration.settings import Settings
 from atlas.release import layout

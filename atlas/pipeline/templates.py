@@ -1,6 +1,6 @@
 """The task graph of the final templates."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -13,7 +13,6 @@ from atlas.geometry.grid import Grid
 from atlas.groupwise import final
 from atlas.groupwise.alignment import Space
 from atlas.groupwise.growth import Growth
-from atlas.groupwise.kernel import Kernel
 from atlas.groupwise.options.covariates import Effects, effect_stretches, effect_velocities
 from atlas.groupwise.options.sides import Partners
 from atlas.groupwise.options.symmetry import symmetric_field, symmetric_stretches, symmetric_template
@@ -21,7 +20,7 @@ from atlas.groupwise.placement import Placement
 from atlas.groupwise.state import AtlasState
 from atlas.groupwise.survey import Summary
 from atlas.groupwise.template import Template
-from atlas.io.cohort.model import Cohort
+from atlas.pipeline.planning.columns import released_columns
 from atlas.pipeline.planning.plan import Plan
 from atlas.pipeline.rounds import groups_near, growth_to_knot, waves
 from atlas.registration.scan import PreparedScan
@@ -85,29 +84,6 @@ def final_templates(
             sums = [add(cost=len(terms))(knot, terms, growth, contents) for terms, growth in parts]
             templates.append(defer(_finish, _STAGE, wave=k)(Streamed(sums), contents, partners, grid))
     return templates
-
-
-def released_columns(
-    kernel: Kernel, cohort: Cohort, drivers: Collection[str], quantitative: Collection[str], age: float
-) -> dict[str, np.ndarray]:
-    """The channels and label sets of the template at `age`, each with a mask of the scans that have it.
-
-    One of these scans must be near that age, or as near as any other. A quantitative channel also ends
-    with its scans' ages. A driving channel is released wherever it has any weight.
-    """
-    weights, gaps, columns = kernel.weights(age), np.abs(kernel.ages - age), {}
-    for name in (*cohort.channels, *cohort.label_sets):
-        has = np.array([name in scan.files for scan in cohort.scans])
-        if not weights[has].any():
-            continue
-        own, slack = kernel.ages[has], kernel.step / 2
-        if name in quantitative:
-            is_known = kernel.is_near(age, has) and own.min() - slack <= age <= own.max() + slack
-        else:
-            is_known = kernel.is_near(age, has) or gaps[has].min() <= gaps.min()
-        if is_known or (name in drivers and name in cohort.channels):
-            columns[name] = has
-    return columns
 
 
 def scan_units(plan: Plan, summaries: Sequence[Summary]) -> list[dict[str, final.Units]]:

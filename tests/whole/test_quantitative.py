@@ -17,7 +17,7 @@ from atlas.groupwise.kernel import Kernel
 from atlas.io.cohort.model import Cohort, Scan
 from atlas.phantom.anatomy import WHITE
 from atlas.phantom.brain import Brain
-from atlas.pipeline.templates import released_columns
+from atlas.pipeline.planning.columns import released_columns
 from atlas.recipe.model import TemplateSettings
 from tests.whole.building import files, scan, write_rows
 
