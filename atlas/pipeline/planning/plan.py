@@ -19,6 +19,7 @@ from atlas.io.text.strings import encoding_notes
 from atlas.pipeline.planning import duration, footprint
 from atlas.pipeline.planning.ages import odd_sizes, plan_ages
 from atlas.pipeline.planning.cohort import choose_drivers, recipe_cohort, with_scans
+from atlas.pipeline.planning.columns import absent_columns
 from atlas.pipeline.planning.covariates import with_covariates
 from atlas.pipeline.planning.space import adopt_space, check_geometry
 from atlas.recipe.model import Recipe
@@ -130,6 +131,7 @@ def _plan(recipe: Recipe, remote: bool, findings: list[Finding]) -> Plan | None:
     if any(finding.severity == "error" for finding in findings):
         return None
     findings += odd_sizes(cohort, kernel, boxes)
+    findings += absent_columns(recipe, kernel, cohort, drivers, knots)
     return Plan(
         recipe=recipe,
         cohort=cohort,
