@@ -40,12 +40,12 @@ def prepare_image(
     """Return a scan with `image` as its one channel, named `name`, and a note for each repair.
 
     For a further channel, `anatomy` is the first channel's mask. An image that `keeps_units` also keeps its
-    bias field. Raises `EmptyImage` if the image shows no anatomy.
+    bias field and its extreme values. Raises `EmptyImage` if the image shows no anatomy.
     """
-    sparse = anatomy is not None and is_sparse(image, anatomy)
+    keeps_units = keeps_units or (anatomy is not None and is_sparse(image, anatomy))
     array, grid, brain, unknown = _within(image, mask, ignore)
     repairs = []
-    array, wrapped = unwrapped(array) if settings.wraparound == "auto" else (array, 0)
+    array, wrapped = unwrapped(array) if settings.wraparound == "auto" and not keeps_units else (array, 0)
     if wrapped:
         repairs.append(
             ("wraparound", f"{wrapped} unsigned values were stored as negative ones, and were restored.")
@@ -67,7 +67,7 @@ def prepare_image(
         body = foreground.enclosed(region)
         is_head = not is_region and (not result.flat or foreground.is_hollow(region, body, grid.spacing))
         region = region | (body & (is_head | (data != 0)))
-    if settings.spikes == "auto" and not sparse and (hot := find_spikes(data, region)).any():
+    if settings.spikes == "auto" and not keeps_units and (hot := find_spikes(data, region)).any():
         data = filled(data, hot, np.ones_like(hot))
         repairs.append(
             ("spikes", f"voxels that were far too bright were replaced by their surroundings: {hot.sum()}.")
@@ -81,10 +81,10 @@ def prepare_image(
         result.stripped,
         hidden,
         None,
-        keeps_units or sparse,
+        keeps_units,
     )
     scan = PreparedScan({name: channel}, Image.of(region, grid), {}, is_head, is_region=is_region)
-    if settings.bias == "n4" and not channel.keeps_units:
+    if settings.bias == "n4" and not keeps_units:
         gain = bias.n4_gain(channel.image, scan.mask)
         scan = bias.without_bias(scan, name, gain)
         repairs.append(("bias", f"N4 removed a {float(gain.max() / gain.min()):.1f}-fold bias field."))

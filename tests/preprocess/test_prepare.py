@@ -96,6 +96,23 @@ def test_a_repair_can_be_switched_off(row, flaw, key):
     assert likeness[0] > 0.99 and likeness[1] < 0.9
 
 
+def failed_fits(row):
+    """Whole numbers, with the lowest 16-bit value where a fit has failed."""
+    values = np.rint(1000 * row["T2w"][0]).astype(np.int16)
+    values.flat[np.flatnonzero(row["mask"][0])[500::1500]] = -32768
+    return flaws.with_image(row, values)
+
+
+@pytest.mark.parametrize("flaw", [flaws.spiked, failed_fits, flaws.sloped])
+def test_a_quantitative_channel_keeps_every_value(row, flaw):
+    given = flaw(row)
+    found = prepared(given, quantitative=["T2w"], settings=PreprocessSettings(bias="n4"))
+    values = resample(Image.of(np.float32(given["T2w"][0]), row["T2w"][1]), found.image.grid, mode="nearest")
+    kept, inside = found.image.numpy() * found.first.level + found.first.offset, found.mask.numpy() > 0
+    assert not found.repairs
+    np.testing.assert_allclose(kept[inside], values.numpy()[inside], rtol=1e-4, atol=1e-2)
+
+
 def test_n4_removes_a_bias_field_without_a_reference(row):
     truth, inside = prepared(row).image.numpy(), prepared(row).mask.numpy() > 0
     errors = {}

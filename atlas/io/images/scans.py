@@ -44,7 +44,10 @@ def read_scan(
         ) from None
 
 
-def read_values(source: Source, device: torch.device) -> Image:
-    """Read an image in its own units and on its own grid. Wrapped values are restored, and NaN becomes 0."""
+def read_values(source: Source, device: torch.device, keeps_units: bool = False) -> Image:
+    """Read an image in its own units and on its own grid, with 0 for NaN.
+
+    Wrapped values are restored, unless it `keeps_units`.
+    """
     array, grid = read_image(source)
-    return Image.of(np.nan_to_num(unwrapped(array)[0]), grid, device)
+    return Image.of(np.nan_to_num(array if keeps_units else unwrapped(array)[0]), grid, device)
