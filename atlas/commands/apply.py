@@ -16,6 +16,7 @@ from atlas.io.cohort.inspection import looks_like_labels
 from atlas.io.images.headers import Header, Source, load_image, open_image
 from atlas.io.images.shear import orthogonal
 from atlas.io.images.surfaces import read_surface, write_surface
+from atlas.io.images.tensors import looks_like_tensors, tensor_error
 from atlas.io.images.volumes import voxels, write_image
 from atlas.io.text.strings import suggestion
 from atlas.io.transforms import points as tables
@@ -140,6 +141,8 @@ def carried_image(
     for doubt in header.doubts:
         progress.note(f"warning: {header.name}: {doubt}")
     values = voxels(header.name, header.image).reshape(*header.grid.shape, -1)
+    if looks_like_tensors(values):
+        raise tensor_error(header.name)
     if interpolation == "auto":
         is_labels = looks_like_labels(header.name, values[..., 0])
         interpolation, found = ("nearest", "a label map") if is_labels else ("linear", "an intensity image")

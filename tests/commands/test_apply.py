@@ -163,6 +163,18 @@ def test_a_series_keeps_its_volumes_its_timing_and_its_gaps(turned, tmp_path, in
     assert nib.load(tmp_path / "out.nii").header.get_zooms()[3] == pytest.approx(0.392)
 
 
+def test_tensors_are_refused_as_tensors_and_six_scalar_volumes_are_not(turned, tmp_path):
+    roots = np.random.default_rng(0).normal(size=(*SHAPE, 3, 3))
+    tensors = np.float32(roots @ roots.swapaxes(3, 4))[..., *np.triu_indices(3)]
+    declared = nib.Nifti1Image(tensors[:, :, :, None], AFFINE)
+    declared.header.set_intent("symmetric matrix", (3,))
+    nib.save(declared, tmp_path / "a.nii")
+    for path in tmp_path / "a.nii", save(tmp_path / "b.nii", tensors):
+        assert "reorienting" in run(turned, path, tmp_path / "out.nii", "--to fixed", 2)
+    for series in np.abs(tensors), tensors - tensors.mean((0, 1, 2)):
+        run(turned, save(tmp_path / "c.nii", series), tmp_path / "out.nii", "--to fixed")
+
+
 def test_large_labels_stay_exact_and_python_takes_an_image_in_memory(turned, tmp_path):
     labels = tissues((1, 2)).astype(np.int32) * (2**24 + 1)
     out = atlas.apply(turned, nib.Nifti1Image(labels, AFFINE), tmp_path / "new/out.nii.gz", to="fixed")

@@ -15,6 +15,7 @@ from atlas.errors import InputError
 from atlas.geometry.grid import Grid
 from atlas.io.images import itk
 from atlas.io.images.shear import is_sheared
+from atlas.io.images.tensors import is_declared_tensor, tensor_error
 from atlas.io.limits import MAX_VOXELS
 
 Source: TypeAlias = Path | str | SpatialImage
@@ -48,6 +49,8 @@ def names_image(text: str) -> bool:
 def open_image(source: Source, *, several: bool = False) -> Header:
     """Open one scalar volume or slice, or raise InputError. `several` also allows a 4D series."""
     name, image = load_image(source)
+    if is_declared_tensor(name, image):
+        raise tensor_error(name)
     shape = _spatial_shape(name, image.shape[:3] if several and len(image.shape) == 4 else image.shape)
     if image.get_data_dtype().kind not in "biuf":
         kind = "complex" if image.get_data_dtype().kind == "c" else "RGB"
@@ -146,9 +149,11 @@ def _placement(image: Any) -> tuple[np.ndarray, tuple[str, ...]]:
     header = image.header
     affine = np.array(header.get_best_affine() if image.affine is None else image.affine, dtype=np.float64)
     if not isinstance(header, nib.Nifti1Header):
-        unplaced = isinstance(header, nib.AnalyzeHeader) and np.allclose(affine, header.get_best_affine())
-        doubt = "the Analyze format stores no orientation, so LAS axes were used. Check left and right."
-        return affine, (doubt,) if unplaced else image.extra.get("doubts", ())
+        if not isinstance(header, nib.AnalyzeHeader):
+            return affine, image.extra.get("doubts", ())
+        used = "LAS axes were" if np.allclose(affine, header.get_best_affine()) else "SPM's matrix was"
+        doubt = f"the Analyze format stores no orientation, so {used} used. Check left and right."
+        return affine, (f"{doubt} {itk.MISPLACED}",)
     scale = np.diag([_MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0)] * 3 + [1.0])
     if header["qform_code"] and not affine[:3, :3].any():
         return scale @ header.get_qform(), ("the sform is all zeros, so the qform was used.",)
@@ -156,15 +161,13 @@ def _placement(image: Any) -> tuple[np.ndarray, tuple[str, ...]]:
     if not header["sform_code"] and not header["qform_code"]:
         return affine, (
             "neither qform nor sform is set, so the voxel sizes with LAS axes were used. "
-            "Check left and right.",
+            f"Check left and right. {itk.MISPLACED}",
         )
     doubts = []
     if header["sform_code"] and header["qform_code"] and _forms_disagree(header):
-        doubts.append("qform and sform disagree; the sform was used. Other tools may use the qform.")
+        doubts.append(f"qform and sform disagree; the sform was used. {itk.MISPLACED}")
     if header["sform_code"] and _pixdim_disagrees(header):
-        doubts.append(
-            "pixdim contradicts the sform's voxel sizes; the sform was used. Other tools may use pixdim."
-        )
+        doubts.append(f"pixdim contradicts the sform's voxel sizes; the sform was used. {itk.MISPLACED}")
     return affine, tuple(doubts)
 
 

@@ -14,8 +14,13 @@ import numpy as np
 from nibabel.spatialimages import SpatialImage
 
 from atlas.errors import InputError
+from atlas.io.images.tensors import tensor_error
 
 ENDINGS = (".nrrd", ".nhdr", ".mha", ".mhd")
+MISPLACED = (
+    "ITK and ANTs may place this file elsewhere, and then misapply our fields to it. "
+    "Use `atlas apply`, or first save it as NIfTI in mm with equal qform and sform."
+)
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _MILLIMETRES = {"m": 1000.0, "cm": 10.0, "um": 0.001, "µm": 0.001, "micron": 0.001, "microns": 0.001}
@@ -46,6 +51,9 @@ def load(path: Path) -> SpatialImage:
 
     if missing := [file for file in data_files(path) if not file.is_file()]:
         raise InputError(f"{path} keeps its voxels in {missing[0]}, which does not exist. Copy that too.")
+    fields, _ = _header(path)
+    if "matrix" in fields.get("kinds", ""):
+        raise tensor_error(str(path))
     reader = sitk.ImageFileReader()
     reader.SetImageIO(_reader_name(path))
     reader.SetFileName(str(path))
@@ -69,10 +77,11 @@ def load(path: Path) -> SpatialImage:
     axes = np.reshape(reader.GetDirection(), (len(size), len(size))) * reader.GetSpacing()
     affine, count = np.eye(4), min(len(size), 3)
     affine[:count, :count], affine[:count, 3] = axes[:count, :count], reader.GetOrigin()[:count]
-    fields, _ = _header(path)
     unit = next(iter(re.findall('"([^"]*)"', fields.get("spaceunits", ""))), "mm")
-    affine[:3] *= _MILLIMETRES.get(unit.lower(), 1.0)
     doubts = _space_doubts(fields) if _is_nrrd(path) and len(size) > 2 else ()
+    if scale := _MILLIMETRES.get(unit.lower()):
+        affine[:3] *= scale
+        doubts += (f"its unit `{unit}` was converted to mm, which ITK does not do. {MISPLACED}",)
     voxels: Any = _Voxels(path, size, dtype)
     return SpatialImage(voxels, _LPS_TO_RAS @ affine, extra={"doubts": doubts})
 

@@ -18,6 +18,11 @@ from atlas.io.images.headers import Source as Source
 from atlas.io.images.shear import straightened
 
 _LABEL_TOLERANCE = 0.05  # scaled 16-bit storage of labels up to 6,000 stays within this
+_LEAST_GRADES = 16  # a mask with no larger value numbers its tissues
+# The share of the upper half of the values that is at one level: stripped 8-bit scans reach 0.23, and masks
+# that were smoothed by two voxels have 0.46 or more.
+_PLATEAU = 1 / 3
+_FLAT = 0.05  # the share of low values that equal three neighbours: 0.001 in masks, over 0.5 in label maps
 
 
 def read_grid(source: Source) -> Grid:
@@ -67,8 +72,26 @@ def _in_c_order(array: np.ndarray) -> np.ndarray:
 
 
 def inside(values: np.ndarray) -> np.ndarray:
-    """Where a mask is set: any positive label, or a probability above one half."""
-    return values > (0.5 if values.dtype.kind == "f" else 0)
+    """Where a mask is set: any positive label, or over half of a probability or of a graded mask's level."""
+    marked = values > (0.5 if values.dtype.kind == "f" else 0)
+    level = _graded_level(values, marked)
+    return marked if level is None else values > level / 2
+
+
+def _graded_level(values: np.ndarray, marked: np.ndarray) -> float | None:
+    """The full value of a mask whose edge was interpolated, such as 255. None for any other image.
+
+    Such a mask has a plateau, unlike a stripped scan. Its low values form no regions, unlike a label map's.
+    """
+    top = np.fmax.reduce(values, axis=None)
+    if not _LEAST_GRADES < top < np.inf or not (low := marked & (values < top / 2)).any():
+        return None
+    levels, counts = np.unique(np.rint(values[marked & ~low].astype(np.float32)), return_counts=True)
+    flat = low.copy()
+    for axis in range(3):
+        flat &= values == np.roll(values, 1, axis)
+    is_graded = counts.max() > _PLATEAU * counts.sum() and flat.sum() < _FLAT * low.sum()
+    return float(levels[counts.argmax()]) if is_graded else None
 
 
 def whole_numbers(name: str, values: np.ndarray) -> np.ndarray:

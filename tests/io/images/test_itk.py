@@ -5,8 +5,10 @@ import json
 import sys
 import zlib
 
+import nibabel as nib
 import numpy as np
 import pytest
+import SimpleITK as sitk
 from typer.testing import CliRunner
 
 from atlas.cli.main import app
@@ -91,7 +93,42 @@ def test_every_form_gives_the_same_volume(tmp_path, name):
     path = FORMS[name](tmp_path / name, brain())
     values, grid = read_image(path)
     np.testing.assert_array_equal(values, brain())
-    assert grid.matches(Grid(SHAPE, AFFINE)) and not open_image(path).doubts
+    assert grid.matches(Grid(SHAPE, AFFINE))
+    assert len(open_image(path).doubts) == is_warned_of_itk(path) == is_misplaced_by_itk(path)
+
+
+def is_warned_of_itk(path):
+    return any("misapply our fields" in doubt for doubt in open_image(path).doubts)
+
+
+def is_misplaced_by_itk(path):
+    index = np.subtract(SHAPE, 1)
+    theirs = sitk.ReadImage(path, imageIO="MetaImageIO" if path.suffix == ".MHA" else "")
+    place = np.multiply(theirs.TransformIndexToPhysicalPoint(index.tolist()), (-1, -1, 1))
+    return not np.allclose(place, open_image(path).grid.world(index), atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("qform", "sform", "unit", "misplaced"),
+    [
+        (None, None, "mm", True),
+        (np.eye(4), AFFINE, "mm", True),
+        (AFFINE, None, "mm", False),
+        (np.diag([1e3, 1e3, 1e3, 1]) @ AFFINE, None, "micron", False),
+    ],
+)
+def test_a_nifti_file_that_itk_places_elsewhere_draws_a_warning(tmp_path, qform, sform, unit, misplaced):
+    image = nib.Nifti1Image(brain(), None)
+    image.header.set_qform(qform)
+    image.header.set_sform(sform)
+    image.header.set_xyzt_units(unit)
+    nib.save(image, path := tmp_path / "a.nii")
+    assert is_warned_of_itk(path) == is_misplaced_by_itk(path) == misplaced
+
+
+def test_an_analyze_file_draws_that_warning_too(tmp_path):
+    nib.save(nib.AnalyzeImage(brain(), AFFINE), path := tmp_path / "a.img")
+    assert is_warned_of_itk(path) and is_misplaced_by_itk(path)
 
 
 @pytest.mark.parametrize("name", FORMS)
@@ -116,6 +153,7 @@ def test_a_missing_data_file_is_named(tmp_path, name):
     ("fields", "cause"),
     [
         ("dimension: 4\nsizes: 2 3 3 3\nkinds: list domain domain domain", "overlapping segments"),
+        ("dimension: 4\nsizes: 6 3 3 3\nkinds: 3D-symmetric-matrix domain domain domain", "holds tensors"),
         ("dimension: 3\nsizes: 4000 4000 4000", "above the limit"),
         ("dimension: 3", "damaged"),
     ],

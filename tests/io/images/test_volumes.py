@@ -6,6 +6,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 import SimpleITK as sitk
+from scipy import ndimage
 
 from atlas.errors import InputError
 from atlas.geometry.grid import Grid
@@ -120,6 +121,19 @@ def test_masks(inside, outside, dtype):
     np.testing.assert_array_equal(read_mask(nib.Nifti1Image(array, AFFINE))[0], tissues() > 0)
 
 
+@pytest.mark.parametrize(("top", "dtype"), [(255, "f4"), (255, "u1"), (100, "i2")])
+def test_a_graded_mask_ends_at_half_its_level(top, dtype):
+    shares = ndimage.gaussian_filter(np.float32(tissues(shape=(40, 40, 40)) > 0), 0.6)
+    graded = (top * shares if dtype == "f4" else np.rint(top * shares)).astype(dtype)
+    found, clear = read_mask(nib.Nifti1Image(graded, AFFINE))[0], np.abs(shares - 0.5) > 0.01
+    np.testing.assert_array_equal(found[clear], shares[clear] > 0.5)
+
+
+@pytest.mark.parametrize("array", [tissues(), tissues((255, 85)), tissues((1, 3)), brain()])
+def test_a_label_map_or_a_stripped_scan_is_a_mask_of_all_that_it_holds(array):
+    np.testing.assert_array_equal(read_mask(nib.Nifti1Image(array, AFFINE))[0], array > 0)
+
+
 def header_only(shape):
     header = nib.Nifti1Header()
     header.set_data_shape(shape)
@@ -136,6 +150,7 @@ ZIPPED = gzip.compress(PLAIN)
 RGB = np.zeros(SHAPE, [("R", "u1"), ("G", "u1"), ("B", "u1")])
 FAULTS = {
     "frames.nii": (nifti(np.stack([brain()] * 2, -1)).to_bytes(), "4D"),
+    "dti_tensor.nii": (nifti(np.stack([brain()] * 6, -1)).to_bytes(), "holds tensors"),
     "colour.nii": (nib.Nifti1Image(RGB, AFFINE).to_bytes(), "RGB"),
     "half.nii.gz": (ZIPPED[: len(ZIPPED) // 2], "truncated"),
     "no-checksum.nii.gz": (ZIPPED[:-4], "truncated"),
