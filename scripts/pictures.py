@@ -94,7 +94,7 @@ def main() -> None:
         for name, report, first, last in [
             ("build-report", "sba-atlas", "h1", "#rows > li"),
             ("new-scan", "many/sound", "h1", "#growth"),
-            ("doubt", "many/wrong-age", "h1", "#verdict"),
+            ("doubt", "many/wrong-age", "h1", "#stage"),
             ("repair", "many/wrong-mask", "#repair", "#repair"),
         ]:
             page.goto((folder / report / "report.html").as_uri())

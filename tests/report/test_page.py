@@ -92,7 +92,10 @@ def test_a_slice_is_that_of_the_released_template(built, visit):
         page.select_option("#plane", str(axis))
         assert page.get_attribute(f"#slice-{axis}", "max") == str(size - 1)
         page.fill(f"#slice-{axis}", str(size // 3))
-        shown, slices = np.rot90(drawn(page)[..., 0], -1), np.moveaxis(template, axis, 0)
+        shown, slices = drawn(page)[..., 0], np.moveaxis(template, axis, 0)
+        shown = np.rot90(
+            shown[: round(shown.shape[1] * slices.shape[2] / slices.shape[1])], -1
+        )  # less its caption
         centres = [
             ((np.arange(n) + 0.5) * m / n).astype(int)
             for n, m in zip(slices.shape[1:], shown.shape, strict=True)

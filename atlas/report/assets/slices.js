@@ -102,7 +102,7 @@ const planesOf = ({ shape }) => (shape.includes(1) ? [shape.indexOf(1)] : [0, 1,
 // Each tile has `x` and `y` from mm to pixels, and `place` from pixels to a point.
 function layOut({ frame, axes, rows, point }, mostWidth, mostHeight) {
   const across = axes.reduce((sum, axis) => sum + extent(frame, PLANES[axis][3]), 0);
-  const up = Math.max(...axes.map((axis) => extent(frame, PLANES[axis][4])));
+  const tallest = Math.max(...axes.map((axis) => extent(frame, PLANES[axis][4]))), up = 1.07 * tallest; // with room for a caption
   const zoom = Math.min(mostWidth / across, mostHeight / up / rows.length), tiles = [];
   rows.forEach((row, r) => {
     let right = 0;
@@ -110,7 +110,7 @@ function layOut({ frame, axes, rows, point }, mostWidth, mostHeight) {
       const [, , , u, v] = PLANES[axis], left = right, top = r * up * zoom, bottom = top + up * zoom;
       const middle = (n) => placeIn(frame, n, (frame.shape[n] - 1) / 2);
       right += extent(frame, u) * zoom;
-      const [cx, cy] = [(left + right) / 2, (top + bottom) / 2];
+      const [cx, cy] = [(left + right) / 2, top + (tallest * zoom) / 2];
       const place = (x, y) => point.with(u, middle(u) + (x - cx) / zoom).with(v, middle(v) - (y - cy) / zoom);
       const x = (mm) => cx + (mm - middle(u)) * zoom, y = (mm) => cy - (mm - middle(v)) * zoom;
       tiles.push({ ...row, axis, u, v, left, right, top, bottom, x, y, place });
