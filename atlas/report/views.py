@@ -13,6 +13,7 @@ from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
 from atlas.groupwise.growth import Growth
 from atlas.groupwise.template import Template, most_likely
+from atlas.registration.scan import PreparedScan
 from atlas.report import layers, pictures
 from atlas.report.layers import Block
 from atlas.report.portrait import Portrait, Sitting, grey_block, thumbnail
@@ -71,18 +72,23 @@ class ScanView:
     z: Block | None
 
 
-def view_scan(found: Assessment, z: np.ndarray | None, verdict: Verdict) -> ScanView:
-    """`z` is the scan's z-map on the template's grid."""
+def view_scan(
+    found: Assessment, z: np.ndarray | None, verdict: Verdict, given: PreparedScan | None = None
+) -> ScanView:
+    """`z` is the scan's z-map on the template's grid. The scan as it was `given` may have more channels."""
     fit, extent = found.fit, pictures.Extent.of(found.fit.brain.cpu().numpy())
     sitting = Sitting(fit.scan, found.inverse, fit.registration.affine, fit.grid, extent)
     labels = {name: Image.of(own, found.labelling.blend.grid) for name, own in found.label_maps.items()}
     portrait, box = Portrait.of(sitting, found.signs, found.misfits, labels, {}), sitting.boxes()[0]
     places = {doubt.place for doubt in verdict.doubts}
     structures = {
-        name: layers.labelled(block.levels() == index, block.grid)
+        name: layers.labelled(mask, block.grid)
         for label_set, index, name in found.labelling.blend.atlas.model.structures
-        if name in places - set(portrait.places) and (block := portrait.labels.get(label_set))
+        if name in places - set(portrait.places)
+        and (block := portrait.labels.get(label_set))
+        and (mask := block.levels() == index).any()
     }
+    channels = (given or fit.scan).channels | fit.scan.channels
     scores = (
         None
         if z is None
@@ -90,7 +96,11 @@ def view_scan(found: Assessment, z: np.ndarray | None, verdict: Verdict) -> Scan
     )
     return ScanView(
         replace(portrait, places=portrait.places | structures).judged(verdict),
-        {name: grey_block(sitting, c.image, box) for name, c in list(fit.scan.channels.items())[1:]},
+        {
+            name: grey_block(sitting, c.image, box)
+            for name, c in channels.items()
+            if name not in portrait.images
+        },
         layers.grey(sitting.read(fit.template.channel(0), box, carry=True), box),
         None if scores is None else layers.signed(scores * (np.abs(scores) >= Z_SHOWN[0]), box),
     )
