@@ -30,7 +30,7 @@ class RunError(RuntimeError):
 
 
 @dataclass(frozen=True)
-class Doubt(Finding):
+class ScanWarning(Finding):
     """A warning about some scans, which the report flags for this `reason`."""
 
     scans: tuple[str, ...]

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from atlas.errors import Doubt
+from atlas.errors import ScanWarning
 from atlas.geometry.grid import Grid
 from atlas.io.text.strings import listing
 
@@ -88,7 +88,7 @@ def _is_cut(labelled: np.ndarray, grid: Grid) -> bool:
     return any(2 * max(area[0], area[-1]) > area.max() for area in areas)
 
 
-def check_layouts(column: str, layouts: Mapping[str, LabelLayout]) -> Iterator[Doubt]:
+def check_layouts(column: str, layouts: Mapping[str, LabelLayout]) -> Iterator[ScanWarning]:
     """Yield a warning for the label maps of one column, given by scan ID, that disagree with most others."""
     for differs, fault in ((LabelLayout.is_renumbered, _RENUMBERED), (LabelLayout.is_mirrored, _MIRRORED)):
         ids = list(layouts)
@@ -98,5 +98,5 @@ def check_layouts(column: str, layouts: Mapping[str, LabelLayout]) -> Iterator[D
             odd += [id] if sum(votes) > len(votes) / 2 else []
         if odd:
             message = f"{listing(odd, 20)}: `{column}` {fault}"
-            yield Doubt("warning", message, tuple(odd), f"Its `{column}` {fault}")
+            yield ScanWarning("warning", message, tuple(odd), f"Its `{column}` {fault}")
         layouts = {id: layout for id, layout in layouts.items() if id not in odd}

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from atlas.errors import Doubt
+from atlas.errors import ScanWarning
 from atlas.execution.deferred import fetch, locate
 from atlas.execution.runner import Runner
 from atlas.geometry.grid import Grid
@@ -61,7 +61,7 @@ def record_build(
         )
     ]
     doubts: dict[str, list[str]] = {}
-    for finding in (finding for finding in plan.findings if isinstance(finding, Doubt)):
+    for finding in (finding for finding in plan.findings if isinstance(finding, ScanWarning)):
         for id in finding.scans:
             doubts.setdefault(id, []).append(finding.reason)
     kernel = {name: v.tolist() if isinstance(v, np.ndarray) else v for name, v in asdict(plan.kernel).items()}
