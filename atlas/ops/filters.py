@@ -12,7 +12,7 @@ from torch import Tensor
 from atlas.ops import gpu
 from atlas.ops.backend import array, needs_gradient, use_fused, use_kernels
 from atlas.ops.cpu import filters as cpu
-from atlas.ops.masks import above
+from atlas.ops.masks import above, as_floats
 from atlas.ops.threads import share
 
 _TAPS_PER_VOXEL = 80  # this many filter taps cost as much as one voxel of work in `threads.share`
@@ -122,6 +122,12 @@ def gaussian(volume: Tensor, sigma: float | Sequence[float] | np.ndarray) -> Ten
     """Gaussian smoothing, `sigma` in voxels, with weights renormalised at the edges."""
     widths = np.broadcast_to(sigma, 3)
     return separable(volume, [_gaussian(n, float(s), 1) for n, s in zip(volume.shape, widths, strict=False)])
+
+
+def regional_mean(values: Tensor, region: Tensor, sigma: float | np.ndarray) -> Tensor:
+    """The Gaussian mean around each voxel of those `values` that lie in `region`. `sigma` is in voxels."""
+    weight = as_floats(region)
+    return gaussian(values * weight, sigma) / gaussian(weight, sigma).clamp_(min=1e-6)
 
 
 def reduce(volume: Tensor, factor: int = 2) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from torch import Tensor
 
-from atlas.analysis.scan.regions import coarsened, regional_mean
+from atlas.analysis.scan.regions import coarsened
 from atlas.geometry.image import Image, resample
 from atlas.ops import filters, masks
 from atlas.ops.slices import slice_sums
@@ -55,7 +55,7 @@ class Acquisition:
         edge = known * (1 - filters.gaussian(scan.mask.data, (_EDGE * radius / grid.spacing).clip(0.5)))
         coarse = coarsened(scan.image, _COARSE * radius)
         inside = filters.interior(resample(Image(known, grid), coarse.grid).data.gt_(0.5))
-        finest, fine, broad = (regional_mean(coarse.data, inside, sigma) for sigma in (0.7, 1.0, 2.0))
+        finest, fine, broad = (filters.regional_mean(coarse.data, inside, sigma) for sigma in (0.7, 1.0, 2.0))
         jumps, slides = (
             [_jumps(*sums[:2]) for sums in by_axis],
             [_slides(sums[4:], sums[1]) for sums in by_axis],

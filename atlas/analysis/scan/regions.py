@@ -32,12 +32,6 @@ def coarsened(image: Image, size: float) -> Image:
     return resample(image.smoothed_for(size), Grid(tuple(gaps + 1), matrix))
 
 
-def regional_mean(values: Tensor, region: Tensor, sigma: float) -> Tensor:
-    """The Gaussian mean around each voxel of those `values` that lie in `region`. `sigma` is in voxels."""
-    weight = masks.as_floats(region)
-    return filters.gaussian(values * weight, sigma) / filters.gaussian(weight, sigma).clamp_(min=1e-6)
-
-
 def matched(template: Tensor, scan: Tensor, inner: Tensor) -> Tensor:
     """The template with the scan's contrast: its median and range between deciles in the mask `inner`."""
     (a, b, c), (x, y, z) = (masks.quantiles(_within(v, inner), [0.1, 0.5, 0.9]) for v in (template, scan))

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from atlas.analysis.quality import maps
 from atlas.analysis.scan.acquisition import Acquisition
-from atlas.analysis.scan.regions import coarsened, matched, outlying_patches, outlying_regions, regional_mean
+from atlas.analysis.scan.regions import coarsened, matched, outlying_patches, outlying_regions
 from atlas.geometry import affine
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, bounding_box, resample, sample
@@ -114,7 +114,7 @@ def measure_signs(
     seen_or_all = seen if seen.any() else brain
     inner = _interior(seen_or_all)
     local = local_correlation(template, warped)
-    regional = regional_mean(local, inner, 2.5)
+    regional = filters.regional_mean(local, inner, 2.5)
     typical = median(selected(regional, inner).cpu().numpy())
 
     own = coarsened(image, size)
@@ -207,7 +207,7 @@ def _side_ratios(log_jacobians: Tensor, seen: Tensor, target: Target) -> tuple[T
     """The log ratio of regional volumes between the sides, and the mask in which both are `seen`."""
     if target.mirror is None:
         return torch.zeros_like(log_jacobians), torch.zeros_like(seen)
-    sizes = regional_mean(log_jacobians.exp(), seen, 4.0).clamp(min=1e-3).log()
+    sizes = filters.regional_mean(log_jacobians.exp(), seen, 4.0).clamp(min=1e-3).log()
     other, also_seen = (
         resample(Image(volume, target.grid), target.grid, Transform(target.mirror)).data
         for volume in (sizes, seen.float())

@@ -47,10 +47,7 @@ class Sweep:
     ) -> None:
         self.whole, self.centre, self.size, self.rotations = whole, centre, size, rotations
         weight, voxels = region.float(), size / part.grid.spacing
-        fine, smooth = (
-            filters.gaussian(part.data * weight, sigma) / filters.gaussian(weight, sigma).clamp(min=1e-6)
-            for sigma in (voxels / 2, voxels * _DETAIL)
-        )
+        fine, smooth = (filters.regional_mean(part.data, region, s * voxels) for s in (0.5, _DETAIL))
         distances = np.linalg.norm(part.grid.world(region.nonzero().cpu().numpy()) - centre, axis=1)
         radius = min(distances.max(initial=0) / size, _FURTHEST)
         self.reach = int(radius) * (np.array(whole.grid.shape) > 1)
