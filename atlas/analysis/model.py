@@ -130,6 +130,7 @@ class Model(Record):
     label_credits: dict[LabelSet, tuple[str, ...]] = {}  # sentences on those that did not come from its scans
     refinement: dict[LabelSet, float] = {}  # how strongly labels follow a new scan's intensities
     refinement_fit: dict[LabelSet, float] = {}  # the local correlation of the scans that chose it, if any
+    widening: float = 1.0  # how many times the members' variance of volumes new scans have
     usual: dict[str, Usual] = {}  # by the names of the verdict's checks; from format 3
     covariates: tuple[Covariate, ...] = ()
     drivers: dict[Word | LabelSet, float] = Field(min_length=1)

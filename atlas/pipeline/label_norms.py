@@ -66,7 +66,7 @@ def with_norms(
     def fitted(volumes: np.ndarray) -> Norms:
         whole = np.where(measured.partial, np.nan, volumes)
         norms = following_templates(
-            lambda factors: fit_norms(kernel, finished.knots, whole / factors),
+            lambda factors: fit_norms(kernel, finished.knots, whole / factors, model.widening),
             kernel.ages,
             finished.knots,
             sizes,

@@ -9,7 +9,7 @@ import numpy as np
 from atlas.analysis.built import MemberVolumes
 from atlas.analysis.model import Credits, Knot, Model, Norm
 from atlas.analysis.norms.transient_labels import following_templates
-from atlas.analysis.norms.volumes import fit_mean_norms, fit_norms
+from atlas.analysis.norms.volumes import fit_mean_norms, fit_norms, widening
 from atlas.analysis.norms.z_map import fit_map_norm
 from atlas.analysis.probes import Probe, probed_strengths
 from atlas.analysis.scan.labels import by_structure, foreign_strengths
@@ -106,9 +106,11 @@ def describe(finished: Finished, measured: Measured, signs: Sequence[Signs], tem
         )
         for k, knot in enumerate(model.knots)
     ]
+    whole = np.where(measured.partial, np.nan, measured.refined)
+    wider = round(widening(kernel, whole, _probed(measured, model.refinement)), 3)
     usual = usual_signs(signs, {n: probe.signs for n, probe in measured.probes.items()})
     return model.model_copy(
-        update={"knots": tuple(knots), "usual": usual, "left_out": len(finished.left_out)}
+        update={"knots": tuple(knots), "usual": usual, "widening": wider, "left_out": len(finished.left_out)}
     )
 
 
@@ -204,12 +206,7 @@ def _norms(
 ) -> list[list[Norm | None]]:
     """Fit norms by knot and structure to the `volumes` that are not partial, widened by the probes."""
     model = measured.model
-    places = {name: probed_strengths(model, name).index(strengths[name]) for name in model.labels}
-    anew = np.full_like(volumes, np.nan)
-    for n, probe in measured.probes.items():
-        for column, (name, _, _) in enumerate(model.structures):
-            if name in probe.volumes:
-                anew[n, column] = probe.volumes[name][places.get(name, 0)][column]
+    anew = _probed(measured, strengths)
     whole, kernel = np.where(measured.partial, np.nan, volumes), finished.kernel
     return following_templates(
         lambda factors: fit_norms(kernel, finished.knots, whole / factors, anew / factors),
@@ -218,6 +215,18 @@ def _norms(
         templates,
         _presence(finished, model),
     )
+
+
+def _probed(measured: Measured, strengths: Mapping[str, float]) -> np.ndarray:
+    """The volumes of the probes at these strengths of refinement, and NaN for the other scans."""
+    model = measured.model
+    places = {name: probed_strengths(model, name).index(strengths[name]) for name in model.labels}
+    anew = np.full_like(measured.refined, np.nan)
+    for n, probe in measured.probes.items():
+        for column, (name, _, _) in enumerate(model.structures):
+            if name in probe.volumes:
+                anew[n, column] = probe.volumes[name][places.get(name, 0)][column]
+    return anew
 
 
 def _presence(finished: Finished, model: Model) -> np.ndarray:

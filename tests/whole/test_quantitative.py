@@ -190,4 +190,6 @@ def test_nothing_is_released_far_from_the_scans_that_have_it(age, expected):
 
 def test_check_says_which_channels_are_rescaled(out):
     command = [sys.executable, "-m", "atlas", "check", out.parent / "cohort.tsv"]
-    assert "T2w rescaled; FA in its own units" in subprocess.check_output(command, text=True)
+    shown = subprocess.check_output(command, text=True, stderr=subprocess.STDOUT)
+    assert "T2w rescaled; FA in its own units" in shown
+    assert "`FA` is not released at 24, 25" in shown

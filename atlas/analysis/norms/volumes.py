@@ -3,8 +3,9 @@
 The means of quantitative channels get their norms from the same functions.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -56,6 +57,16 @@ class Expectation:
         return norm.mean, norm.deviation
 
 
+class _Fit(NamedTuple):
+    """The regression of the structures that the same scans have."""
+
+    scans: np.ndarray  # a mask
+    kernel: Kernel
+    columns: np.ndarray
+    logs: np.ndarray
+    squares: np.ndarray  # of the residuals
+
+
 def normal_score(t: np.ndarray, freedom: float) -> np.ndarray:
     """The z that has the centile of Student's `t`."""
     return -np.sign(t) * special.ndtri(np.maximum(special.stdtr(freedom, -np.abs(t)), 1e-300))
@@ -66,37 +77,31 @@ def centile(z: float) -> float:
 
 
 def fit_norms(
-    kernel: Kernel, knots: Sequence[float], volumes: np.ndarray, anew: np.ndarray | None = None
+    kernel: Kernel, knots: Sequence[float], volumes: np.ndarray, anew: np.ndarray | float = 1.0
 ) -> list[list[Norm | None]]:
     """Fit a norm for each knot and structure to `volumes` (scans, structures). NaN and 0 are left out.
 
     The mean is a local regression of log volume, as smooth as generalised cross-validation allows.
-    The spread is that about each scan's own mean, allowing for its pull on it. `anew` has the volumes of
-    a few of the scans when measured as new ones, and otherwise NaN: the spread is widened by how they differ.
+    The spread is that about each scan's own mean, allowing for its pull on it. It is widened by `anew`,
+    which is the result of `widening` or its argument.
     """
     norms: list[list[Norm | None]] = [[None] * volumes.shape[1] for _ in knots]
-    patterns, groups = np.unique(volumes > 0, axis=1, return_inverse=True)
-    smooth, fits, gaps = None, [], [np.zeros(0)]
-    for group in np.argsort(-np.bincount(groups.ravel()) * patterns.sum(0), kind="stable"):
-        has, columns = patterns[:, group], np.flatnonzero(groups == group)
-        if not _is_anonymous(kernel, has):
-            continue
-        logs = np.log(volumes[has][:, columns])
-        smooth = smooth or _smoothest(kernel, has, logs)
-        own = smooth.among(has)
-        squares = own.residuals(logs) ** 2
-        fits.append((own, columns, logs, squares))
-        if anew is not None and own.residual_dof.sum() >= 1:
-            change = np.log(np.maximum(anew[has][:, columns], 1e-9)) - logs
-            gaps.append((change**2 * own.residual_dof.sum() / (squares.sum(0) + 1e-12))[np.isfinite(change)])
-    shares = np.minimum(np.concatenate(gaps), _MOST_GAP)
-    inflation = 1 + shares.sum() / max(len(shares), 1)
-    for own, columns, logs, squares in fits:
+    fits = list(_fits(kernel, volumes))
+    inflation = _widening(fits, anew) if isinstance(anew, np.ndarray) else anew
+    for _, own, columns, logs, squares in fits:
         for row, age in zip(norms, knots, strict=True):
             if np.abs(own.ages - age).min() <= max(_REACH * own.step, np.abs(kernel.ages - age).min()):
                 for column, norm in zip(columns, _norms_at(own, age, logs, inflation * squares), strict=True):
                     row[column] = norm
     return norms
+
+
+def widening(kernel: Kernel, volumes: np.ndarray, anew: np.ndarray) -> float:
+    """How many times the members' variance new scans have.
+
+    `anew` has the volumes of a few of the scans when measured as new ones, and otherwise NaN.
+    """
+    return _widening(_fits(kernel, volumes), anew)
 
 
 def fit_mean_norms(
@@ -160,6 +165,28 @@ def log_moments(norm: Norm) -> tuple[float, float | None]:
     """The mean and the standard deviation of the log volume."""
     variance = float(np.log1p(((norm.deviation or 0) / norm.mean) ** 2))
     return float(np.log(norm.mean)) - variance / 2, None if norm.deviation is None else variance**0.5
+
+
+def _fits(kernel: Kernel, volumes: np.ndarray) -> Iterator[_Fit]:
+    patterns, groups = np.unique(volumes > 0, axis=1, return_inverse=True)
+    smooth = None
+    for group in np.argsort(-np.bincount(groups.ravel()) * patterns.sum(0), kind="stable"):
+        has, columns = patterns[:, group], np.flatnonzero(groups == group)
+        if _is_anonymous(kernel, has):
+            logs = np.log(volumes[has][:, columns])
+            smooth = smooth or _smoothest(kernel, has, logs)
+            own = smooth.among(has)
+            yield _Fit(has, own, columns, logs, own.residuals(logs) ** 2)
+
+
+def _widening(fits: Iterable[_Fit], anew: np.ndarray) -> float:
+    gaps = [np.zeros(0)]
+    for has, own, columns, logs, squares in fits:
+        if own.residual_dof.sum() >= 1:
+            change = np.log(np.maximum(anew[has][:, columns], 1e-9)) - logs
+            gaps.append((change**2 * own.residual_dof.sum() / (squares.sum(0) + 1e-12))[np.isfinite(change)])
+    shares = np.minimum(np.concatenate(gaps), _MOST_GAP)
+    return float(1 + shares.sum() / max(len(shares), 1))
 
 
 def _norm(centre: float, spread: float | None) -> Norm:
