@@ -6,7 +6,7 @@ from scipy import stats
 
 from atlas.analysis.model import Covariate, Knot, Label, Model
 from atlas.analysis.norms.covariates import Setting
-from atlas.analysis.norms.volumes import CENTILES, expectations, fit_norms
+from atlas.analysis.norms.volumes import CENTILES, expectations, fit_norms, widening
 from atlas.groupwise.kernel import Kernel, natural_spacing
 from atlas.release.layout import cohort_numbers, named_labels
 
@@ -87,6 +87,9 @@ def test_the_spread_widens_by_what_measuring_anew_adds():
         norm.spread for norm in expected([0.0], fit_norms(kernel_of([0] * 40), [0.0], volumes, anew), 0.0)
     ]
     assert np.mean(spreads) == pytest.approx(np.hypot(0.07, 0.04), rel=0.03)
+    kernel = kernel_of([0] * 40)
+    later = fit_norms(kernel, [0.0], volumes, widening(kernel, volumes, anew))  # as for labels added later
+    assert later == fit_norms(kernel, [0.0], volumes, anew)
 
 
 def test_a_covariate_that_is_commoner_among_the_old_is_told_from_growth():
