@@ -116,6 +116,8 @@ class Model(Record):
     imported: bool = False  # whether its templates were published by others. It then has no scans or norms
     scans: int
     left_out: int = 0  # further scans, which were poor fits
+    excluded: int = 0  # further scans, which the recipe named
+    selected: bool = False  # whether the recipe chose its scans by conditions
     people: int
     skull_stripped: bool
     anatomy: Anatomy = "brain"  # what the mask holds

@@ -109,9 +109,13 @@ def describe(finished: Finished, measured: Measured, signs: Sequence[Signs], tem
     whole = np.where(measured.partial, np.nan, measured.refined)
     wider = round(widening(kernel, whole, _probed(measured, model.refinement)), 3)
     usual = usual_signs(signs, {n: probe.signs for n, probe in measured.probes.items()})
-    return model.model_copy(
-        update={"knots": tuple(knots), "usual": usual, "widening": wider, "left_out": len(finished.left_out)}
-    )
+    recipe = finished.recipe
+    absent = {
+        "left_out": len(finished.left_out),
+        "excluded": len(set(recipe.exclude)),
+        "selected": bool(recipe.select),
+    }
+    return model.model_copy(update={"knots": tuple(knots), "usual": usual, "widening": wider, **absent})
 
 
 def outline(finished: Finished) -> Model:

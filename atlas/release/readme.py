@@ -1,10 +1,12 @@
 """A release's README, with a methods paragraph that follows the settings of its build."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 from atlas.analysis import source
 from atlas.analysis.model import FACE_WARNING, Model
+from atlas.registration.methods import demons, shooting, svffd
 from atlas.release import layout
 from atlas.release.layout import Layout
 
@@ -34,16 +36,32 @@ _GROWTH = {
     "growth": "with an unbiased growth model over all templates",
 }
 _NORMALISATIONS = {"scale": "scaled to a common level", "zscore": "z-scored", "none": "kept in their units"}
+_REPAIRS = {
+    "outline": "an outline that was not the brain's",
+    "bias": "a bias field",
+    "spikes": "spikes",
+    "wraparound": "wrapped values",
+    "channels": "motion between channels",
+}
+# What Markdown would take for markup: anywhere, at the edge of a word, and at the start of a paragraph.
+_MARKUP = re.compile(r"[\\`*\[\]#~$]|(?<![^\W_])_|_(?![^\W_])|^[-+>]")
 
 
 def readme(model: Model, recipe: Mapping[str, Any], methods: str | None = None) -> str:
     credits = model.credits
-    terms = f"Licence: {credits.license}. `CITATION.cff` says how to cite this atlas."
-    references = "\n".join(f"- {reference}" for reference in credits.references)
+    terms = f"Licence: {_text(credits.license)}. `CITATION.cff` says how to cite this atlas."
+    references = "\n".join(f"- {_text(reference)}" for reference in credits.references)
     face = FACE_WARNING if model.anatomy == "head" else ""
-    parts = [f"# {model.name}", credits.description, _summary(model), face, "## Use", _use(model)]
+    parts = [
+        f"# {_text(model.name)}",
+        _text(credits.description),
+        _summary(model),
+        face,
+        "## Use",
+        _use(model),
+    ]
     parts += ["## Methods", methods or _methods(model, recipe), model.privacy_warning() or ""]
-    parts += [" ".join([f"The labels `{name}`:", *credit]) for name, credit in model.label_credits.items()]
+    parts += [f"The labels `{name}`: {_text(' '.join(said))}" for name, said in model.label_credits.items()]
     parts += ["## Files", _files(model), "## Terms and credit", terms, references]
     return "\n\n".join(filter(None, parts)) + "\n"
 
@@ -54,12 +72,12 @@ def methods_of(text: str) -> str:
 
 
 def imported_methods(model: Model) -> str:
-    makers = f" by {', '.join(model.credits.authors)}" * bool(model.credits.authors)
+    makers = f" by {_text(', '.join(model.credits.authors))}" * bool(model.credits.authors)
     growth = " Growth between its ages was estimated by registering neighbouring templates." * (
         len(model.knots) > 1
     )
     return (
-        f"This is the published atlas {model.name}{makers}, imported with growth-atlas "
+        f"This is the published atlas {_text(model.name)}{makers}, imported with growth-atlas "
         f"{model.software_version}. Its templates, labels and space are as published. Cite its makers."
         f"{growth} It has no norms, and its maps of deviation are 0."
     )
@@ -92,6 +110,8 @@ def _methods(model: Model, recipe: Mapping[str, Any]) -> str:
     sentences = [
         f"The atlas was built from {_count(model.scans, 'scan')} with growth-atlas {model.software_version}, "
         f"{_METHODS[method]}.",
+        *_exclusions(model, recipe.get("keep_poor_fits", False)),
+        _repairs(model),
         "The scans were aligned affinely; their pose was discarded and their mean size and shear restored.",
     ]
     if model.age_unit:
@@ -103,13 +123,30 @@ def _methods(model: Model, recipe: Mapping[str, Any]) -> str:
     if method == "groupwise" and len(model.knots) > 1:
         sentences.append(f"Growth between ages was estimated {_GROWTH[recipe['growth']['method']]}.")
     if model.covariates:
-        names = ", ".join(covariate.name for covariate in model.covariates)
+        names = ", ".join(_text(covariate.name) for covariate in model.covariates)
         sentences.append(
             f"Shape, size and norms were also regressed on {names}; the templates have typical values."
         )
     if recipe["template"].get("symmetric"):
         sentences.append("Each scan also counted as its mirror image, with left and right labels exchanged.")
     return " ".join([*sentences, _averaging(model, recipe["template"])])
+
+
+def _exclusions(model: Model, keeps_poor_fits: bool) -> list[str]:
+    """Only counts, since IDs and the conditions of `select` are private."""
+    selection = ["They were selected from a table by conditions on its columns."] * model.selected
+    named = [f"{_count(model.excluded, 'further scan was', 'further scans were')} excluded by hand."]
+    unfit = _count(model.left_out, "further scan") if model.left_out else "no scan"
+    checks = "Poor fits were kept." if keeps_poor_fits else f"Automatic checks of fit left out {unfit}."
+    return [*selection, *named * bool(model.excluded), checks]
+
+
+def _repairs(model: Model) -> str:
+    modes = model.preprocess.model_dump()
+    flaws = [flaw for key, flaw in _REPAIRS.items() if modes[key] == "auto"]
+    found = f"Scans were repaired only if they showed {_series(flaws, 'or')}." * bool(flaws)
+    n4 = "Bias fields were removed with N4." * (modes["bias"] == "n4")
+    return " ".join(filter(None, (n4, found))) or "No scan was repaired."
 
 
 def _kernel(model: Model, settings: Mapping[str, Any]) -> str:
@@ -127,33 +164,50 @@ def _kernel(model: Model, settings: Mapping[str, Any]) -> str:
 
 def _registration(model: Model) -> str:
     last = model.schedule[-1]
+    window = " in windows of 3 voxels a side" * last.similarity.endswith("lncc") * (last.method != "demons")
+    weighted = len(model.drivers) > 1
+    drivers = [name + f" (weight {weight:g})" * weighted for name, weight in model.drivers.items()]
+    levels = [(count, model.grid.voxel_size * 2**n) for n, count in enumerate(last.iterations[::-1]) if count]
     text = (
         f"Deformable registration ran for {_count(len(model.schedule), 'round')}, with "
-        f"{_REGISTRATIONS[last.method]} and {_SIMILARITIES[last.similarity]}, driven by "
-        f"{' and '.join(model.drivers)}."
+        f"{_REGISTRATIONS[last.method]} and {_SIMILARITIES[last.similarity]}{window}, driven by "
+        f"{_series(drivers)}."
     )
-    if last.method != "svffd":
+    if not levels:
         return text
-    skipped = next((n for n, count in enumerate(reversed(last.iterations)) if count), 0)
-    size = model.grid.voxel_size * 2**skipped
-    return (
-        f"{text} The last round had voxels of {size:.3g} mm and control points every "
-        f"{last.spacing * size:.3g} mm in the largest template, and bending, diffusion and Jacobian "
-        f"penalties at {last.bending:g}, {last.diffusion:g} and {last.jacobian:g} times their defaults."
-    )
+    size = levels[0][1]
+    if last.method == "svffd":
+        detail = (
+            f"control points every {last.spacing * size:.3g} mm, and bending, diffusion and Jacobian "
+            f"penalties of {svffd.BENDING * last.bending:g}, {svffd.DIFFUSION * last.diffusion:g} and "
+            f"{svffd.JACOBIAN * last.jacobian:g}"
+        )
+    elif last.method == "demons":
+        fluid, diffusion = demons.FLUID * max(last.spacing / 2, 1), demons.DIFFUSION * last.diffusion**0.5
+        detail = f"Gaussians of {fluid:.3g} and {diffusion:.3g} voxels on each step and on the velocity"
+    else:
+        detail = (
+            f"a metric with α = {shooting.ALPHA:g} and c = {shooting.POWER:g}, weighted by "
+            f"{shooting.STIFFNESS * last.diffusion:g}, and wavelengths down to "
+            f"{shooting.WAVELENGTH * max(last.spacing, 1) * size:.3g} mm"
+        )
+    work = _series([f"{_count(count, 'iteration')} at {voxel:.3g} mm" for count, voxel in levels[::-1]])
+    return f"{text} In the largest template, the last round had up to {work}, {detail}."
 
 
 def _averaging(model: Model, settings: Mapping[str, Any]) -> str:
     chosen = settings["normalisation"]
+    usual, named = (chosen, {}) if isinstance(chosen, str) else ("scale", chosen)
     kinds = {
-        name: chosen if isinstance(chosen, str) else chosen.get(name, "scale") for name in model.channels
+        name: "none" if name in model.quantitative else named.get(name, usual) for name in model.channels
     }
     normalised = ", ".join(f"{name} {_NORMALISATIONS[kind]}" for name, kind in kinds.items())
-    sharpened = ", then sharpened with a Laplacian filter" if settings["sharpen"] else ""
+    filtered = [name for name in model.channels if name not in model.quantitative] * settings["sharpen"]
+    sharpened = f"; a Laplacian filter then sharpened {_series(filtered)}" if filtered else ""
     labels = " Labels were averaged as probabilities." if model.labels else ""
     return (
         f"Intensities ({normalised}) were interpolated once and averaged with weights for Jacobian "
-        f"determinant and field of view{sharpened}.{labels}"
+        f"determinant and field of view, on voxels of {model.grid.voxel_size:.3g} mm{sharpened}.{labels}"
     )
 
 
@@ -180,6 +234,17 @@ def _files(model: Model) -> str:
         layout.CHECKSUMS: "The checksum of every other file",
     }
     return "\n".join(["| File | Content |", "| --- | --- |", *(f"| `{k}` | {v} |" for k, v in rows.items())])
+
+
+def _text(words: str) -> str:
+    """A user's words as one paragraph that Markdown shows as it was typed."""
+    escaped = _MARKUP.sub(r"\\\g<0>", " ".join(words.split()))
+    escaped = re.sub(r"^(\d+)([.)])(?= |$)", r"\1\\\2", escaped)
+    return re.sub(r"<(?![ \d])", "&lt;", re.sub(r"&(?=\w+;)", "&amp;", escaped))
+
+
+def _series(items: list[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, (", ".join(items[:-1]), items[-1])))
 
 
 def _count(number: int, one: str, several: str = "") -> str:

@@ -177,7 +177,8 @@ def test_the_methods_follow_the_settings(built, awkward):
     plain, other = ((build / "release/README.md").read_text() for build in (built, awkward[0]))
     assert ("adaptive width" in plain, "Laplacian" in plain) == (True, False)
     assert all(text in other for text in ("deviation 0.7 weeks", "1 round,", "Laplacian", "from 4 scans"))
-    assert "3 rounds" in plain and "penalties at 1, 2.5 and 1 times" in plain  # the third round is stiffer
+    assert "3 rounds" in plain and "penalties of 0.005, 1 and 0.15" in plain  # the third round is stiffer
+    assert "1 further scan was excluded" in other and "selected from a table" in other
     recipe = tomllib.loads((built / "release/model/recipe.toml").read_text())
     assert (recipe["ages"], recipe["registration"]["channels"]) == (KNOTS, {"T2w": 1})
 
