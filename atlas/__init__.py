@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from atlas.commands.build import build
     from atlas.commands.check import check
     from atlas.commands.check_gpu import check_gpu
+    from atlas.commands.compare import compare
     from atlas.commands.demo import demo
     from atlas.commands.evaluate import evaluate
     from atlas.commands.export import export
@@ -36,6 +37,7 @@ _HOMES = {
     "build": "atlas.commands.build",
     "check": "atlas.commands.check",
     "check_gpu": "atlas.commands.check_gpu",
+    "compare": "atlas.commands.compare",
     "demo": "atlas.commands.demo",
     "evaluate": "atlas.commands.evaluate",
     "export": "atlas.commands.export",
@@ -62,6 +64,7 @@ __all__ = [
     "build",
     "check",
     "check_gpu",
+    "compare",
     "demo",
     "evaluate",
     "export",

@@ -32,6 +32,7 @@ COMMANDS = [
     "export",
     "sample",
     "register",
+    "compare",
     "pair",
     "series",
     "apply",

@@ -83,6 +83,7 @@ class Measurement:
     release: Release
     files: Files
     request: Request
+    scan: PreparedScan  # with every channel, before it was reconciled
     found: Assessment
     verdict: Verdict
     age: float  # at which it was scored
@@ -170,7 +171,7 @@ def _measure(release: Release, scan: PreparedScan, view: Grid, files: Files, req
         ),
         *[_BARE] * fit.is_bare,
     ]
-    return Measurement(release, files, request, found, verdict, scored_age, volumes, means, z, result)
+    return Measurement(release, files, request, every, found, verdict, scored_age, volumes, means, z, result)
 
 
 def _reachable(model: Model, age: float) -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from pathlib import Path
 
+from atlas.analysis.groups.space import warped_channel
 from atlas.analysis.model import Model
 from atlas.analysis.scan.procedure import Assessment
 from atlas.commands.measurement import Measurement
@@ -25,7 +26,8 @@ from atlas.report.views import view_scan
 def scan_outputs(model: Model, folder: Path, inputs: Collection[object] = ()) -> Outputs:
     """The files that may be written for one scan."""
     names = ["result.json", FILE, VOLUMES, *[MEANS] * bool(model.quantitative), "mask.nii.gz", *FIELDS]
-    names += ["logjacobian.nii.gz", "logjacobian_z.nii.gz"]
+    names += ["logjacobian.nii.gz", "logjacobian_z.nii.gz", "known.nii.gz"]
+    names += [f"warped-{name}.nii.gz" for name in model.quantitative]
     for name, labels in model.labels.items():
         names += [f"desc-carried_{name}.nii.gz", *label_files(name, labels)]
     return Outputs("register", folder, names, inputs)
@@ -45,6 +47,11 @@ def write_scan(measured: Measurement, folder: Path, format: str) -> NewScan:
         if values is not None:
             image = resample(Image.of(values, found.fit.grid), model.grid)  # an imported grid may be flipped
             write_image(folder / f"{name}.nii.gz", shortened(image.numpy()), model.grid)
+    known = resample(Image(found.fit.known, found.fit.grid), model.grid)
+    write_image(folder / "known.nii.gz", known.numpy() >= 0.5, model.grid)
+    for name in measured.means:
+        warped = warped_channel(measured.scan, name, model.grid, found.fit.forward)
+        write_image(folder / f"warped-{name}.nii.gz", warped.cpu().numpy(), model.grid)
     _write_labels(found, folder)
     write_table(folder / VOLUMES, VOLUME_COLUMNS, volume_rows(measured.volumes))
     if measured.means:

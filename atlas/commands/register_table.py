@@ -1,5 +1,6 @@
 """Registering a table of new scans over workers. The same command again does only what is left."""
 
+import json
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -69,7 +70,10 @@ def register_table(
 ) -> list[NewScan]:
     """Register the scans, and return them in order. If some fail, the others are written before it raises."""
     summaries = Outputs(
-        TABLE, folder, ["results.tsv", VOLUMES, *[MEANS] * bool(release.model.quantitative), FILE], [table]
+        TABLE,
+        folder,
+        ["results.tsv", "origin.json", VOLUMES, *[MEANS] * bool(release.model.quantitative), FILE],
+        [table],
     )
     stems, inputs = file_stems([scan.id for scan in scans], beside=summaries.names), files_of(scans)
     dropped = set(scan_folders(folder) if summaries.check() else ()) - set(stems.values())
@@ -159,5 +163,7 @@ def _write_summaries(
     write_by_scan(folder / VOLUMES, VOLUME_COLUMNS, [(scan, volume_rows(own.volumes)) for scan, own in pairs])
     if any(own.means for own in done):
         write_by_scan(folder / MEANS, MEAN_COLUMNS, [(scan, mean_rows(own.means)) for scan, own in pairs])
+    with atomic(folder / "origin.json") as temporary:
+        temporary.write_text(json.dumps({"release": str(release.root.absolute())}) + "\n", encoding="ascii")
     with atomic(folder / FILE) as temporary:
         temporary.write_bytes(render_overview(release.model, done, stems, problems))

@@ -187,3 +187,13 @@ def test_an_atlas_in_a_notebook(local_download, monkeypatch):
     assert (curve.p3_ml < curve.p50_ml).all() and (curve.p50_ml < curve.p97_ml).all()
     assert curve.p50_ml.iloc[-1] > 2 * curve.p50_ml.iloc[0] and abs(names["own"].z) < 3
     assert Path("cerebellum.png").stat().st_size > 10_000
+
+
+def test_a_group_study(local_download):
+    run(commands("fetal-atlas.md")[0])
+    _, compared, _ = follow("group-study.md")
+    assert "4 no, 6 yes; reference: no" in compared and "size was removed" in compared
+    assert result("surgery")["significant_voxels"] == 0, "the phantoms differ only in age"
+    brain, *structures = rows("growth/structures.tsv")
+    assert 8 < float(brain["effect"]) < 16 and all(float(row["p_fdr"]) < 0.05 for row in structures)
+    assert "## Methods" in Path("study/release/README.md").read_text(encoding="utf-8")
