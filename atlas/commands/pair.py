@@ -22,11 +22,13 @@ from atlas.io.files import atomic
 from atlas.io.images.headers import Header, Source, open_image
 from atlas.io.images.scans import read_scan
 from atlas.io.images.shear import orthogonal
+from atlas.io.images.spaces import scan_doubts
 from atlas.io.images.volumes import read_image, read_labels, write_image
 from atlas.io.text.strings import suggestion
 from atlas.io.transforms.itk import write_field
 from atlas.preprocess.settings import PreprocessSettings
 from atlas.preprocess.steps import reconcile_pair
+from atlas.recipe.model import TemplateSettings
 from atlas.recipe.reading import load_sections
 from atlas.registration import quality
 from atlas.registration.register import METHODS, POSES, Registration, Start, register
@@ -86,9 +88,11 @@ def pair(
     names = ["result.json", _FORWARD, _INVERSE, _WARPED, *[_LABELS] * (labels is not None)]
     outputs = Outputs("pair", Path(out).absolute(), names, [fixed, moving, *given.values()])
     outputs.check()
-    for header in headers.values():
-        for doubt in header.doubts:
-            progress.note(f"warning: {header.name}: {doubt}")
+    for doubt in (
+        *scan_doubts({"fixed": fixed}, {"mask": fixed_mask, "ignore": fixed_ignore}),
+        *scan_doubts({"moving": moving}, {"mask": moving_mask, "ignore": ignore, "labels": labels}),
+    ):
+        progress.note(f"warning: {doubt}")
     with devices.using(device_of_caller(device, progress)), ExitStack() as stack:
         ours = _read("fixed", fixed, fixed_mask, fixed_ignore, repairing)
         theirs = _read("moving", moving, moving_mask, ignore, repairing)
@@ -152,9 +156,14 @@ def _opened(sources: Mapping[str, Source], settings: Settings, pose: str) -> dic
 def _read(
     role: str, image: Source, mask: Source | None, ignore: Source | None, settings: PreprocessSettings
 ) -> PreparedScan:
-    """Both scans get one name for their channel, since they are compared by it."""
-    scan = read_scan({role: image}, mask, ignore=ignore, settings=settings).to(devices.current())
-    return replace(scan, channels={"image": scan.first})
+    """Both scans get one name for their channel, since they are compared by it.
+
+    A file whose name ends as a quantitative channel's, such as `sub-1_FA.nii`, keeps its values.
+    """
+    suffix = Path(open_image(image).name).name.partition(".")[0].rpartition("_")[2]
+    quantitative = [role] if TemplateSettings().quantitative([suffix]) else []
+    scan = read_scan({role: image}, mask, ignore=ignore, quantitative=quantitative, settings=settings)
+    return replace(scan, channels={"image": scan.first}).to(devices.current())
 
 
 def _values(source: Source, scan: PreparedScan) -> Image:

@@ -15,6 +15,7 @@ from atlas.groupwise.frame import choose_seed
 from atlas.groupwise.survey import Summary, Surveyed, survey
 from atlas.io.cohort.model import Cohort, Scan
 from atlas.io.images.scans import read_scan
+from atlas.io.images.spaces import drawn_on
 from atlas.pipeline.reconciling import PeerGraph
 from atlas.preprocess.outline import Disagreement
 from atlas.preprocess.settings import PreprocessSettings
@@ -121,7 +122,12 @@ def surveyed(
     scan: Scan, recipe: Recipe, channels: tuple[str, ...], driver: str, anatomy: Anatomy | None
 ) -> Surveyed:
     """Return a placeholder for a scan, as it is read. Without `anatomy`, a head is told from a brain."""
-    images = {name: input_file(scan.images[name]) for name in sorted(scan.images, key=lambda n: n != driver)}
+    paths = {name: scan.images[name] for name in sorted(scan.images, key=lambda n: n != driver)}
+    images = {name: input_file(path) for name, path in paths.items()}
+    # It goes by the files' names, which are no part of a task's key.
+    homes = (
+        drawn_on(paths, {"mask": scan.mask, "ignore": scan.ignore, **scan.labels}) if len(paths) > 1 else {}
+    )
     labels = {name: input_file(path) for name, path in scan.labels.items()}
     read = defer(_read, "Reading scans", label=f"scan {scan.id}")
     return read(
@@ -133,6 +139,7 @@ def surveyed(
         recipe.template.quantitative(channels),
         recipe.preprocess,
         anatomy,
+        homes,
     )
 
 
@@ -145,6 +152,8 @@ def _read(
     quantitative: Sequence[str],
     settings: PreprocessSettings,
     anatomy: Anatomy | None,
+    homes: Mapping[str, str],
 ) -> Surveyed:
-    scan = read_scan(images, mask, labels, background, ignore, quantitative, settings, anatomy == "region")
+    is_region = anatomy == "region"
+    scan = read_scan(images, mask, labels, background, ignore, quantitative, settings, is_region, homes)
     return survey(scan if anatomy is None else replace(scan, is_head=anatomy == "head"))

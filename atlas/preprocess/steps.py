@@ -2,7 +2,6 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
@@ -12,7 +11,6 @@ from atlas.preprocess.channels import find_motion
 from atlas.preprocess.image import cropped_labels, is_sparse, prepare_image
 from atlas.preprocess.outline import Disagreement
 from atlas.preprocess.settings import PreprocessSettings
-from atlas.preprocess.wraparound import unwrapped
 from atlas.registration.affine.interior import BRIEF, FINE, FULL, Interior, InteriorFit, best_fit
 from atlas.registration.affine.search import align_images
 from atlas.registration.register import align
@@ -60,29 +58,55 @@ def prepare(
     labels: Mapping[str, Image] | None = None,
     quantitative: Collection[str] = (),
     is_region: bool = False,
+    drawn_on: Mapping[str, str] | None = None,
 ) -> PreparedScan:
     """Make a scan of images on the CPU, by channel: mask, repair, normalise and crop them.
 
     Without a mask, the first image's foreground is the brain. No value outside `mask` or under `ignore` has
     any effect. `quantitative` images keep their units. A region is all anatomy, unless it is stripped.
+    `drawn_on` names the channel with which "mask", "ignore" or a label set moves, if it is not the first.
     """
-    (name, image), *others = images.items()
-    prepared = partial(prepare_image, mask=mask, ignore=ignore, settings=settings, is_region=is_region)
-    scan = prepared(name, image, keeps_units=name in quantitative)
-    for name, image in others:
-        further = prepared(name, image, keeps_units=name in quantitative, anatomy=scan.mask)
-        if settings.channels == "auto" and not is_sparse(image, scan.mask):
-            whole = Image.of(unwrapped(image.numpy())[0], image.grid)
-            if motion := find_motion(scan, whole):
-                moved = Image(image.data, image.grid.moved(np.linalg.inv(motion[0])))
-                further = prepared(name, moved, keeps_units=name in quantitative, anatomy=scan.mask)
-                note = f"{name}: it lay {motion[1]:.1f} mm from {next(iter(images))}, and was aligned to it."
-                further = further.repaired("channels", note)
+    (first, *others), images, homes = images, dict(images), drawn_on or {}
+    regions = {
+        name: each for name, each in {"mask": mask, "ignore": ignore, **(labels or {})}.items() if each
+    }
+
+    def prepared(name: str, anatomy: Image | None = None) -> PreparedScan:
+        masks = regions.get("mask"), regions.get("ignore")
+        return prepare_image(name, images[name], *masks, settings, name in quantitative, anatomy, is_region)
+
+    def motion_of(name: str) -> tuple[np.ndarray, float] | None:
+        """The map from a channel into the first. The one that the mask fits is the fixed one."""
+        if homes.get("mask") == name:
+            return find_motion(prepared(name), images[first])
+        found = find_motion(scan, images[name])
+        return found and (np.linalg.inv(found[0]), found[1])
+
+    scan, notes = prepared(first), {}
+    for name in sorted(others, key=lambda name: name != homes.get("mask")):
+        if (
+            settings.channels == "auto"
+            and not is_sparse(images[name], scan.mask)
+            and (motion := motion_of(name))
+        ):
+            own = [column for column, home in homes.items() if home == name]
+            images[name] = _moved(images[name], motion[0])
+            regions |= {column: _moved(regions[column], motion[0]) for column in own}
+            along = f", with its {' and '.join(own)}" if own else ""
+            notes[name] = f"{name}: it lay {motion[1]:.1f} mm from {first}, and was aligned to it{along}."
+            scan = prepared(first) if {"mask", "ignore"} & set(own) else scan
+    for name in others:
+        further = prepared(name, scan.mask)
+        further = further.repaired("channels", notes[name]) if name in notes else further
         scan = replace(
             scan, channels=scan.channels | further.channels, repairs=scan.repairs + further.repairs
         )
-    scan = replace(scan, labels={name: cropped_labels(image) for name, image in (labels or {}).items()})
-    return scan if mask is None else scan.with_labels_in(mask)
+    scan = replace(scan, labels={name: cropped_labels(regions[name]) for name in labels or {}})
+    return scan if mask is None else scan.with_labels_in(regions["mask"])
+
+
+def _moved(image: Image, matrix: np.ndarray) -> Image:
+    return Image(image.data, image.grid.moved(matrix))
 
 
 def screen(

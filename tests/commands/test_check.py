@@ -245,6 +245,22 @@ def test_an_age_that_no_scan_is_near_is_named(tmp_path):
     assert "No scan is near 30 weeks" in messages(table, "warning", settings)
 
 
+def test_a_mask_of_its_images_shape_with_another_origin_is_named(table):
+    image = nib.load(save(table.with_name("1_mask.nii.gz"), tissues((1, 1))))
+    nib.save(image.as_reoriented([[1, -1], [0, 1], [2, 1]]), table.with_name("0_mask.nii.gz"))
+    nib.save(image.slicer[1:, :, 1:], table.with_name("2_mask.nii.gz"))
+    save(table.with_name("1_mask.nii.gz"), tissues((1, 1)), AFFINE + 6 * np.eye(4, k=3))
+    [warning] = messages(table, "warning").splitlines()
+    assert re.search(r"1_mask.nii.gz has the shape of .*1_T2w.nii.gz.* 6.0 mm apart", warning)
+
+
+def test_a_mask_in_the_space_of_an_absent_image_is_named(tmp_path):
+    names = [f"sub-{n}_space-{space}_mask.nii" for n, space in enumerate(["T2w", "T1w", "T2w", "orig"])]
+    table = write_cohort(tmp_path, mask=[save(tmp_path / name, tissues((1, 1))).name for name in names])
+    [warning] = messages(table, "warning").splitlines()
+    assert f"{names[1]} lies in the space of T1w" in warning
+
+
 def test_no_silent_extrapolation(table):
     settings = {"ages": [31, 34, 40]}
     assert make_plan(table, settings).knots == (31, 34)

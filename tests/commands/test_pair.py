@@ -15,6 +15,8 @@ from atlas.cli.main import app
 from atlas.io.images.volumes import read_grid
 from atlas.io.transforms.itk import read_field
 from benchmarks import scoring
+from tests import flaws
+from tests.whole.building import files, scan
 
 FIXED, MOVING = "phantom009", "phantom005"
 
@@ -157,3 +159,13 @@ def test_the_method_builds_an_atlas(cohort, tmp_path, method):
     deformable = summary(method, {"registration.method": method, "rounds": 3})
     affine = summary("affine", {"method": "affine"})
     assert deformable["labels"]["dseg"]["group_dice"] > affine["labels"]["dseg"]["group_dice"] + 0.02
+
+
+def test_a_quantitative_map_is_not_repaired_and_a_displaced_mask_is_named(tmp_path):
+    row = flaws.masked(scan(voxel_size=4))
+    found = files(flaws.spiked(row))
+    found["T2w"].set_filename("sub-1_FA.nii")
+    mask = nib.Nifti1Image(found["mask"].dataobj, found["mask"].affine + 2.5 * np.eye(4, k=3))
+    with pytest.warns(UserWarning, match="2.5 mm apart"):
+        result = atlas.pair(files(row)["T2w"], found["T2w"], tmp_path, moving_mask=mask, pose="headers")
+    assert "spikes" not in result["repairs"]

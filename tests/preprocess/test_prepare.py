@@ -47,6 +47,40 @@ def test_a_second_contrast_that_moved_is_put_back(row):
     assert with_second(row, motion, channels="off").repair_keys == []
 
 
+def distance(found, row, channel="T1w"):
+    """How far a channel of a prepared scan lies from where the row has it, in mm."""
+    return np.linalg.norm(found.channels[channel].view.corners().mean(0) - row[channel][1].corners().mean(0))
+
+
+@pytest.mark.parametrize("shift", [(0, 0, -8), (8, -8, 6)])
+def test_a_large_shift_of_a_reversed_contrast_is_found(row, shift):
+    values, brain, level, _ = flaws.parts(row)
+    reversed_ = row | {"T1w": (np.float32(3 * level - values) * brain, row["T2w"][1])}
+    assert distance(with_second(reversed_, affine.from_parts(np.eye(3), shift)), row) < 0.5
+
+
+def test_a_channel_that_shows_only_its_outline_is_not_moved(row):
+    flat = row | {"T1w": (np.float32(row["mask"][0]), row["mask"][1])}
+    assert with_second(flat, affine.from_parts(np.eye(3), (1.2, 0, 0))).repair_keys == []
+
+
+@pytest.mark.parametrize(("told_by", "name"), [("name", "T1w"), ("grid", "T1w"), ("name", "space-T1w")])
+def test_a_mask_and_labels_move_with_the_image_that_they_were_drawn_on(row, told_by, name):
+    found, grid = files(row), row["T2w"][1]
+    for column in "T1w", "mask", "dseg":
+        values = np.asarray(found[column].dataobj)
+        if told_by == "name":  # the head moved within one field of view
+            found[column] = nib.Nifti1Image(np.roll(values, 3, 0), grid.affine)
+            found[column].set_filename(f"sub-1_space-T1w_{column}.nii")
+        else:
+            found[column] = nib.Nifti1Image(values, grid.region((3, 0, 0), grid.shape).affine)
+    moved = read_scan({"T2w": found["T2w"], name: found["T1w"]}, found["mask"], {"dseg": found["dseg"]})
+    assert list(moved.channels) == (["T2w", "T1w"] if name == "T1w" else ["T2w"])
+    assert "with its mask and dseg" in moved.notes[0]
+    for image_, column in (moved.mask, "mask"), (moved.labels["dseg"], "dseg"):
+        assert np.array_equal(resample(image_, grid, mode="nearest").numpy(), row[column][0])
+
+
 def test_a_second_contrast_that_agrees_is_left_exactly_as_it_is(row):
     on, off = (with_second(row, np.eye(4), channels=way).channels["T1w"].image for way in ("auto", "off"))
     assert np.array_equal(on.numpy(), off.numpy()) and np.array_equal(on.grid.affine, off.grid.affine)

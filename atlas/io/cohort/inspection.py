@@ -15,6 +15,7 @@ from atlas.io.cohort.columns import is_channel, is_label_set
 from atlas.io.cohort.label_layout import LabelLayout, check_layouts
 from atlas.io.cohort.model import Cohort
 from atlas.io.images.headers import Header, open_image
+from atlas.io.images.spaces import placement_doubts
 from atlas.io.images.volumes import inside, voxels, whole_numbers
 from atlas.io.limits import MAX_LABELS
 from atlas.io.text.strings import listing
@@ -52,6 +53,10 @@ def open_files(cohort: Cohort) -> tuple[Files, list[Finding]]:
                         doubts.setdefault(doubt, []).append(header.name)
             except InputError as error:
                 findings.append(_about(scan.id, column, str(error)))
+        opened = {column: files[scan.id, column] for column in scan.files if (scan.id, column) in files}
+        images = {column: opened.pop(column) for column in scan.images if column in opened}
+        if len(images) == len(scan.images) > 0:
+            findings += [Finding("warning", doubt) for doubt in placement_doubts(images, opened)]
     findings += [Finding("warning", f"{listing(names, 3)}: {doubt}") for doubt, names in doubts.items()]
     return files, findings
 

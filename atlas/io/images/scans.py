@@ -1,6 +1,7 @@
 """Reading a scan's files into the form that registration takes."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ import torch
 from atlas.errors import InputError
 from atlas.geometry.image import Image
 from atlas.io.images.headers import Source, open_image
+from atlas.io.images.spaces import SPACE, drawn_on
 from atlas.io.images.volumes import read_image, read_labels, read_mask
 from atlas.preprocess.image import EmptyImage
 from atlas.preprocess.settings import PreprocessSettings
@@ -25,8 +27,13 @@ def read_scan(
     quantitative: Collection[str] = (),
     settings: PreprocessSettings | None = None,
     is_region: bool = False,
+    homes: Mapping[str, str] | None = None,
 ) -> PreparedScan:
-    """Read and prepare a scan on the CPU. `background` lists, by label set, the values to read as 0."""
+    """Read and prepare a scan on the CPU. `background` lists, by label set, the values to read as 0.
+
+    `homes` is the result of `drawn_on`, if the caller has it.
+    """
+    homes = homes or drawn_on(images, {"mask": mask, "ignore": ignore, **(labels or {})})
     brain, ignored = (None if m is None else Image.of(*read_mask(m, ras=True)) for m in (mask, ignore))
     channels = {name: Image.of(*read_image(source, ras=True)) for name, source in images.items()}
     maps = {
@@ -34,14 +41,15 @@ def read_scan(
         for name, source in (labels or {}).items()
     }
     try:
-        return prepare(
-            channels, brain, ignored, settings or PreprocessSettings(), maps, quantitative, is_region
+        scan = prepare(
+            channels, brain, ignored, settings or PreprocessSettings(), maps, quantitative, is_region, homes
         )
     except EmptyImage as error:
         name, cause = error.args
         raise InputError(
             f"The {name} image {open_image(images[name]).name} cannot be used: {cause}."
         ) from None
+    return replace(scan, channels={n: c for n, c in scan.channels.items() if not n.startswith(SPACE)})
 
 
 def read_values(source: Source, device: torch.device, keeps_units: bool = False) -> Image:

@@ -16,13 +16,15 @@ from torch import Tensor
 
 from atlas.geometry import affine
 from atlas.geometry.grid import Grid
-from atlas.geometry.image import Image, resample
+from atlas.geometry.image import Image, Interpolation, resample
+from atlas.geometry.transform import Transform
 from atlas.ops import filters, sampling
 from atlas.ops.gram import HIDDEN, alignment_gram
 from atlas.registration.affine import pose, sweep
 from atlas.registration.affine.prior import Prior
 from atlas.registration.pair import FOREGROUND
 from atlas.registration.pairing import Unknown
+from atlas.registration.similarity.measures import local_correlation
 
 # Resolution levels: the voxel size in radii of gyration of the anatomy, and the most sample points.
 _SCOUTING, _SEARCH = (0.16, 500), (0.12, 2000)
@@ -33,6 +35,7 @@ _DISTORTION_PENALTY = 20  # a stretched ellipsoid fits in any pose, so 10% disto
 _CORE_SMOOTHING = 0.3  # radii: the smoothing that separates the anatomy's core from its outer layer
 _LONGEST_STEP = 0.3  # in radians or radii
 _REGION_SHIFT = 0.3  # radii between the starts of a region: a fit finds its way from about half as far
+_NEARBY_SHIFT = 0.25  # likewise for a further channel
 _REGION_TURN = 1.2  # times the evidence for the given pose, which another one must have
 
 
@@ -120,8 +123,7 @@ def align_regions(
     ours, plane = Moments.of(shown), _plane(fixed)
     pyramids = _Pyramid(fixed, ours.radius, unknown[0]), _Pyramid(moving, ours.radius, unknown[1])
     level, rigid = _Level.of(*pyramids, ours, *_SEARCH), _generators("rigid", plane)
-    shifts = np.array(list(product((0, -1, 1), repeat=plane.shape[1]))) @ _principal(ours, plane).T
-    places = np.array([affine.from_parts(np.eye(3), _REGION_SHIFT * ours.radius * shift) for shift in shifts])
+    places = _lattice(ours, plane, _REGION_SHIFT)
 
     def best(starts: np.ndarray) -> np.ndarray:
         fits, costs = level.refine(starts, rigid, _SCOUTING_STEPS)
@@ -136,6 +138,38 @@ def align_regions(
     first, last = level.evidence(fits, costs)[[0, -1]]
     chosen = fits[-1:] if last > _REGION_TURN * first else fits[:1]
     return _Level.of(*pyramids, ours, *COARSE).refine(chosen, motions, 12, prior)[0][0]
+
+
+def align_nearby(fixed: Image, moving: Image, outside: Unknown) -> np.ndarray:
+    """The rigid map between two images of one head, which may have moved. Points `outside` do not count.
+
+    Without the outline to guide it, a fit finds its way over a short distance only. So it has many starts.
+    The cost also falls if a fit slides over the outline, so they are ranked by their local correlation.
+    """
+    ours, plane = Moments.of(fixed), _plane(fixed)
+    pyramids = _Pyramid(fixed, ours.radius, outside[0]), _Pyramid(moving, ours.radius, outside[1])
+    level, starts = _Level.of(*pyramids, ours, *_SEARCH), _lattice(ours, plane, _NEARBY_SHIFT)
+    fits = level.refine(starts, motions := _generators("rigid", plane), _SCOUTING_STEPS)[0]
+    coarse = [pyramid.at(COARSE[0]) for pyramid in pyramids]
+    inner = ~pyramids[0].hidden(coarse[0].grid)
+    best = max([starts[0], *fits], key=lambda fit: agreement(coarse[0], coarse[1], fit, inner))[None]
+    for size, count in COARSE, FINE:
+        best = _Level.of(*pyramids, ours, size, count).refine(best, motions, 12)[0]
+    return best[0]
+
+
+def agreement(
+    fixed: Image, moving: Image, matrix: np.ndarray, where: Tensor, mode: Interpolation = "linear"
+) -> float:
+    """The mean squared local correlation under an affine, which holds across contrasts."""
+    pulled = resample(moving, fixed.grid, Transform(matrix), mode)
+    return float(local_correlation(fixed.data, pulled.data)[where].square().mean())
+
+
+def _lattice(moments: Moments, plane: np.ndarray, spacing: float) -> np.ndarray:
+    """The identity, and the shifts by `spacing` radii along one or more principal axes."""
+    shifts = np.array(list(product((0, -1, 1), repeat=plane.shape[1]))) @ _principal(moments, plane).T
+    return np.array([affine.from_parts(np.eye(3), spacing * moments.radius * shift) for shift in shifts])
 
 
 def as_given(fixed: Image, moving: Image) -> np.ndarray:
