@@ -10,6 +10,7 @@ from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, bounding_box
 from atlas.ops.inpainting import filled
 from atlas.preprocess import bias, foreground
+from atlas.preprocess.padding import without_padding
 from atlas.preprocess.sample import TAIL, brightest, sample_of
 from atlas.preprocess.settings import PreprocessSettings
 from atlas.preprocess.spikes import find_spikes
@@ -43,6 +44,7 @@ def prepare_image(
     bias field and its extreme values. Raises `EmptyImage` if the image shows no anatomy.
     """
     keeps_units = keeps_units or (anatomy is not None and is_sparse(image, anatomy))
+    image = without_padding(image) if mask is None else image
     array, grid, brain, unknown = _within(image, mask, ignore)
     repairs = []
     array, wrapped = unwrapped(array) if settings.wraparound == "auto" and not keeps_units else (array, 0)

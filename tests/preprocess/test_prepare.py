@@ -3,14 +3,17 @@
 import nibabel as nib
 import numpy as np
 import pytest
+from scipy import ndimage
 
 from atlas.geometry import affine
 from atlas.geometry.image import Image, label_volumes, resample
+from atlas.groupwise.survey import survey
 from atlas.io.images.scans import read_scan
 from atlas.ops import sampling
 from atlas.phantom.anatomy import CEREBELLUM
 from atlas.phantom.brain import Brain
 from atlas.phantom.imaging import grid_around
+from atlas.preprocess.padding import without_padding
 from atlas.preprocess.settings import PreprocessSettings
 from benchmarks.scoring import read_rows
 from tests import flaws
@@ -130,9 +133,46 @@ def test_a_repair_can_be_switched_off(row, flaw, key):
     assert likeness[0] > 0.99 and likeness[1] < 0.9
 
 
+def blanked(values, filler):
+    values = values.copy()
+    values[:2] = values[:, :2] = filler
+    return values
+
+
+EDGES = {
+    "two edges": lambda values: blanked(values, 0),
+    "not numbers": lambda values: np.pad(values, 2, constant_values=np.nan),
+    "every side": lambda values: np.pad(values, 3),
+    "oblique": lambda values: ndimage.rotate(values, 12, reshape=False, order=0),
+}
+
+
+@pytest.mark.parametrize("edges", EDGES)
+def test_blank_edges_do_not_turn_a_raised_background_into_anatomy(row, edges):
+    values, brain, level, _ = flaws.parts(row)
+    raised = np.float32(values + level * np.random.default_rng(0).normal(3, 0.01, values.shape))
+    plain, found = (
+        survey(prepared({"T2w": (each, row["T2w"][1])})).summary for each in (raised, EDGES[edges](raised))
+    )
+    assert found.brain_volume == pytest.approx(plain.brain_volume, rel=0.02)
+    assert found.brain_volume < 1.2 * brain.sum() * row["T2w"][1].voxel_volume
+    assert (found.cut, found.is_head) == (0, plain.is_head)
+
+
+@pytest.mark.parametrize("channel", ["T2w", "T1w"])
+@pytest.mark.parametrize(
+    "part", [np.s_[:], np.s_[15:-15, 15:-15, 13:-13], np.s_[:, :, 18:24], np.s_[:, :, 20:21]]
+)
+def test_the_blank_around_a_stripped_brain_or_a_part_of_one_is_its_background(row, channel, part):
+    values = (row[channel][0] * row["mask"][0])[part]
+    values = np.pad(values, [(3, 3) if n > 1 else (0, 0) for n in values.shape])
+    given = Image.of(values, row[channel][1].region((0, 0, 0), values.shape))
+    assert values.any() and without_padding(given) is given
+
+
 def failed_fits(row):
     """Whole numbers, with the lowest 16-bit value where a fit has failed."""
-    values = np.rint(1000 * row["T2w"][0]).astype(np.int16)
+    values = np.rint(3000 * row["T2w"][0] / row["T2w"][0].max()).astype(np.int16)
     values.flat[np.flatnonzero(row["mask"][0])[500::1500]] = -32768
     return flaws.with_image(row, values)
 
