@@ -24,6 +24,7 @@ nav:
       - start/fetal-atlas.md
       - start/neonatal-atlas.md
       - start/new-scans.md
+      - start/group-study.md
       - start/label-an-atlas.md
       - start/notebook.md
   - How-to guides:
