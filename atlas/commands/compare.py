@@ -123,14 +123,19 @@ def compare(
         sizes = np.where(np.isnan(measures[:, 0]), sizes / 1000, measures[:, 0])[:, None]
         measures[:, 1:] /= sizes
         values -= np.log(sizes)
+    structures = Structures.of(sample.design, [each[1:] for each in names], measures)
     cautions = [*sample.cautions(), *_unknown_voxels(sample, values)]
-    if not model.schedule and not model.imported and not channel:
+    if _is_affine(study) and not channel:
         cautions.append("The atlas was built without deformations, so the maps show only overall size.")
+    if remove_size and (structures.estimates.p[:, 0] < inference.ALPHA).any():
+        cautions.append(
+            f"Overall size depends on `{sample.design.tested.name}`, and was removed. So a structure that "
+            "keeps its volume seems to change the other way. --keep-size tests absolute volumes."
+        )
     for caution in cautions:
         progress.note(f"warning: {caution}")
     progress.phase("Permuting", 0.5)
     progress.expect([])
-    structures = Structures.of(sample.design, [each[1:] for each in names], measures)
     maps = Maps.of(sample.design, space, values, known, permutations, seed, is_log=not channel)
 
     result = _summary(study, sample, asked, space, structures, maps)
@@ -173,7 +178,11 @@ def _removes_size(study: Study, channel: str | None, asked: bool | None) -> bool
         raise InputError("--remove-size applies to volumes, and not to a --channel.")
     if asked and is_region:
         raise InputError("An atlas of a region has no overall size. --adjust for a column that gives it.")
-    return not (channel or is_region) if asked is None else asked
+    return not (channel or is_region or _is_affine(study)) if asked is None else asked
+
+
+def _is_affine(study: Study) -> bool:
+    return study.finished is not None and not study.finished.is_deformable
 
 
 def _age(study: Study, sample: Sample, typed: float | str | None) -> float:
@@ -231,6 +240,7 @@ def _summary(
         "by": design.tested.name,
         "reference": next(iter(design.tested.levels), None),
         "levels": list(design.tested.levels[1:]),
+        "step": None if design.tested.levels else design.tested.step,
         "people_by_level": design.counts,
         "people": len(set(design.people)),
         "scans": len(sample.scans),

@@ -21,7 +21,7 @@ from atlas.geometry.transform import Transform
 from atlas.io.images.volumes import read_image
 from atlas.io.text.ages import parse_number
 from atlas.io.text.strings import find_name, listing
-from atlas.io.text.table import Table, read_table
+from atlas.io.text.table import Table, is_blank, read_table
 from atlas.io.transforms.itk import read_field
 from atlas.pipeline.work.finished import Finished
 from atlas.release.reader import Release
@@ -45,7 +45,11 @@ class Study:
             opened = _release_of(folder, scans, release)
         elif (folder / "work").is_dir():
             finished, opened = Finished.open(folder), Release.open(folder)
-            scans = _rows(folder / "scans.tsv")
+            scans, members = _rows(folder / "scans.tsv"), {scan.id for scan in finished.cohort.scans}
+            if strange := [s["id"] for s in scans if s["id"] not in members and not is_set(s, "left_out")]:
+                raise InputError(
+                    f"{folder / 'scans.tsv'} has scans that the build lacks: {listing(strange)}."
+                )
         else:
             raise InputError(
                 f"{folder} is neither a build with its `work` folder, nor the results of `atlas register` on "
@@ -165,13 +169,14 @@ def _release_of(folder: Path, scans: Sequence[Row], given: Path | str | None) ->
 
 
 def _joined(scans: list[Row], path: Path) -> list[Row]:
-    """Add a table's columns to the scans, by ID or else by subject. They replace those of the same name."""
+    """Add a table's columns to the scans, by ID or else by subject. Its values replace those of the scans."""
     table = _table(path)
     keys = [(own, name) for own in ("id", "subject") if (name := find_name(own, table.header))]
     if not keys:
         raise InputError(f"{path} has no column `id` or `subject`, by which to match its rows to the scans.")
     (own, key), cells = keys[0], dict[str, Row]()
     names = {name: find_name(name, scans[0]) or name for name in table.header if name != key}
+    names |= {name: f"cohort_{name}" for name, column in names.items() if column == "folder"}
     for row in table.rows:
         if cells.setdefault(row.cells[key], row.cells) != row.cells:
             raise InputError(f"{row.place}: the {own} '{row.cells[key]}' has another row. Keep one.")
@@ -179,9 +184,12 @@ def _joined(scans: list[Row], path: Path) -> list[Row]:
         raise InputError(
             f"No row of {path} has the {own} of a scan, such as {listing(s[own] for s in scans)}."
         )
-    return [
-        scan | {column: cells[scan[own]][name] for name, column in names.items()}
-        if scan[own] in cells
-        else dict.fromkeys(names.values(), "") | scan
+    added = [
+        {
+            names[name]: cell
+            for name, cell in cells.get(scan[own], {}).items()
+            if name != key and not is_blank(cell)
+        }
         for scan in scans
     ]
+    return [dict.fromkeys(names.values(), "") | scan | more for scan, more in zip(scans, added, strict=True)]

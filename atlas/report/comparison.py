@@ -22,7 +22,9 @@ def methods(model: Model, result: Result) -> str:
     """A paragraph for a paper. It names no scan."""
     by, channel, whole = result["by"], result["channel"], model.anatomy
     groups = ", ".join(f"{count} {level}" for level, count in result["people_by_level"].items())
-    tested = f"{by} ({groups}; reference: {result['reference']})" if groups else f"{by} (a number)"
+    tested = (
+        f"{by} ({groups}; reference: {result['reference']})" if groups else f"{by} (per {result['step']:g})"
+    )
     adjusted = [f"{name} (a {kind})" for name, kind in result["adjusted"].items()]
     if terms := result["age_terms"]:
         adjusted[0] = (
@@ -66,7 +68,7 @@ def render_comparison(
     model, grid, label_set = space.blend.atlas.model, space.grid, result["label_set"]
     contrasts = [f"{level} against {result['reference']}" for level in result["levels"]]
     measure, overlays = result["channel"] or f"{'relative ' * result['size_removed']}volume", {}
-    for k, contrast in enumerate(contrasts or [f"per unit of {result['by']}"]):
+    for k, contrast in enumerate(contrasts or [f"per {result['step']:g} of {result['by']}"]):
         effect, t, found = maps.effect[k], maps.t[k], maps.p_fwe[k] < ALPHA
         prefix, unit = f"{contrast}: " * (len(contrasts) > 1), "" if result["channel"] else "%"
         title, limit = (

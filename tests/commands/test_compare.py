@@ -16,7 +16,7 @@ from atlas.phantom.anatomy import CEREBELLUM, VENTRICLES, WHITE
 from atlas.phantom.brain import Brain
 from tests.whole.building import scan, write_rows
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*doubts about")]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::UserWarning")]
 
 AGES = np.linspace(29, 35, 12).round(1)
 FEW = {"permutations": 200}
@@ -103,6 +103,7 @@ def test_growth_is_in_the_maps_although_each_scan_was_registered_to_its_own_age(
         effect, mask = maps(tmp_path, "effect", "mask")
         assert effect[mask > 0].mean() == pytest.approx(expected, abs=0.7)
         assert structures(tmp_path).effect[WHITE] == pytest.approx(expected, abs=2.5)
+        assert any("--keep-size" in each for each in result(tmp_path)["warnings"]) == (remove_size is None)
         assert ("size was removed" in result(tmp_path)["methods"]) == (remove_size is None)
         assert structures(tmp_path).effect.iloc[0] == pytest.approx(100 * np.expm1(slope), abs=0.5)
 

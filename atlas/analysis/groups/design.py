@@ -1,5 +1,6 @@
 """The linear model of a comparison: a column to test, and others to adjust for."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -25,6 +26,7 @@ class Column:
     name: str
     terms: np.ndarray  # (scans, terms)
     levels: tuple[str, ...] = ()
+    step: float = 1.0  # the change of a number that makes one unit of its term
 
     @classmethod
     def of(cls, name: str, cells: Sequence[str], is_category: bool, reference: str | None = None) -> Self:
@@ -39,7 +41,9 @@ class Column:
                     f"`{name}` holds numbers, and also {listing(words)}. "
                     f"Correct those cells, or pass --categorical {name}."
                 )
-            return cls(name, np.array(numbers, float)[:, None])
+            values = np.array(numbers, float)[:, None]
+            step = min(10.0 ** math.ceil(math.log10(values.std())), 1.0)  # a whole unit may be far too much
+            return cls(name, values / step, step=step)
         levels = sorted(spellings.values(), key=_rank)
         if reference is not None:
             if level_key(reference) not in spellings:

@@ -140,6 +140,7 @@ def test_a_weak_model_is_only_cautioned_against():
 
 def test_a_column_is_a_number_a_category_or_refused():
     assert Column.of("dose", ["1", "2,5", "10"], False).terms.T.tolist() == [[1, 2.5, 10]]
+    assert Column.of("MD", ["1e-9", "2e-9", "3e-9"], False).terms.ravel() == pytest.approx([1, 2, 3])
     assert Column.of("site", ["10", "2", "1", "1.0"], True).levels == ("1", "2", "10")
     assert Column.of("sex", ["M", "f", "m", "F"], False).levels == ("F", "M")
     for cells, words in (["1", "2", "3", "<5"], "numbers, and also '<5'"), (["a", "A"], "constant"):
