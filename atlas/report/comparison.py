@@ -23,7 +23,9 @@ def methods(model: Model, result: Result) -> str:
     by, channel, whole = result["by"], result["channel"], model.anatomy
     groups = ", ".join(f"{count} {level}" for level, count in result["people_by_level"].items())
     tested = (
-        f"{by} ({groups}; reference: {result['reference']})" if groups else f"{by} (per {result['step']:g})"
+        f"{by} ({groups}; reference: {result['reference']})"
+        if groups
+        else f"{by} (per step of {result['step']:g})"
     )
     adjusted = [f"{name} (a {kind})" for name, kind in result["adjusted"].items()]
     if terms := result["age_terms"]:
