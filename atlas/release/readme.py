@@ -144,7 +144,7 @@ def _exclusions(model: Model, keeps_poor_fits: bool) -> list[str]:
 def _repairs(model: Model) -> str:
     modes = model.preprocess.model_dump()
     flaws = [flaw for key, flaw in _REPAIRS.items() if modes[key] == "auto"]
-    found = f"Scans were repaired only if they showed {_series(flaws, 'or')}." * bool(flaws)
+    found = f"Scans were repaired only if they showed {_series(flaws, 'or')}." if flaws else ""
     n4 = "Bias fields were removed with N4." * (modes["bias"] == "n4")
     return " ".join(filter(None, (n4, found))) or "No scan was repaired."
 
