@@ -190,7 +190,8 @@ def test_the_released_recipe_is_a_recipe(built, cohort):
 
 def test_what_an_age_lacks_is_not_sampled(awkward, tmp_path):
     young, old = (
-        {p.name for p in atlas.sample(awkward[0], tmp_path / str(age), age=age).iterdir()} for age in (31, 34)
+        {p.name for p in atlas.sample(awkward[0], tmp_path / str(age), age=age).iterdir()}
+        for age in (30.5, 34)
     )
     assert ("FA.nii.gz" in young, "dseg_lobes.nii.gz" in young) == (True, False)
     assert ("FA.nii.gz" in old, "dseg_lobes.nii.gz" in old) == (False, True)
