@@ -16,6 +16,7 @@ from atlas.registration.guides import Guides, smooth_map
 from atlas.registration.pair import FOREGROUND
 
 MARGIN = 4  # voxels kept around the anatomy
+_ROUNDING = 1e-3  # of a value that was stored in half precision
 UNSEEN = 1e-6  # the weight of an unknown voxel in a mean; not 0, to avoid holes where no scan is known
 
 
@@ -74,6 +75,7 @@ class PreparedScan:
     guides: Guides = field(default_factory=dict)  # the labels that drive registration
     before: Image | None = None  # its first channel and mask (X, Y, Z, 2) before it was reconciled
     is_region: bool = False  # whether it is a crop or a slab, whose field of view is no outline
+    motions: dict[str, np.ndarray] = field(default_factory=dict)  # by column: what aligned its file (4×4)
 
     @classmethod
     def of(cls, image: Image, unknown: Image | None = None) -> Self:
@@ -102,6 +104,20 @@ class PreparedScan:
         """The `coverage` of each point of `grid`, which `transform` leads into the scan."""
         own, device = self.image.grid, self.image.data.device
         return by_slabs(lambda slab: self.coverage(transform.voxels(slab, own, device)), grid, device)
+
+    def quantity(self, name: str) -> tuple[Image, Image]:
+        """A channel in its own units, and a mask of the brain's voxels in which it was measured.
+
+        Tools write 0 where they fit no value. Only a map that is 0 in most of the brain means it.
+        """
+        channel = self.channels[name]
+        grid, values = channel.image.grid, channel.image.data * channel.level + channel.offset
+        measured = resample(self.mask, grid).data >= 0.5
+        fitted = measured & (values.abs() > _ROUNDING * abs(channel.offset))
+        measured = fitted if 2 * fitted.sum() > measured.sum() else measured
+        if channel.unknown is not None:
+            measured &= channel.unknown.data < 0.5
+        return Image(values * measured, grid), Image(measured.float(), grid)
 
     @property
     def notes(self) -> tuple[str, ...]:

@@ -12,9 +12,12 @@ import pytest
 from scipy import ndimage
 
 import atlas
+from atlas.analysis.groups.space import warped_channel
 from atlas.geometry.image import Image, resample
+from atlas.geometry.transform import Transform
 from atlas.groupwise.kernel import Kernel
 from atlas.io.cohort.model import Cohort, Scan
+from atlas.io.images.scans import read_scan
 from atlas.phantom.anatomy import WHITE
 from atlas.phantom.brain import Brain
 from atlas.pipeline.planning.columns import released_columns
@@ -133,6 +136,19 @@ def test_a_scan_with_the_name_of_an_output_is_refused_before_any_work(out, tmp_p
     with pytest.raises(atlas.InputError, match="is also the name of an output file"):
         atlas.register(out, write_rows(tmp_path, [row, row | {"id": id}]), tmp_path / "new")
     assert not list(tmp_path.glob("new/*"))
+
+
+@pytest.mark.parametrize(("level", "unfitted"), [(-0.03, True), (2400, False)])
+def test_zeros_and_the_background_are_no_values_of_a_signed_or_a_high_map(level, unfitted):
+    row = subject(31.3, 50)
+    (labels, grid), brain = row["dseg"], row["mask"][0]
+    fitted = ndimage.binary_erosion(brain) if unfitted else brain
+    values = (level * np.where(labels == WHITE, 1.2, 1) * fitted).astype(np.float32)
+    found = files_of(row | {"FA": (values, grid)})
+    scan = read_scan({name: found[name] for name in ("T2w", "FA")}, found["mask"], quantitative=["FA"])
+    warped = warped_channel(scan, "FA", grid, Transform()).numpy()
+    assert np.array_equal(np.isfinite(warped), fitted)
+    assert warped[fitted] == pytest.approx(values[fitted], rel=1e-3)
 
 
 def test_an_imported_atlas_measures_means_too(out, tmp_path):

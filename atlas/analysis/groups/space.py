@@ -94,11 +94,6 @@ class Space:
 
 def warped_channel(scan: PreparedScan, name: str, grid: Grid, transform: Transform) -> Tensor:
     """A quantitative channel on `grid`, in its own units. It is NaN where it is unknown or was not fitted."""
-    channel = scan.channels[name]
-    own, values = channel.image.grid, channel.image.data * channel.level + channel.offset
-    fitted = values != 0
-    if 2 * (fitted & (brain := resample(scan.mask, own).data >= 0.5)).sum() <= brain.sum():  # 0 is a value
-        fitted = torch.ones_like(fitted)
-    total, share = (resample(Image(volume, own), grid, transform).data for volume in (values, fitted.float()))
-    known = replace(scan, channels={name: channel}).known_on(grid, transform)
+    total, share = (resample(image, grid, transform).data for image in scan.quantity(name))
+    known = replace(scan, channels={name: scan.channels[name]}).known_on(grid, transform)
     return torch.where(known * share >= 0.5, total / share, torch.nan)

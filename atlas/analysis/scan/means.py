@@ -4,10 +4,11 @@ import numpy as np
 from scipy import ndimage
 
 from atlas.analysis.scan.labels import Labelling, LabelSets
+from atlas.geometry.image import Image
 from atlas.geometry.transform import Transform
 from atlas.groupwise.template import Patch
 from atlas.ops.patches import PatchSampler
-from atlas.registration.scan import Channel, PreparedScan, mask_on
+from atlas.registration.scan import PreparedScan
 
 Means = dict[str, np.ndarray]  # by channel and structure; NaN where there is none
 
@@ -18,18 +19,13 @@ _LEAST_SEEN = 0.5  # of a structure's volume
 def structure_means(labelling: Labelling, labels: LabelSets, scan: PreparedScan) -> Means:
     """Measure the scan's quantitative channels, each on its own voxels and in its own units."""
     names = [name for name in labelling.blend.atlas.model.quantitative if name in scan.channels]
-    return {name: _means(labelling, labels, scan.channels[name]) for name in names}
+    return {name: _means(labelling, labels, *scan.quantity(name)) for name in names}
 
 
-def _means(labelling: Labelling, labels: LabelSets, channel: Channel) -> np.ndarray:
-    model, ours, theirs = labelling.blend.atlas.model, labelling.blend.grid, channel.image.grid
-    values = channel.image.numpy().astype(float) * channel.level + channel.offset
-    usable = mask_on(labelling.scan.mask, theirs)
-    if 2 * np.count_nonzero(values[usable]) > usable.sum():  # then 0 marks where the map was not fitted
-        usable = usable & (values != 0)
-    if channel.unknown is not None:
-        usable = usable & (channel.unknown.numpy() < 0.5)
-    sampler = PatchSampler(Transform().voxels(theirs, ours, channel.image.data.device))
+def _means(labelling: Labelling, labels: LabelSets, image: Image, measured: Image) -> np.ndarray:
+    model, ours, theirs = labelling.blend.atlas.model, labelling.blend.grid, image.grid
+    values, usable = image.numpy().astype(float), measured.numpy() > 0
+    sampler = PatchSampler(Transform().voxels(theirs, ours, image.data.device))
     width = [float(length > 1) for length in theirs.shape]
 
     def mean(patch: Patch | None) -> float:
