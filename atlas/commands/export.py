@@ -2,6 +2,7 @@
 
 from math import prod
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from atlas.io.text.strings import listing
 from atlas.io.transforms import fsl
 from atlas.io.transforms.results import FIELDS
 from atlas.pipeline.work.finished import Finished
+from atlas.registration.scan import PreparedScan
 from atlas.release.outputs import output_folder
 from atlas.release.reader import age_within
 from atlas.release.tables import write_by_scan
@@ -154,16 +156,15 @@ def _export_scan(
     """Write one scan's files, and return the log Jacobian determinant of its affine part."""
     scan, grid, placement = _scans(finished)[number], finished.grid, finished.placement(number, age)
     driver = next(iter(finished.drivers))
-    if not canonical(np.zeros(view.shape, bool), view)[1].matches(
-        finished.prepared(number).channels[driver].view
-    ):
+    prepared = finished.prepared(number)
+    if not _is_part(prepared.channels[driver].view, canonical(np.zeros(view.shape, bool), view)[1]):
         raise InputError(f"{scan.images[driver]} has changed since the build. Run `atlas build` again.")
     forward = placement.to_atlas(finished.growth, age)
     write_transform(Path(f"{prefix}_to-atlas.nii.gz"), forward, grid)
     write_transform(Path(f"{prefix}_from-atlas.nii.gz"), placement.from_atlas(finished.growth, age), view)
     fsl.update_warps(f"{prefix}_", scan.images[driver], format)
     if warped:
-        _write_warped(scan, forward, grid, prefix)
+        _write_warped(scan, prepared, forward, grid, prefix)
     scale = float(np.log(abs(np.linalg.det(forward.after @ forward.before))))
     if jacobians:
         deformation = placement.deformation(finished.growth, age)
@@ -173,17 +174,27 @@ def _export_scan(
     return scale
 
 
-def _write_warped(scan: Scan, forward: Transform, grid: Grid, prefix: Path) -> None:
-    """Resample a scan's original files to the template, in their own intensity units."""
+def _is_part(part: Grid, whole: Grid) -> bool:
+    """A build may have cropped a file's blank edges."""
+    room = np.subtract(whole.shape, part.shape)
+    corner = np.clip((whole.inverse @ part.affine)[:3, 3].round(), 0, room).astype(int)
+    return bool((room >= 0).all()) and whole.region(corner, part.shape).matches(part)
+
+
+def _write_warped(scan: Scan, prepared: PreparedScan, forward: Transform, grid: Grid, prefix: Path) -> None:
+    """Resample a scan's original files to the template, in their own units and as the build aligned them."""
     here = devices.current()
+
+    def warped(column: str, image: Image, mode: Literal["linear", "nearest"] = "linear") -> np.ndarray:
+        aligned = image.grid.moved(prepared.motions.get(column, np.eye(4)))
+        return resample(Image(image.data, aligned), grid, forward, mode).numpy()
+
     for name, path in scan.images.items():
-        image = read_values(path, here)
-        write_image(f"{prefix}_warped-{name}.nii.gz", resample(image, grid, forward).numpy(), grid)
+        image = read_values(path, here, prepared.channels[name].keeps_units)
+        write_image(f"{prefix}_warped-{name}.nii.gz", warped(name, image), grid)
     if scan.mask:
-        mask = resample(Image.of(*read_mask(scan.mask), here), grid, forward)
-        write_image(f"{prefix}_warped-mask.nii.gz", mask.numpy() >= 0.5, grid)
+        mask = warped("mask", Image.of(*read_mask(scan.mask), here))
+        write_image(f"{prefix}_warped-mask.nii.gz", mask >= 0.5, grid)
     for name, path in scan.labels.items():
         labels = Image.of(*read_labels(path, scan.background.get(name, ())), here)
-        write_labels(
-            Path(f"{prefix}_warped-{name}.nii.gz"), resample(labels, grid, forward, "nearest").numpy(), grid
-        )
+        write_labels(Path(f"{prefix}_warped-{name}.nii.gz"), warped(name, labels, "nearest"), grid)

@@ -18,6 +18,7 @@ from atlas.execution import device as devices
 from atlas.execution.gpus import device_of_caller
 from atlas.execution.progress import Progress
 from atlas.io.images.headers import Source, open_image
+from atlas.io.images.spaces import scan_doubts
 from atlas.io.images.volumes import nifti_image
 from atlas.io.text.ages import parse_age
 from atlas.io.text.strings import find_name, suggestion
@@ -140,11 +141,9 @@ class Atlas:
         if name in further:
             raise InputError(f"{name} is given twice: as the scan, and as one of its maps.")
         files = Files({name: image, **further}, mask, ignore)
-        headers = [open_image(source) for source in files.sources if source is not None]
-        for header in headers:
-            for doubt in header.doubts:
-                told.note(f"warning: {header.name}: {doubt}")
-        request = replace(request, name=Path(headers[0].name).name, age=number)
+        for doubt in scan_doubts(files.images, {"mask": mask, "ignore": ignore}):
+            told.note(f"warning: {doubt}")
+        request = replace(request, name=Path(open_image(image).name).name, age=number)
         with devices.using(device_of_caller(device, told)):
             measured = measure(self._release.root, files, request)
         for warning in () if progress else measured.summary["warnings"]:

@@ -21,6 +21,7 @@ from atlas.io.cohort.inspection import open_files
 from atlas.io.cohort.model import Scan
 from atlas.io.cohort.table import read_cohort
 from atlas.io.images.headers import Source
+from atlas.io.images.spaces import SPACE, named_space
 from atlas.io.text.strings import find_name
 from atlas.io.text.table import TABLE_ENDINGS, is_blank
 from atlas.io.transforms import fsl
@@ -147,10 +148,14 @@ def _read_scans(path: Path, model: Model, channel: str | None, progress: Progres
         )
     required = set(columns.values())
     columns |= {n: c for n in model.quantitative if n not in columns and (c := find_name(n, cohort.channels))}
-    scans = [
-        replace(scan, images={n: scan.images[c] for n, c in columns.items() if c in scan.images}, labels={})
-        for scan in cohort.scans
-    ]
+
+    def images(scan: Scan) -> dict[str, Path]:
+        """Those of `columns`, and any other that shows where a mask lies."""
+        spaces = {named_space(region) for region in (scan.mask, scan.ignore) if region}
+        names = columns | {SPACE + c: c for c in scan.images if c in spaces and c not in columns.values()}
+        return {name: scan.images[column] for name, column in names.items() if column in scan.images}
+
+    scans = [replace(scan, images=images(scan), labels={}) for scan in cohort.scans]
     findings += open_files(replace(cohort, scans=tuple(scans)))[1]
     problems = [finding.message for finding in findings if finding.severity == "error"]
     problems += [

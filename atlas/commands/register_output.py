@@ -56,7 +56,10 @@ def write_scan(measured: Measurement, folder: Path, format: str) -> NewScan:
     write_table(folder / VOLUMES, VOLUME_COLUMNS, volume_rows(measured.volumes))
     if measured.means:
         write_table(folder / MEANS, MEAN_COLUMNS, mean_rows(measured.means))
-    pictures, gravity = view_scan(found, measured.z_map, measured.verdict), measured.verdict.gravity
+    pictures, gravity = (
+        view_scan(found, measured.z_map, measured.verdict, measured.scan),
+        measured.verdict.gravity,
+    )
     outcome = NewScan(
         request.name,
         measured.age,

@@ -44,9 +44,11 @@ def prepare_image(
     bias field and its extreme values. Raises `EmptyImage` if the image shows no anatomy.
     """
     keeps_units = keeps_units or (anatomy is not None and is_sparse(image, anatomy))
-    image = without_padding(image) if mask is None else image
-    array, grid, brain, unknown = _within(image, mask, ignore)
     repairs = []
+    if mask is None and not keeps_units and settings.outline == "auto":
+        given, image = image, without_padding(image)
+        repairs += [("outline", "its blank edges were told from its background.")] * (image is not given)
+    array, grid, brain, unknown = _within(image, mask, ignore)
     array, wrapped = unwrapped(array) if settings.wraparound == "auto" and not keeps_units else (array, 0)
     if wrapped:
         repairs.append(

@@ -8,7 +8,8 @@ from atlas.ops import filters
 from atlas.preprocess.foreground import regions
 from atlas.preprocess.sample import TAIL, sample_of
 
-_BOX = 2 / 3  # the share of its bounding box that a field of view fills: 0.8 if oblique. Brains fill half.
+# By dimension, the least share of its bounding box that a field of view fills. An oblique one fills 0.8.
+_BOX = {3: 2 / 3, 2: 0.9}  # a brain fills half of its box, and a slice of it nearly 0.8
 # As a share of the anatomy's contrast, the most by which values differ and are still one level. Backgrounds
 # with 8% of noise spread over 0.07, and the faces of real crops and slabs over 0.3 or more.
 _LEVEL = 0.1
@@ -24,7 +25,7 @@ def without_padding(image: Image) -> Image:
     faces = np.concatenate([array.take([0, -1], axis).ravel() for axis in grid.axes])
     filler = 0 if (faces == 0).any() or np.isnan(faces).any() else faces.min()
     blank = np.isnan(array) | (array == filler)
-    if np.count_nonzero(blank) < blank.size / max(grid.shape) or not _fills_its_box(~blank):
+    if np.count_nonzero(blank) < blank.size / max(grid.shape) or not _fills_its_box(~blank, len(grid.axes)):
         return image
     blank = filters.dilate(torch.from_numpy(regions(blank)), 1).numpy()  # with its interpolated border
     if blank.all() or not blank.any():
@@ -44,6 +45,6 @@ def without_padding(image: Image) -> Image:
     return Image.of(array, grid.region(first, array.shape))
 
 
-def _fills_its_box(marked: np.ndarray) -> bool:
+def _fills_its_box(marked: np.ndarray, dimensions: int) -> bool:
     first, last = bounding_box(torch.from_numpy(marked))
-    return bool(np.count_nonzero(marked) > _BOX * np.prod(last - first + 1))
+    return bool(np.count_nonzero(marked) > _BOX[dimensions] * np.prod(last - first + 1))

@@ -82,7 +82,7 @@ def prepare(
         found = find_motion(scan, images[name])
         return found and (np.linalg.inv(found[0]), found[1])
 
-    scan, notes = prepared(first), {}
+    scan, notes, motions = prepared(first), {}, {}
     for name in sorted(others, key=lambda name: name != homes.get("mask")):
         if (
             settings.channels == "auto"
@@ -92,6 +92,7 @@ def prepare(
             own = [column for column, home in homes.items() if home == name]
             images[name] = _moved(images[name], motion[0])
             regions |= {column: _moved(regions[column], motion[0]) for column in own}
+            motions |= dict.fromkeys([name, *own], motion[0])
             along = f", with its {' and '.join(own)}" if own else ""
             notes[name] = f"{name}: it lay {motion[1]:.1f} mm from {first}, and was aligned to it{along}."
             scan = prepared(first) if {"mask", "ignore"} & set(own) else scan
@@ -101,7 +102,8 @@ def prepare(
         scan = replace(
             scan, channels=scan.channels | further.channels, repairs=scan.repairs + further.repairs
         )
-    scan = replace(scan, labels={name: cropped_labels(regions[name]) for name in labels or {}})
+    maps = {name: cropped_labels(regions[name]) for name in labels or {}}
+    scan = replace(scan, labels=maps, motions=motions)
     return scan if mask is None else scan.with_labels_in(regions["mask"])
 
 

@@ -72,9 +72,7 @@ class ScanView:
     z: Block | None
 
 
-def view_scan(
-    found: Assessment, z: np.ndarray | None, verdict: Verdict, given: PreparedScan | None = None
-) -> ScanView:
+def view_scan(found: Assessment, z: np.ndarray | None, verdict: Verdict, given: PreparedScan) -> ScanView:
     """`z` is the scan's z-map on the template's grid. The scan as it was `given` may have more channels."""
     fit, extent = found.fit, pictures.Extent.of(found.fit.brain.cpu().numpy())
     sitting = Sitting(fit.scan, found.inverse, fit.registration.affine, fit.grid, extent)
@@ -88,7 +86,7 @@ def view_scan(
         and (block := portrait.labels.get(label_set))
         and (mask := block.levels() == index).any()
     }
-    channels = (given or fit.scan).channels | fit.scan.channels
+    channels = given.channels | fit.scan.channels
     scores = (
         None
         if z is None
