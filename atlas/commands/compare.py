@@ -120,11 +120,11 @@ def compare(
     if not channel:
         measures[measures <= 0] = np.nan  # a structure that a scan lacks altogether has no logarithm
     if remove_size:
-        sizes = np.where(np.isnan(measures[:, 0]), sizes / 1000, measures[:, 0])[:, None]
+        sizes = _overall_sizes(measures[:, 0], sizes / 1000)[:, None]
         measures[:, 1:] /= sizes
         values -= np.log(sizes)
     structures = Structures.of(sample.design, [each[1:] for each in names], measures)
-    cautions = [*sample.cautions(), *_unknown_voxels(sample, values)]
+    cautions = [*sample.cautions(study), *_unknown_voxels(sample, values)]
     if _is_affine(study) and not channel:
         cautions.append("The atlas was built without deformations, so the maps show only overall size.")
     if remove_size and (structures.estimates.p[:, 0] < inference.ALPHA).any():
@@ -213,6 +213,13 @@ def _read_maps(
         values[n], sizes[n] = space.sampled(volume), np.nan if channel else space.brain_volume(volume)
         known &= volume.isfinite()
     return values, known.numpy(), sizes
+
+
+def _overall_sizes(measured: np.ndarray, implied: np.ndarray) -> np.ndarray:
+    """The `measured` brain volumes. A partial one is that of its map, on the scale of the whole ones."""
+    is_whole = np.isfinite(measured)
+    scale = np.median((measured / implied)[is_whole]) if is_whole.any() else 1.0
+    return np.where(is_whole, measured, implied * scale)
 
 
 def _unknown_voxels(sample: Sample, values: np.ndarray) -> list[str]:

@@ -68,11 +68,20 @@ class Sample:
             raise InputError(problem, *[f"{len(left_out)} scans were left out before."] * bool(left_out))
         return cls(scans, left_out, design, sum(c.terms.shape[1] for c in curve))
 
-    def cautions(self) -> list[str]:
+    def cautions(self, study: Study) -> list[str]:
         doubted = [scan["id"] for scan in self.scans if scan.get("doubts")]
         dated = [scan["id"] for scan in self.scans if is_set(scan, "age_estimated")]
         uses_age = any(column.name == AGE for column in (self.design.tested, *self.design.adjusted))
         found = [caution] if (caution := self.design.caution()) else []
+        names = {column.name for column in (self.design.tested, *self.design.adjusted)}
+        if study.age_columns[1:] and names.isdisjoint(study.age_columns):
+            found.append(f"Nothing is adjusted for age: --adjust for one of {listing(study.age_columns)}.")
+        foreign = [scan["id"] for scan in self.scans if is_set(scan, "foreign")]
+        if 0 < len(foreign) < len(self.scans):
+            found.append(
+                f"Only some scans are foreign to the atlas: {listing(foreign)}. If they gather in one group, "
+                "an effect may show their site."
+            )
         if doubted:
             found.append(
                 f"There are doubts about {listing(doubted)}. Check them, and --exclude any bad scan."
@@ -91,11 +100,10 @@ def person(scan: Row) -> str:
 
 def _column(study: Study, typed: str) -> str:
     columns = [name for name in study.scans[0] if not all(is_blank(scan[name]) for scan in study.scans)]
-    renamed = typed != AGE and find_name(
-        f"cohort_{typed}", columns
-    )  # as the tables call a name that is taken
-    if name := renamed or find_name(typed, columns):
-        return name
+    header = list(study.scans[0])
+    is_taken = typed != AGE and find_name(typed, header[: header.index("repairs") + 1])  # by our own columns
+    if name := (is_taken and find_name(f"cohort_{typed}", columns)) or find_name(typed, columns):
+        return AGE if study.age_columns == [name] else name
     raise InputError(
         f"The scans have no values in a column `{typed}`. {suggestion(typed, columns)} "
         "Further columns can be added with --table."

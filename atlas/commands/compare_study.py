@@ -18,6 +18,7 @@ from atlas.geometry.field import Field
 from atlas.geometry.grid import Grid
 from atlas.geometry.image import Image, resample
 from atlas.geometry.transform import Transform
+from atlas.io.cohort.age_columns import is_age
 from atlas.io.images.volumes import read_image
 from atlas.io.text.ages import parse_number
 from atlas.io.text.strings import find_name, listing
@@ -36,6 +37,7 @@ class Study:
     release: Release
     scans: list[Row]
     finished: Finished | None  # None for registered scans
+    age_columns: list[str]  # if the atlas has no ages. The only one is copied to `age`
 
     @classmethod
     def open(cls, folder: Path, release: Path | str | None, table: Path | None) -> Self:
@@ -55,9 +57,12 @@ class Study:
                 f"{folder} is neither a build with its `work` folder, nor the results of `atlas register` on "
                 "a table. A release alone holds nothing about single scans."
             )
-        if not opened.model.age_unit:  # a template without ages may still be of scans that have them
-            scans = [scan | {"age": scan.get("cohort_age", scan["age"])} for scan in scans]
-        return cls(folder, opened, _joined(scans, table) if table else scans, finished)
+        scans, ages = _joined(scans, table) if table else scans, []
+        if all(is_blank(scan["age"]) for scan in scans):  # an atlas without ages may be of scans with them
+            ages = [name for name in scans[0] if name != "age" and is_age(name.removeprefix("cohort_"))]
+            if len(ages) == 1:
+                scans = [scan | {"age": scan[ages[0]]} for scan in scans]
+        return cls(folder, opened, scans, finished, ages)
 
     def measures(
         self, scans: Sequence[Row], structures: Sequence[Structure], channel: str | None
@@ -159,12 +164,16 @@ def _release_of(folder: Path, scans: Sequence[Row], given: Path | str | None) ->
     if not scans:
         raise InputError(f"No scan of {folder / 'results.tsv'} was registered.")
     name = _result(folder, scans[0])["atlas"]
-    path = given or json.loads(_existing(folder / "origin.json").read_bytes())["release"]
+    origin = json.loads(_existing(folder / "origin.json").read_bytes())
+    path = given or origin["release"]
     if not given and not Path(path).is_dir():
         raise InputError(f"The atlas of these scans is no longer at {path}. Name it with --atlas.")
     release = Release.open(path)
-    if release.model.name != name:
-        raise InputError(f"These scans were registered to the atlas '{name}', and not to {path}.")
+    if release.fingerprint() != origin["fingerprint"]:
+        raise InputError(
+            f"These scans were registered to the atlas '{name}', and {path} holds another or was built again. "
+            "Name theirs with --atlas, or register them again."
+        )
     return release
 
 

@@ -164,6 +164,7 @@ def _write_summaries(
     if any(own.means for own in done):
         write_by_scan(folder / MEANS, MEAN_COLUMNS, [(scan, mean_rows(own.means)) for scan, own in pairs])
     with atomic(folder / "origin.json") as temporary:
-        temporary.write_text(json.dumps({"release": str(release.root.absolute())}) + "\n", encoding="ascii")
+        origin = {"release": str(release.root.absolute()), "fingerprint": release.fingerprint()}
+        temporary.write_text(json.dumps(origin) + "\n", encoding="ascii")
     with atomic(folder / FILE) as temporary:
         temporary.write_bytes(render_overview(release.model, done, stems, problems))

@@ -1,5 +1,6 @@
 """Read-only access to a release. It needs nothing but the release's own folder."""
 
+import hashlib
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
@@ -90,6 +91,10 @@ class Release:
 
     def is_edited(self, knot: int, label_set: str) -> bool:
         return self._has_changed(layout.Layout(self.model).image(knot, layout.label_map(label_set)))
+
+    def fingerprint(self) -> str:
+        """Tells this atlas from another of its name. Its copies share it, with any labels and version."""
+        return hashlib.sha256(self.path(0, next(iter(self.model.drivers))).read_bytes()).hexdigest()
 
     def require_unedited(self, used: Collection[object] = ()) -> None:
         """Raise InputError for each label map or table of names that was edited, unless it is being `used`.

@@ -121,6 +121,29 @@ def test_the_order_of_rows_does_not_matter_and_poor_fits_and_repeats_do_not_coun
     assert np.array_equal(*(maps(tmp_path / name, "p_fwe")[0] for name in "ab"))
 
 
+def test_a_column_of_ages_is_found_under_any_name_and_others_by_their_own(study, tmp_path):
+    build = shutil.copytree(study / "build", tmp_path / "build")
+    scans = pd.read_csv(build / "scans.tsv", sep="\t")
+    scans = scans.assign(GA=scans.age, age="n/a", cohort_site=list("AABB" * 3))  # as without `age_column`
+    scans.to_csv(build / "scans.tsv", sep="\t", index=False)
+    found = result(atlas.compare(build, tmp_path / "a", by="site", **FEW))
+    assert (found["by"], found["age_terms"]) == ("site", 2)
+    scans.assign(PMA=scans.GA).to_csv(build / "scans.tsv", sep="\t", index=False)
+    assert "one of GA" in " ".join(result(atlas.compare(build, tmp_path / "b", by="site", **FEW))["warnings"])
+
+
+def test_partial_brains_in_one_group_make_no_effect(study, tmp_path):
+    build = shutil.copytree(study / "build", tmp_path / "build")
+    volumes = pd.read_csv(build / "volumes.tsv", sep="\t", keep_default_na=False)
+    volumes.loc[(volumes.name == "brain") & (volumes.site == "B"), "partial"] = True
+    volumes.to_csv(build / "volumes.tsv", sep="\t", index=False)
+    whole, partial = (
+        structures(atlas.compare(folder, tmp_path / name, by="site", **FEW)).effect[WHITE]
+        for name, folder in (("a", study / "build"), ("b", build))
+    )
+    assert partial == pytest.approx(whole, abs=0.3)
+
+
 def test_three_levels_from_a_further_table_get_a_volume_each(study, tmp_path):
     codes = pd.DataFrame({"id": [f"s{n}" for n in range(1, 12)], "code": np.resize([1, 2, 1, 3], 11)})
     atlas.compare(study / "build", tmp_path, by="code", reference=2, fwhm=6, table=codes, **FEW)
@@ -164,7 +187,11 @@ def test_what_is_missing_is_named(study, registered, tmp_path, monkeypatch):
     with pytest.raises(atlas.InputError, match="A release alone"):
         atlas.compare(study / "build/release", tmp_path, by="site")
     moved = shutil.copytree(registered, tmp_path / "moved")
-    (moved / "origin.json").write_text(json.dumps({"release": str(tmp_path / "gone")}))
+    origin = json.loads((moved / "origin.json").read_bytes())
+    (moved / "origin.json").write_text(json.dumps(origin | {"fingerprint": "of an earlier build"}))
+    with pytest.raises(atlas.InputError, match="was built again"):
+        atlas.compare(moved, tmp_path / "out", by="site")
+    (moved / "origin.json").write_text(json.dumps(origin | {"release": str(tmp_path / "gone")}))
     with pytest.raises(atlas.InputError, match="Name it with --atlas"):
         atlas.compare(moved, tmp_path / "out", by="site")
     atlas.compare(moved, tmp_path / "out", by="site", atlas=study / "build", exclude="s0", **FEW)

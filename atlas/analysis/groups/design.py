@@ -109,6 +109,11 @@ class Design:
             )
         if few := [f"'{level}'" for level, count in self.counts.items() if count < 2]:
             return f"`{name}` has fewer than two people with {listing(few)}. Merge levels, or --exclude them."
+        if (self.by_person(self.tested.terms).var(0) < _INESTIMABLE * self.tested.terms.var(0)).all():
+            return (
+                f"`{name}` differs between the scans of one person, and hardly between people. This test "
+                "compares people."
+            )
         people, terms = self.matrix.shape
         if people - terms - 1 < LEAST_FREEDOM:
             columns = (f"`{c.name}` ({c.terms.shape[1]})" for c in (self.tested, *self.adjusted))

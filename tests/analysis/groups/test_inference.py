@@ -132,6 +132,11 @@ def test_a_model_that_cannot_be_estimated_names_its_columns(model, words):
     assert words in model().problem()
 
 
+def test_a_number_that_only_changes_within_people_is_refused():
+    visits = Column.of("age", ["30", "32", "34"] * 6, False)
+    assert "hardly between people" in Design(np.arange(18) // 3, visits, ()).problem()
+
+
 def test_a_weak_model_is_only_cautioned_against():
     weak, sound = design(dose=np.array([1, 0] * 10) + noise(20) / 6), design(dose=noise(20))
     assert not weak.problem() and "`group` is closely tied to `dose`" in weak.caution()
