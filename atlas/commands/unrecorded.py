@@ -14,6 +14,11 @@ from atlas.io.transforms.results import FIELDS
 from atlas.release import layout
 
 TABLE = "register TABLE"
+_BUILD_TABLES = {
+    "scans.tsv": ("left_out", "misfit"),
+    "volumes.tsv": ("map_ml", "centile", "partial"),
+    "means.tsv": ("channel", "centile", "partial"),
+}
 
 
 def recognise(folder: Path) -> tuple[str, dict[str, str | None]] | None:
@@ -38,9 +43,10 @@ def _build(folder: Path) -> Iterator[str]:
     if not any((folder / name).is_file() for name in ("work/build.json", f"release/{layout.MODEL_FILE}")):
         raise LookupError(folder)
     yield "report.html"
-    with suppress(InputError):
-        _rows(folder / "scans.tsv", "id", "left_out", "misfit")
-        yield "scans.tsv"
+    for name, columns in _BUILD_TABLES.items():
+        with suppress(InputError):
+            _rows(folder / name, "id", *columns)
+            yield name
 
 
 def _register(folder: Path) -> Iterator[str]:

@@ -25,7 +25,6 @@ FILES = {
 # Versions up to 0.2.0 kept no record. These are their commands, and the outputs that have been added since.
 UNRECORDED = ("build", "register", "table", "pair", "sample", "series", "export")
 ADDED = {
-    "build": ("volumes.tsv", "means.tsv"),
     "register": ("means.tsv", "known.nii.gz"),
     "table": ("**/means.tsv", "*/known.nii.gz", "origin.json"),
 }
