@@ -171,7 +171,7 @@ def _release_of(folder: Path, scans: Sequence[Row], given: Path | str | None) ->
     release = Release.open(path)
     if release.fingerprint() != origin["fingerprint"]:
         raise InputError(
-            f"These scans were registered to the atlas '{name}', and {path} holds another or was built again. "
+            f"These scans were registered to the atlas '{name}', and {path} is another or was built again. "
             "Name theirs with --atlas, or register them again."
         )
     return release

@@ -90,7 +90,7 @@ def borrow(
         unknown if is_region else None,
         theirs.model.preprocess,
         {},
-        (),
+        ours.model.quantitative,
         is_region,
     ).to(theirs.device)
     start = None

@@ -82,7 +82,7 @@ def prepare(
         found = find_motion(scan, images[name])
         return found and (np.linalg.inv(found[0]), found[1])
 
-    scan, notes, motions = prepared(first), {}, {}
+    scan, notes, motions = prepared(first), {}, dict[str, np.ndarray]()
     for name in sorted(others, key=lambda name: name != homes.get("mask")):
         if (
             settings.channels == "auto"

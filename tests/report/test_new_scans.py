@@ -78,6 +78,7 @@ def test_means_are_shown_against_their_norms(cohort, tmp_path, visit):
     atlas.register(out, tmp_path / "new.tsv", tmp_path)
     truth = next(row for row in rows(tmp_path / "new/means.tsv") if row["name"] == "white matter")
     page = visit(tmp_path / "new/report.html")
+    page.select_option("#channel", "T1w")
     row = page.locator("#means-T1w tr", has_text="white matter")
     *_, mean, _, z = row.inner_text().replace("−", "-").split()
     assert float(mean) == pytest.approx(float(truth["mean"]), rel=0.006)
