@@ -60,7 +60,7 @@ class BuiltAtlas:
 
 
 @dataclass(frozen=True, eq=False)
-class MemberVolumes:
+class MemberMeasures:
     """By structure. Volumes are in mm³."""
 
     carried: np.ndarray
@@ -71,7 +71,7 @@ class MemberVolumes:
     means: Means
 
 
-def measure_members(atlas: BuiltAtlas, members: Iterable[Member]) -> list[MemberVolumes]:
+def measure_members(atlas: BuiltAtlas, members: Iterable[Member]) -> list[MemberMeasures]:
     """Measure members by their registrations in the build."""
     atlas = replace(atlas, growth=atlas.growth.with_cache())
     return [_measure(atlas.beside(member.scan), member) for member in members]
@@ -82,14 +82,14 @@ def measuring_grid(scan: PreparedScan) -> Grid:
     return scan.image.grid.coarser() if float(scan.mask.data.sum()) > _MOST_VOXELS else scan.image.grid
 
 
-def _measure(atlas: BuiltAtlas, member: Member) -> MemberVolumes:
+def _measure(atlas: BuiltAtlas, member: Member) -> MemberMeasures:
     scan, place, growth = member.scan, member.placement, atlas.growth
     age = float(np.clip(place.age, growth.knots[0], growth.knots[-1]))
     forward = Transform(place.affine, place.coarse_deformation(growth, age), np.linalg.inv(growth.size(age)))
     grid, model = measuring_grid(scan), atlas.model
     labelling = Labelling(Blend.at(atlas, age, grid, place.coarse_from_atlas(growth, age)), scan)
     refined, strongest = (labelling.refined(of(model)) for of in (usual_strengths, foreign_strengths))
-    return MemberVolumes(
+    return MemberMeasures(
         labelling.volumes(labelling.carried),
         labelling.volumes(refined),
         labelling.volumes(strongest),

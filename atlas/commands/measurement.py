@@ -12,7 +12,7 @@ from atlas.analysis.norms import z_scores
 from atlas.analysis.norms.covariates import Setting, Where
 from atlas.analysis.norms.volumes import covers_age
 from atlas.analysis.norms.z_map import z_map
-from atlas.analysis.norms.z_scores import Volume
+from atlas.analysis.norms.z_scores import Score
 from atlas.analysis.scan.age import Dating, Estimate, carried_affine, estimate_age
 from atlas.analysis.scan.means import structure_means
 from atlas.analysis.scan.procedure import Assessment
@@ -87,8 +87,8 @@ class Measurement:
     found: Assessment
     verdict: Verdict
     age: float  # at which it was scored
-    volumes: list[Volume]
-    means: dict[str, list[Volume]]  # by quantitative channel
+    volumes: list[Score]
+    means: dict[str, list[Score]]  # by quantitative channel
     z_map: np.ndarray | None
     summary: dict[str, Any]  # the content of result.json
 
@@ -233,12 +233,12 @@ def _warnings(model: Model, result: dict[str, Any]) -> list[str]:
 
 
 def _score_warnings(
-    model: Model, volumes: list[Volume], setting: Setting, verdict: Verdict, *, has_map: bool
+    model: Model, volumes: list[Score], setting: Setting, verdict: Verdict, *, has_map: bool
 ) -> list[str]:
     messages = [FOREIGN] * verdict.foreign + [
         f"{sentence} There are no scores." for sentence in setting.beyond
     ]
-    odd = [v.z for v in volumes if v.index is None and v.z and v.norm and abs(v.norm.t(v.size)) > _ODD_SIZE]
+    odd = [v.z for v in volumes if v.index is None and v.z and v.norm and abs(v.norm.t(v.value)) > _ODD_SIZE]
     if odd and all(doubt.check != "size" for doubt in verdict.doubts):
         messages.append(
             f"The {model.anatomy}'s volume is far from the cohort's (z = {odd[0]:+.1f}). "

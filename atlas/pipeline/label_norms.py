@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from atlas.analysis import source
-from atlas.analysis.built import BuiltAtlas, MemberVolumes, measure_members
+from atlas.analysis.built import BuiltAtlas, MemberMeasures, measure_members
 from atlas.analysis.model import VOLUME_TABLES, Knot, Model, Norm
 from atlas.analysis.norms.transient_labels import Norms, following_templates
 from atlas.analysis.norms.volumes import fit_mean_norms, fit_norms
@@ -104,7 +104,7 @@ def _with_norms(
     return model.model_copy(update={"knots": tuple(map(changed, range(len(model.knots)), model.knots))})
 
 
-def _measure(finished: Finished, root: Path, model: Model, scans: Sequence[int]) -> list[MemberVolumes]:
+def _measure(finished: Finished, root: Path, model: Model, scans: Sequence[int]) -> list[MemberMeasures]:
     release, ((name, labels),) = Release.open(root), model.labels.items()
 
     def template(knot: int) -> Template:

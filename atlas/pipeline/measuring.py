@@ -7,7 +7,7 @@ from math import ceil, sqrt
 
 import numpy as np
 
-from atlas.analysis.built import BuiltAtlas, MemberVolumes, measure_members
+from atlas.analysis.built import BuiltAtlas, MemberMeasures, measure_members
 from atlas.analysis.model import Credits, Model
 from atlas.analysis.probes import Probe, choose_probes, run_probe
 from atlas.analysis.scan.labels import by_structure
@@ -80,7 +80,7 @@ class NormGraph:
             ]
             sizes = [by_structure(model, sets) for sets in own]
             rows = [
-                MemberVolumes(v, v, v, v, row.partial, row.means) for row, v in zip(rows, sizes, strict=True)
+                MemberMeasures(v, v, v, v, row.partial, row.means) for row, v in zip(rows, sizes, strict=True)
             ]
         return Measured.of(model, rows, probes)
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from atlas.analysis.built import MemberVolumes
+from atlas.analysis.built import MemberMeasures
 from atlas.analysis.model import Credits, Knot, Model, Norm
 from atlas.analysis.norms.transient_labels import following_templates
 from atlas.analysis.norms.volumes import fit_mean_norms, fit_norms, widening
@@ -61,7 +61,7 @@ class Measured:
     probes: dict[int, Probe]  # by scan
 
     @classmethod
-    def of(cls, model: Model, rows: Sequence[MemberVolumes], probes: dict[int, Probe]) -> Self:
+    def of(cls, model: Model, rows: Sequence[MemberMeasures], probes: dict[int, Probe]) -> Self:
         columns = zip(*((r.carried, r.refined, r.strongest, r.counted, r.partial) for r in rows), strict=True)
         carried, refined, strongest, counted, partial = map(np.array, columns)
         lacking = np.full(len(model.structures), np.nan)

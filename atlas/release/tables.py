@@ -7,7 +7,7 @@ from typing import Any
 from atlas.analysis.model import Model
 from atlas.analysis.norms.covariates import Setting
 from atlas.analysis.norms.volumes import CENTILES, expectations
-from atlas.analysis.norms.z_scores import Volume
+from atlas.analysis.norms.z_scores import Score
 from atlas.io.cohort.model import Scan
 from atlas.io.text.ages import parse_number
 from atlas.io.text.table import is_blank, write_table
@@ -58,20 +58,20 @@ def norm_tables(
     return {VOLUMES: (NORM_COLUMNS, norm_rows), **means}
 
 
-def volume_rows(volumes: Iterable[Volume]) -> Iterator[Row]:
+def volume_rows(volumes: Iterable[Score]) -> Iterator[Row]:
     """Rows of `VOLUME_COLUMNS`."""
     for own in volumes:
-        sizes = millilitres(own.size, *(own.norm.moments() if own.norm else (None, None)))
+        sizes = millilitres(own.value, *(own.norm.moments() if own.norm else (None, None)))
         rest = own.z, *millilitres(own.counted), own.centile, own.partial, own.reason
         yield own.label_set, own.index, own.name, *sizes, *rest
 
 
-def mean_rows(means: Mapping[str, Iterable[Volume]]) -> Iterator[Row]:
+def mean_rows(means: Mapping[str, Iterable[Score]]) -> Iterator[Row]:
     """Rows of `MEAN_COLUMNS`."""
     for channel, scores in means.items():
         for own in scores:
             rest = own.z, own.centile, own.partial, own.reason
-            yield channel, own.label_set, own.index, own.name, *_cells(own.size), *rest
+            yield channel, own.label_set, own.index, own.name, *_cells(own.value), *rest
 
 
 def write_by_scan(path: Path, columns: Sequence[str], rows: Sequence[tuple[Scan, Iterable[Row]]]) -> None:

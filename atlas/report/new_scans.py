@@ -7,7 +7,7 @@ from urllib.parse import quote
 
 from atlas.analysis.model import Model
 from atlas.analysis.norms.covariates import Setting
-from atlas.analysis.norms.z_scores import Volume
+from atlas.analysis.norms.z_scores import Score
 from atlas.analysis.scan.verdict import FOREIGN
 from atlas.report import layers
 from atlas.report.portrait import Portrait, ranked_pictures
@@ -23,10 +23,10 @@ class NewScan:
     id: str
     age: float  # at which it was scored
     result: dict[str, Any]
-    volumes: list[Volume]
+    volumes: list[Score]
     portrait: Portrait
     gravity: float  # the severity of its doubts, for sorting
-    means: dict[str, list[Volume]] = field(default_factory=dict)  # by quantitative channel
+    means: dict[str, list[Score]] = field(default_factory=dict)  # by quantitative channel
 
     @property
     def oddness(self) -> float:
@@ -95,12 +95,12 @@ def _row(model: Model, scan: NewScan) -> dict[str, Any]:
     }
 
 
-def _columns(model: Model, scored: Sequence[Volume]) -> dict[str, list[Any]]:
+def _columns(model: Model, scored: Sequence[Score]) -> dict[str, list[Any]]:
     """Volumes or means, in the order of the model's structures."""
     found = {(each.label_set, each.index): each for each in scored}
     ordered = [found.get((name, index)) for name, index, _ in model.structures]
     return {
-        "values": [v and short(v.size) for v in ordered],
+        "values": [v and short(v.value) for v in ordered],
         "partial": [n for n, v in enumerate(ordered) if v and v.partial],
         "z": [v and v.z for v in ordered],
         "centile": [v and v.centile for v in ordered],

@@ -20,13 +20,13 @@ NO_VALUE = "A covariate lies outside the cohort's range."
 
 
 @dataclass(frozen=True)
-class Volume:
+class Score:
     """The volume of one structure in a scan, in mm³, or its mean in one channel, with its norm."""
 
     label_set: str
     index: int | None
     name: str
-    size: float  # the sum of its probabilities
+    value: float  # a volume is the sum of its probabilities
     counted: float | None  # in the label map, where thin structures lose voxels to their neighbours
     partial: bool
     norm: Expectation | None
@@ -34,7 +34,7 @@ class Volume:
 
     @property
     def z(self) -> float | None:
-        return None if self.reason or not self.norm else round(self.norm.z(self.size), 2) + 0.0
+        return None if self.reason or not self.norm else round(self.norm.z(self.value), 2) + 0.0
 
     @property
     def centile(self) -> float | None:
@@ -53,13 +53,13 @@ class Scoring:
 
     def volumes(
         self, summed: np.ndarray, counted: np.ndarray, strengths: Mapping[str, float] | None = None
-    ) -> list[Volume]:
+    ) -> list[Score]:
         """`strengths` chooses the norms."""
         return self._scored(
             summed, counted.tolist(), expectations(self.model, self.age, self.setting, strengths)
         )
 
-    def means(self, means: Mapping[str, np.ndarray]) -> dict[str, list[Volume]]:
+    def means(self, means: Mapping[str, np.ndarray]) -> dict[str, list[Score]]:
         return {
             name: self._scored(
                 own,
@@ -76,7 +76,7 @@ class Scoring:
         counted: Sequence[float | None],
         norms: Sequence[Expectation | None],
         signed: np.ndarray | None = None,
-    ) -> list[Volume]:
+    ) -> list[Score]:
         model, scores = self.model, []
         barred = NO_VALUE if self.setting.beyond else None if covers_age(model.ages, self.age) else NO_AGE
         barred = IMPORTED if model.imported else barred
@@ -87,5 +87,5 @@ class Scoring:
             cut = bool(self.partial[n])
             reason = PARTIAL if cut else barred or self.withheld[n] or lacking
             if not np.isnan(size := float(values[n])):
-                scores.append(Volume(*structure, size, counted[n], cut, None if barred else norm, reason))
+                scores.append(Score(*structure, size, counted[n], cut, None if barred else norm, reason))
         return scores

@@ -10,7 +10,7 @@ from atlas.analysis.blend import Blend
 from atlas.analysis.model import Usual
 from atlas.analysis.norms.covariates import Setting
 from atlas.analysis.norms.volumes import covers_age, expectations
-from atlas.analysis.norms.z_scores import DOUBTFUL, POOR_FIT, Scoring, Volume
+from atlas.analysis.norms.z_scores import DOUBTFUL, POOR_FIT, Score, Scoring
 from atlas.analysis.scan.fit import AtlasFit
 from atlas.analysis.scan.labels import (
     Labelling,
@@ -128,7 +128,7 @@ class Assessment:
             withheld[structure] = withheld[structure] or DOUBTFUL
         return Scoring(model, age, setting, self.partial, withheld)
 
-    def volumes(self, scoring: Scoring) -> list[Volume]:
+    def volumes(self, scoring: Scoring) -> list[Score]:
         strengths = self.strengths | dict.fromkeys(self._held, 0.0)  # which choose the norms
         return scoring.volumes(
             self.labelling.volumes(self.labels), self.labelling.counts(self.label_maps), strengths
