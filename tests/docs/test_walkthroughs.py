@@ -127,9 +127,9 @@ def test_a_fetal_atlas(local_download):
     *_, rebuilt, _, _ = follow("fetal-atlas.md")
     assert "Round" not in rebuilt, "the page promises that adding credits repeats no registration"
     assert all(
-        Path(p).is_file() for p in ("sba-atlas/report.html", "week28/T2w.nii.gz", "week28/dseg.nii.gz")
+        Path(p).is_file() for p in ("sba-atlas/report.html", "sample/T2w.nii.gz", "sample/dseg.nii.gz")
     )
-    with zipfile.ZipFile("published/tpl-SpinaBifida_1.0.0.zip") as archive:
+    with zipfile.ZipFile("archives/tpl-SpinaBifida_1.0.0.zip") as archive:
         (citation,) = (name for name in archive.namelist() if name.endswith("CITATION.cff"))
         assert b"Family name" in archive.read(citation)
 
