@@ -65,7 +65,8 @@ class Sample:
                 curve = [Column.curve(AGE, ages, asked.age_terms or usual_age_terms(len(set(people))))]
         design = Design(people, column(by, asked.reference), (*curve, *map(column, others)))
         if problem := design.problem():
-            raise InputError(problem, *[f"{len(left_out)} scans were left out before."] * bool(left_out))
+            reasons = listing(dict.fromkeys(left_out.values()))
+            raise InputError(problem + f" ({len(left_out)} scans are left out: {reasons}.)" * bool(left_out))
         return cls(scans, left_out, design, sum(c.terms.shape[1] for c in curve))
 
     def cautions(self, study: Study) -> list[str]:
@@ -73,6 +74,11 @@ class Sample:
         dated = [scan["id"] for scan in self.scans if is_set(scan, "age_estimated")]
         uses_age = any(column.name == AGE for column in (self.design.tested, *self.design.adjusted))
         found = [caution] if (caution := self.design.caution()) else []
+        if self.age_terms and self.design.tested.levels and (apart := self._apart_in_age()):
+            found.append(
+                f"Most scans of {listing(apart)} lie outside the ages of the reference, so their effect "
+                "rests on how the adjustment for age is extrapolated."
+            )
         names = {column.name for column in (self.design.tested, *self.design.adjusted)}
         if study.age_columns[1:] and names.isdisjoint(study.age_columns):
             found.append(f"Nothing is adjusted for age: --adjust for one of {listing(study.age_columns)}.")
@@ -92,6 +98,13 @@ class Sample:
                 "an effect. Give their true ages."
             )
         return found
+
+    def _apart_in_age(self) -> list[str]:
+        """The levels that share few of their ages with the reference."""
+        ages, tested = np.array([read_number(scan[AGE]) for scan in self.scans], float), self.design.tested
+        reference, *others = (ages[members > 0] for members in tested.members.T)
+        shared = [np.mean((reference.min() <= own) & (own <= reference.max())) for own in others]
+        return [f"'{level}'" for level, share in zip(tested.levels[1:], shared, strict=True) if share < 0.5]
 
 
 def person(scan: Row) -> str:

@@ -23,9 +23,7 @@ def methods(model: Model, result: Result) -> str:
     by, channel, whole = result["by"], result["channel"], model.anatomy
     groups = ", ".join(f"{count} {level}" for level, count in result["people_by_level"].items())
     tested = (
-        f"{by} ({groups}; reference: {result['reference']})"
-        if groups
-        else f"{by} (per step of {result['step']:g})"
+        f"{by} ({groups}; reference: {result['reference']})" if groups else f"{by} ({_per(model, result)})"
     )
     adjusted = [f"{name} (a {kind})" for name, kind in result["adjusted"].items()]
     if terms := result["age_terms"]:
@@ -42,7 +40,9 @@ def methods(model: Model, result: Result) -> str:
         else "Overall size was not removed."
     )
     measure = f"{'log ' * (result['structure_unit'] == '%')}{f'mean {channel}' if channel else 'volume'}"
-    age = f" of {result['atlas_age']:g} {model.age_unit}" if model.age_unit else ""
+    age = f" at {result['atlas_age']:g} {model.age_unit}" if model.age_unit else ""
+    share = f"{result['tested_share']:.0%}"
+    region = f"the whole {whole}" if share == "100%" else f"the {share} of the {whole} that all scans show"
     sentences = [
         f"The effect of {tested} was estimated in {result['people']} subjects by a linear model, "
         f"{adjustment}, with growth-atlas {result['software_version']} and "
@@ -53,10 +53,9 @@ def methods(model: Model, result: Result) -> str:
         size * (not channel),
         f"Each structure's {measure} was tested in the scans that show all of it, with two-sided t-tests and "
         "the false discovery rate of Benjamini and Hochberg.",
-        f"Maps of {channel or 'the log-Jacobian of the whole transform'} on the template{age} of "
-        f"{model.name} were smoothed by {result['fwhm_mm']:g} mm FWHM, tested every "
-        f"{result['spacing_mm']:g} mm in the {result['tested_share']:.0%} of the {whole} that all scans "
-        "show, and interpolated.",
+        f"Maps of {channel or 'the log-Jacobian of the whole transform'} on the template{age} "
+        f"were smoothed by {result['fwhm_mm']:g} mm FWHM, tested every "
+        f"{result['spacing_mm']:g} mm in {region}, and interpolated.",
         f"The family-wise error was controlled by the maximum |t| in {result['permutations']} Freedman-Lane "
         f"permutations (seed {result['seed']}).",
         "Both corrections cover all levels." * (len(result["levels"]) > 1),
@@ -70,7 +69,7 @@ def render_comparison(
     model, grid, label_set = space.blend.atlas.model, space.grid, result["label_set"]
     contrasts = [f"{level} against {result['reference']}" for level in result["levels"]]
     measure, overlays = result["channel"] or f"{'relative ' * result['size_removed']}volume", {}
-    for k, contrast in enumerate(contrasts or [f"per {result['step']:g} of {result['by']}"]):
+    for k, contrast in enumerate(contrasts or [_per(model, result)]):
         effect, t, found = maps.effect[k], maps.t[k], maps.p_fwe[k] < ALPHA
         prefix, unit = f"{contrast}: " * (len(contrasts) > 1), "" if result["channel"] else "%"
         title, limit = (
@@ -102,10 +101,30 @@ def render_comparison(
     data = atlas_data(model) | {"scene": scene, "overlay": next(iter(overlays)), "centres": centres}
     ordered = sorted(rows, key=lambda row: 2 if row["p"] is None else row["p"])
     scripts = ["slices.js", "viewer.js", "comparison.js"]
+    per = "" if contrasts else f" {_per(model, result)}"
     page = render(
-        "comparison.html", scripts, model, data, result=result, rows=ordered, measure=measure, alpha=ALPHA
+        "comparison.html",
+        scripts,
+        model,
+        data,
+        result=result,
+        rows=ordered,
+        measure=measure,
+        alpha=ALPHA,
+        per=per,
     )
     return page.encode(errors="replace")
+
+
+def _per(model: Model, result: Result) -> str:
+    """The step of a tested number in words: `per week`."""
+    if result["by"] == "age" and model.age_unit:
+        return (
+            f"per {model.age_unit[:-1]}"
+            if result["step"] == 1
+            else f"per {result['step']:g} {model.age_unit}"
+        )
+    return f"per {result['step']:g} of {result['by']}"
 
 
 def _limit(values: np.ndarray) -> float:

@@ -105,6 +105,7 @@ def test_growth_is_in_the_maps_although_each_scan_was_registered_to_its_own_age(
         assert structures(tmp_path).effect[WHITE] == pytest.approx(expected, abs=2.5)
         assert any("--keep-size" in each for each in result(tmp_path)["warnings"]) == (remove_size is None)
         assert ("size was removed" in result(tmp_path)["methods"]) == (remove_size is None)
+        assert "age (per week)" in result(tmp_path)["methods"]
         assert structures(tmp_path).effect.iloc[0] == pytest.approx(100 * np.expm1(slope), abs=0.5)
 
 
@@ -130,6 +131,13 @@ def test_a_column_of_ages_is_found_under_any_name_and_others_by_their_own(study,
     assert (found["by"], found["age_terms"]) == ("site", 2)
     scans.assign(PMA=scans.GA).to_csv(build / "scans.tsv", sep="\t", index=False)
     assert "one of GA" in " ".join(result(atlas.compare(build, tmp_path / "b", by="site", **FEW))["warnings"])
+
+
+def test_groups_of_other_ages_get_a_caution(study, tmp_path):
+    table = pd.DataFrame({"id": [f"s{n}" for n in range(12)], "wave": list("AAAAABABBBBB")})
+    for by, is_apart in ("wave", True), ("site", False):
+        found = result(atlas.compare(study / "build", tmp_path, by=by, table=table, age_terms=1, **FEW))
+        assert ("outside the ages of the reference" in " ".join(found["warnings"])) == is_apart
 
 
 def test_partial_brains_in_one_group_make_no_effect(study, tmp_path):
@@ -196,5 +204,5 @@ def test_what_is_missing_is_named(study, registered, tmp_path, monkeypatch):
         atlas.compare(moved, tmp_path / "out", by="site")
     atlas.compare(moved, tmp_path / "out", by="site", atlas=study / "build", exclude="s0", **FEW)
     monkeypatch.setattr("atlas.analysis.groups.inference.find_spec", lambda name: None)
-    with pytest.raises(atlas.InputError, match=r"growth-atlas\[compare\]"):
+    with pytest.raises(atlas.InputError, match=r"pip install '\.\[compare\]'"):
         atlas.compare(moved, tmp_path / "out", by="site")

@@ -44,9 +44,7 @@ class Permuted:
 
 def require_nilearn() -> None:
     if find_spec("nilearn") is None:
-        raise InputError(
-            "`atlas compare` needs nilearn. Install it with: pip install 'growth-atlas[compare]'"
-        )
+        raise InputError("`atlas compare` needs nilearn. In atlas's folder, run: pip install '.[compare]'")
 
 
 def estimate(design: Design, values: np.ndarray) -> Estimates:
