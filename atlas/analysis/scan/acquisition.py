@@ -18,6 +18,7 @@ _MOST_JUMP, _MOST_SLIDE = 2.0, 0.8  # beyond which each does harm
 _SLICE_BLUR = 1.5  # voxels, within a slice, before its shift is measured
 _NEAREST_GHOST = 0.4  # radii: at less, a gyrus meets its neighbour
 _SMALL_SLICE = 0.3  # of the largest slice's area: smaller ones hold too few voxels to judge
+_LEAST_FLOW = 400  # voxels in a slice. With fewer, a third of clean phantoms seem to slide
 _COARSE = 0.053  # radii: the voxel size at which detail is measured, which gives a brain 60,000 voxels
 _EDGE = 0.03  # radii: the depth of a mask's edge, which is about 1.7 mm in an adult
 
@@ -100,7 +101,7 @@ def _jumps(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 def _slides(products: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Each slice's `slide` along one axis. Its shift is its optical flow to the next (Lucas and Kanade)."""
-    large, found = counts > _SMALL_SLICE * counts.max(initial=0), np.zeros(len(counts))
+    large, found = counts > max(_SMALL_SLICE * counts.max(initial=0), _LEAST_FLOW), np.zeros(len(counts))
     if large.sum() <= 2 * _AROUND:
         return found
     means = (products[:, large] / counts[large]).T[:, [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
