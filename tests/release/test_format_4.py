@@ -1,8 +1,10 @@
-"""`format-4.zip` is from six synthetic phantom scans, of which one was left out. Never write it again: every
-later version must open it."""
+"""`format-4.zip` is from six synthetic phantom scans, of which one was left out. Their FA is 0.3 in white
+matter. Never write it again: every later version must open it."""
 
 import shutil
 from pathlib import Path
+
+import pytest
 
 import atlas
 from atlas.analysis.source import SUPPORT
@@ -20,6 +22,8 @@ def test_it_verifies_and_has_its_support(tmp_path):
     release, new = tmp_path / "tpl-phantom_4.0", write_cohort(tmp_path, [34], voxel_size=3, seed=5)
     model = Release.open(release).model
     assert (model.scans, model.left_out) == (5, 1)
+    norms = atlas.load(release).norms([34], channel="FA").set_index("name")
+    assert norms.loc["white matter", "p50"] == pytest.approx(0.3, rel=0.05)
     sampled = atlas.sample(release, tmp_path / "sample", age=34)
     assert voxels(sampled / f"{SUPPORT}.nii.gz")[voxels(sampled / "mask.nii.gz") > 0].mean() > 0.99
     image, mask, truth = (new.path("phantom001", column) for column in ("T2w", "mask", "dseg"))
