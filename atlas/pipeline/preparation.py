@@ -125,9 +125,7 @@ def surveyed(
     paths = {name: scan.images[name] for name in sorted(scan.images, key=lambda n: n != driver)}
     images = {name: input_file(path) for name, path in paths.items()}
     # It goes by the files' names, which are no part of a task's key.
-    homes = (
-        drawn_on(paths, {"mask": scan.mask, "ignore": scan.ignore, **scan.labels}) if len(paths) > 1 else {}
-    )
+    homes = drawn_on(paths, {"mask": scan.mask, "ignore": scan.ignore, **scan.labels})
     labels = {name: input_file(path) for name, path in scan.labels.items()}
     read = defer(_read, "Reading scans", label=f"scan {scan.id}")
     return read(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -50,6 +51,7 @@ class Sitting:
         centre, turn = self.grid.world(self.extent.centre), affine.nearest_rotation(self.matrix[:3, :3])
         return affine.from_parts(turn, affine.apply(self.matrix, centre) - centre, centre)
 
+    @cached_property
     def boxes(self) -> tuple[Grid, Grid, Grid]:
         """In the template's space: a fine box around the scan, and a fine and a coarse one around both."""
         mask, axes, is_thin = self.scan.mask, list(self.grid.axes), np.equal(self.grid.shape, 1)
@@ -103,7 +105,7 @@ class Portrait:
         theirs: Mapping[str, Image],
     ) -> Self:
         """It shows the scan's first channel, its `own` labels, and `theirs`, which are the template's."""
-        scan, (fine, frame, coarse) = sitting.scan, sitting.boxes()
+        scan, (fine, frame, coarse) = sitting.scan, sitting.boxes
         labels = {name: sitting.read(each, fine, "nearest") for name, each in own.items()}
         labels |= {name: sitting.read(each, fine, "nearest", carry=True) for name, each in theirs.items()}
         places = find_places(scan, signs, poor, sitting.inverse, sitting.matrix, coarse.moved(sitting.pose))

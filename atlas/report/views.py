@@ -77,7 +77,7 @@ def view_scan(found: Assessment, z: np.ndarray | None, verdict: Verdict, given: 
     fit, extent = found.fit, pictures.Extent.of(found.fit.brain.cpu().numpy())
     sitting = Sitting(fit.scan, found.inverse, fit.registration.affine, fit.grid, extent)
     labels = {name: Image.of(own, found.labelling.blend.grid) for name, own in found.label_maps.items()}
-    portrait, box = Portrait.of(sitting, found.signs, found.misfits, labels, {}), sitting.boxes()[0]
+    portrait, box = Portrait.of(sitting, found.signs, found.misfits, labels, {}), sitting.boxes[0]
     places = {doubt.place for doubt in verdict.doubts}
     structures = {
         name: layers.labelled(mask, block.grid)

@@ -69,12 +69,10 @@ class Space:
 
     def sampled(self, values: Tensor) -> np.ndarray:
         """A map, smoothed over its known voxels in the brain, at each of `points`. NaN stands for unknown."""
-        weight, sigma = self.brain * values.isfinite(), self.fwhm * _SIGMA_PER_FWHM / self.grid.spacing
-        total, share = (
-            self._on_lattice(filters.gaussian(volume, sigma) if self.fwhm else volume)[self.points]
-            for volume in (torch.where(weight > 0, values, 0), weight)
-        )
-        return total / np.where(self._on_lattice(weight)[self.points] > 0, share, np.nan)
+        known, sigma = (self.brain > 0) & values.isfinite(), self.fwhm * _SIGMA_PER_FWHM / self.grid.spacing
+        values = torch.where(known, values, 0)
+        smooth = filters.regional_mean(values, known, sigma) if self.fwhm else values
+        return np.where(self._on_lattice(known), self._on_lattice(smooth), np.nan)[self.points]
 
     def spread(self, values: np.ndarray, tested: np.ndarray) -> np.ndarray:
         """Interpolate the values of the `tested` ones of `points` to the voxels. It is 0 far from them.

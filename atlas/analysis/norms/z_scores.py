@@ -55,37 +55,26 @@ class Scoring:
         self, summed: np.ndarray, counted: np.ndarray, strengths: Mapping[str, float] | None = None
     ) -> list[Score]:
         """`strengths` chooses the norms."""
-        return self._scored(
-            summed, counted.tolist(), expectations(self.model, self.age, self.setting, strengths)
-        )
+        return self._scored(summed, expectations(self.model, self.age, self.setting, strengths), counted)
 
     def means(self, means: Mapping[str, np.ndarray]) -> dict[str, list[Score]]:
         return {
-            name: self._scored(
-                own,
-                [None] * len(own),
-                expectations(self.model, self.age, self.setting, channel=name),
-                own <= 0,
-            )
+            name: self._scored(own, expectations(self.model, self.age, self.setting, channel=name))
             for name, own in means.items()
         }
 
     def _scored(
-        self,
-        values: np.ndarray,
-        counted: Sequence[float | None],
-        norms: Sequence[Expectation | None],
-        signed: np.ndarray | None = None,
+        self, values: np.ndarray, norms: Sequence[Expectation | None], counted: np.ndarray | None = None
     ) -> list[Score]:
+        """Only volumes are `counted`."""
         model, scores = self.model, []
         barred = NO_VALUE if self.setting.beyond else None if covers_age(model.ages, self.age) else NO_AGE
         barred = IMPORTED if model.imported else barred
         for n, (structure, norm) in enumerate(zip(model.structures, norms, strict=True)):
-            lacking = (
-                SIGNED if signed is not None and signed[n] else None if norm and norm.can_score else TOO_FEW
-            )
-            cut = bool(self.partial[n])
+            if np.isnan(value := float(values[n])):
+                continue
+            cut, count = bool(self.partial[n]), None if counted is None else float(counted[n])
+            lacking = SIGNED if count is None and value <= 0 else None if norm and norm.can_score else TOO_FEW
             reason = PARTIAL if cut else barred or self.withheld[n] or lacking
-            if not np.isnan(size := float(values[n])):
-                scores.append(Score(*structure, size, counted[n], cut, None if barred else norm, reason))
+            scores.append(Score(*structure, value, count, cut, None if barred else norm, reason))
         return scores

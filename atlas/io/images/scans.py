@@ -33,7 +33,8 @@ def read_scan(
 
     `homes` is the result of `drawn_on`, if the caller has it.
     """
-    homes = homes or drawn_on(images, {"mask": mask, "ignore": ignore, **(labels or {})})
+    if homes is None:
+        homes = drawn_on(images, {"mask": mask, "ignore": ignore, **(labels or {})})
     brain, ignored = (None if m is None else Image.of(*read_mask(m, ras=True)) for m in (mask, ignore))
     channels = {name: Image.of(*read_image(source, ras=True)) for name, source in images.items()}
     maps = {

@@ -22,8 +22,11 @@ def named_space(name: str | Path) -> str | None:
 
 
 def drawn_on(images: Mapping[str, Source], regions: Mapping[str, Source | None]) -> dict[str, str]:
-    """For each region, the image whose space it names, or else the first on its grid, or else the first."""
-    return _homes(_opened(images), _opened(regions))
+    """For each region, the image whose space it names, or else the first on its grid, or else the first.
+
+    With one image there is no choice, so no file is opened and the result is empty.
+    """
+    return _homes(_opened(images), _opened(regions)) if len(images) > 1 else {}
 
 
 def scan_doubts(images: Mapping[str, Source], regions: Mapping[str, Source | None]) -> Iterator[str]:
